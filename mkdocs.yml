@@ -23,6 +23,7 @@ nav:
   - Models:
       - Building models: models.md
       - Coffea, hist, ROOT files and events: histograms.md
+      - Datacards: datacards.md
       - Classifiers: classifier.md
   - Results:
       - Which method when: methods.md
