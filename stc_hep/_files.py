@@ -9,6 +9,13 @@ from pathlib import Path
 from stc_hep._errors import InputError
 from stc_hep._types import PathType
 
+_inputs: set[Path] = set()
+
+
+def note_input(path: PathType) -> None:
+    """Remember that a file was read, so that a command can refuse to write over it."""
+    _inputs.add(Path(path).absolute())
+
 
 def check_writable(path: PathType) -> Path:
     """Refuse an output path before any time is spent on what goes into it."""

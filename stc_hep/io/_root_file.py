@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from stc_hep._errors import InputError, StcError, nearest
+from stc_hep._files import note_input
 from stc_hep._types import PathType
 from stc_hep.io._binning import Axis, Grid, as_grid, count_variances
 from stc_hep.io._th1 import Th1, decode_th1
@@ -211,6 +212,7 @@ def _open(path: Path) -> Any:
             raise InputError(f"{path} is a Git LFS pointer. Fetch the file with 'git lfs pull'.")
         raise InputError(f"{path} is not a ROOT file: it starts with {start[:12]!r}.")
     if path.is_file():
+        note_input(path)
         return open(path, "rb")
     if path.exists():
         raise InputError(f"{path} is a folder or a device. Give a ROOT file.")
