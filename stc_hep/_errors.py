@@ -3,16 +3,23 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 
 class StcError(Exception):
     """Base of every error that stc-hep raises on purpose."""
 
+    def __str__(self) -> str:
+        return super().__str__().rstrip()  # A message may end in advice that is empty.
+
 
 class InputError(StcError, ValueError):
     """A file, histogram or argument cannot be used. The command line exits with 2."""
+
+
+class ArgumentError(InputError, TypeError):
+    """An argument is of the wrong type, unknown or missing."""
 
 
 class CalculationError(StcError, RuntimeError):
@@ -29,7 +36,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, StcWarning, stacklevel=level)
+    warnings.warn(message.rstrip(), StcWarning, stacklevel=level)
 
 
 def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
@@ -39,3 +46,18 @@ def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
         return "There are none."
     close = difflib.get_close_matches(name.lower(), by_case, n=count, cutoff=0.0)
     return "Nearest: " + ", ".join(repr(by_case[key]) for key in close) + "."
+
+
+def suggestion(word: str, known: Iterable[str], spell: Callable[[str], str] = repr) -> str:
+    """``Did you mean ...?`` if a known word is close to a mistyped one, or else an empty string."""
+
+    def plain(text: str) -> str:
+        return text.lower().replace("_", "-")
+
+    by_form = {plain(candidate): candidate for candidate in known}
+    typed = plain(word)
+    close = difflib.get_close_matches(typed, by_form, n=1, cutoff=0.8)
+    close = close or [form for form in by_form if len(typed) > 1 and form.startswith(typed)][:3]
+    close = close or [form for form in by_form if sorted(form) == sorted(typed)][:1]
+    close = close or difflib.get_close_matches(typed, by_form, n=1, cutoff=0.65)
+    return f"Did you mean {' or '.join(spell(by_form[form]) for form in close)}?" if close else ""

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from stc_hep._errors import InputError
-from stc_hep._files import check_writable
-from stc_hep.cli._model_arguments import add_model_arguments, load_model, model_path
+from stc_hep._files import reserve_output
+from stc_hep.cli._model_arguments import add_model_arguments, load_model
 
 
 def register(subparsers: Any) -> None:
@@ -63,7 +63,7 @@ def _combine_cards(args: argparse.Namespace) -> None:
         return included and not any(pattern.match(channel) for pattern in args.xc)
 
     named = [_named(text) for text in args.cards]
-    target = None if args.output is None else _new_file(args.output, [path for _, path in named])
+    target = None if args.output is None else reserve_output(args.output)
     card = merge_cards(named, keep)
     card.notes.issue()
     if target is None:
@@ -78,15 +78,8 @@ def _named(text: str) -> tuple[str | None, str]:
     return (name, path) if equals and not os.path.exists(text) else (None, text)
 
 
-def _new_file(output: str, inputs: list[str]) -> Path:
-    target = check_writable(output)
-    if any(os.path.realpath(path) == os.path.realpath(target) for path in inputs):
-        raise InputError(f"{target} is also an input. Write to another file.")
-    return target
-
-
 def _export(args: argparse.Namespace) -> None:
-    target = _new_file(args.output, [model_path(args)])
+    target = reserve_output(args.output)
     suffix = Path(target.name.lower().removesuffix(".gz")).suffix
     if suffix == ".json":
         from stc_hep.io._histfactory import write_histfactory

@@ -6,32 +6,23 @@ import json
 import math
 import sys
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stc_hep._errors import InputError
-from stc_hep._files import check_writable
+from stc_hep._files import reserve_output
 from stc_hep.cli._reporting import seen
 from stc_hep.inference._record import Result
 from stc_hep.inference._results import ToyDistribution
 
 
 def check_outputs(args: argparse.Namespace) -> None:
-    """Refuse output paths that cannot work, or would overwrite an input, before calculating."""
+    """Reserve the outputs, so that one that cannot or must not be written is refused at once."""
     flags = vars(args)
-    inputs = [flags.get("model"), flags.get("patchset"), *(flags.get("from_toys") or ())]
-    inputs += [point.partition("=")[2] for point in flags.get("mass_points", ())]
-    taken = {Path(path).resolve() for path in inputs if path}
     for flag in ("save_toys", "output", "plot", "correlation_plot", "p_value_plot"):
         if (path := flags.get(flag)) is None:
             continue
-        if check_writable(path).resolve() in taken:
-            raise InputError(
-                f"{path} is named twice, and would be overwritten. Choose another file."
-            )
-        taken.add(Path(path).resolve())
+        reserve_output(path)
         if flag.endswith("plot"):
             from stc_hep.plot._save import check_path
 

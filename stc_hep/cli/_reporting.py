@@ -5,7 +5,9 @@ import sys
 import warnings
 from collections.abc import Callable
 
+from stc_hep._advice import speaking_as
 from stc_hep._errors import InputError, StcError, StcWarning
+from stc_hep._files import protected_files
 
 _MOST_WARNINGS = 20
 
@@ -29,7 +31,11 @@ def run_reporting(program: str, function: Callable[[], object]) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(action="always", category=StcWarning):
+        with (
+            warnings.catch_warnings(action="always", category=StcWarning),
+            speaking_as(program),
+            protected_files(),
+        ):
             warnings.showwarning = show
             function()
         sys.stdout.flush()

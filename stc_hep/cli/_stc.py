@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 
 from stc_hep._version import __version__
+from stc_hep.cli._parser import Parser
 from stc_hep.cli._reporting import run_reporting
 
 
@@ -13,7 +14,7 @@ def build_parser() -> argparse.ArgumentParser:
     from stc_hep.cli import _convert, _demo, _diagnostics, _formula, _inference, _inspect
 
     # Without abbreviations, a new flag can never change what an old command line means.
-    exact = functools.partial(argparse.ArgumentParser, allow_abbrev=False)
+    exact = functools.partial(Parser, allow_abbrev=False)
     parser = exact(
         prog="stc",
         description="Significances and limits from histograms, by asymptotics or by fast toys.",

@@ -18,7 +18,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from stc_hep._errors import InputError, warn
-from stc_hep._files import atomic_path, write_text
+from stc_hep._files import atomic_path, check_name, is_read_only, note_input, write_text
 from stc_hep._types import Array, PathType
 from stc_hep._version import __version__
 
@@ -92,6 +92,12 @@ def _checksum(about: dict[str, Any], body: bytes) -> int:
 
 
 def _open(path: PathType, *, writable: bool = False) -> BinaryIO:
+    if not writable:
+        note_input(path)
+    elif is_read_only(path):
+        raise InputError(
+            f"{path} is read-only. Save the toys in another file, or make it writable."
+        )
     try:
         return Path(path).open("r+b") if writable else Path(path).open("rb")
     except OSError as error:
@@ -152,7 +158,7 @@ class ToyFile:
 
     def __init__(self, path: PathType, *, create: Header | None = None) -> None:
         self.path = path
-        if create is not None and not (Path(path).exists() and Path(path).stat().st_size):
+        if create is not None and not (check_name(path).exists() and Path(path).stat().st_size):
             write_text(path, create.line())
         self._file = _open(path, writable=create is not None)
         try:
@@ -235,13 +241,14 @@ def merge_toys(paths: Sequence[PathType], output: PathType) -> int:
     """
     if isinstance(paths, str | os.PathLike) or not paths:
         raise InputError("merge_toys needs a list of files.")
-    if Path(output).exists() and Path(output).resolve() not in {Path(p).resolve() for p in paths}:
+    merged_files = {check_name(path).resolve() for path in paths}
+    if check_name(output).exists() and Path(output).resolve() not in merged_files:
         raise InputError(f"{output} exists. Name a new file, or list it among those to merge.")
     with ExitStack() as stack:
         files = [stack.enter_context(closing(ToyFile(path))) for path in paths]
         check_poolable(files)
         total = 0
-        with atomic_path(output) as scratch, scratch.open("wb") as merged:
+        with atomic_path(output, may_be_input=True) as scratch, scratch.open("wb") as merged:
             merged.write(files[0].header.line().encode())
             for chunk in (file.read(place) for file in files for place in file.places):
                 merged.write(chunk.encode())

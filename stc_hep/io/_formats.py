@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from stc_hep._errors import InputError
+from stc_hep._files import check_name
 from stc_hep._types import PathType
 from stc_hep.io._root_file import is_root_file
 from stc_hep.io._text import read_text
@@ -35,7 +36,7 @@ def format_of(path: PathType) -> Format:
     The name decides only for what is broken, so that the right reader explains it, and for a
     pipe, which can be read only once.
     """
-    file = Path(path)
+    file = check_name(path)
     suffixes = [suffix.lower() for suffix in file.suffixes]
     if own := own_format(file):
         raise InputError(f"{path} {_OWN_USES[own]}, or see what it holds with 'stc inspect'.")

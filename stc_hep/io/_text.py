@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from stc_hep._errors import InputError, nearest
+from stc_hep._files import note_input
 from stc_hep._types import PathType
 
 MAX_BYTES = 500_000_000
@@ -44,8 +45,7 @@ def read_text(path: PathType, *, limit: int = MAX_BYTES) -> str:
 
     UTF-16 and UTF-32 are recognised. Bytes that are not UTF-8 are read as Windows' Latin-1.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a file, got {path!r:.60}.")
+    note_input(path)
     data = _read_bytes(Path(path), limit)
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
@@ -87,10 +87,6 @@ def _read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path} is a damaged or truncated gzip file. Copy it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(f"{str(path)!r} cannot be the name of a file.") from None
     if len(data) > limit:
         raise too_large
     return data
