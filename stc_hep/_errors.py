@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from stc_hep._visible import visible
+
 
 class StcError(Exception):
     """Base of every error that stc-hep raises on purpose."""
 
     def __str__(self) -> str:
-        return super().__str__().rstrip()  # A message may end in advice that is empty.
+        return readable(super().__str__())
 
 
 class InputError(StcError, ValueError):
@@ -30,13 +32,18 @@ class StcWarning(UserWarning):
     """A value was changed, or a result needs care."""
 
 
+def readable(message: str) -> str:
+    """A message as it is shown: without control characters, or the space before empty advice."""
+    return visible(message.rstrip())
+
+
 def warn(message: str) -> None:
     """Issue an `StcWarning` that points at the first caller outside the package."""
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message.rstrip(), StcWarning, stacklevel=level)
+    warnings.warn(readable(message), StcWarning, stacklevel=level)
 
 
 def nearest(name: str, known: Iterable[str], count: int = 5) -> str:

@@ -62,7 +62,7 @@ def check_name(path: PathType) -> Path:
         raise InputError(f"{str(path)!r} cannot be the name of a file.") from None
     except OSError as error:
         if error.errno == errno.ENAMETOOLONG:
-            raise InputError(f"The file name {str(path):.60}... is too long.") from None
+            raise InputError(f"The file name {path!s:.60}... is too long.") from None
         if error.errno not in (errno.ENOENT, errno.ENOTDIR):
             raise InputError(f"Cannot reach {path}: {error.strerror}.") from None
     return Path(path)

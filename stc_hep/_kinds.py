@@ -88,7 +88,9 @@ def _numbers(value: Any) -> Any:
 
 
 ANYTHING = Kind("anything", "values", lambda value: value)
-_ARRAY = Kind("a number or an array of numbers", "arrays of numbers", _numbers, frozenset([float]))
+_ARRAY = Kind(
+    "a number or a regular array of numbers", "arrays of numbers", _numbers, frozenset([float])
+)
 _SIMPLE: dict[Any, Kind] = {
     Any: ANYTHING,
     object: ANYTHING,
@@ -117,7 +119,7 @@ def kind_of(annotation: Any) -> Kind:
         return _tested(words, words, lambda value: isinstance(value, allowed), *allowed)
     if origin in _SIMPLE:
         return _SIMPLE[origin]
-    if not isinstance(origin, type) or typing.Protocol in origin.__bases__:  # type: ignore[comparison-overlap]
+    if not isinstance(origin, type) or typing.Protocol in origin.__bases__:
         return ANYTHING
     if origin is tuple and parts and parts[-1] is not ...:
         return _tuple([kind_of(part) for part in parts])

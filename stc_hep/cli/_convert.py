@@ -1,13 +1,19 @@
 """``stc combine-cards`` and ``stc export``: models from one file format to another."""
 
 import argparse
+import glob
 import os
 import re
+import stat
+import string
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stc_hep._errors import InputError
-from stc_hep._files import reserve_output
+from stc_hep._errors import InputError, warn
+from stc_hep._files import note_input, reserve_output
+from stc_hep._visible import visible
 from stc_hep.cli._model_arguments import add_model_arguments, load_model
 
 
@@ -50,7 +56,7 @@ def register(subparsers: Any) -> None:
 def _expression(text: str) -> re.Pattern[str]:
     try:
         return re.compile(text)
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise argparse.ArgumentTypeError(f"{text!r} is not a regular expression: {error}") from None
 
 
@@ -67,10 +73,31 @@ def _combine_cards(args: argparse.Namespace) -> None:
     card = merge_cards(named, keep)
     card.notes.issue()
     if target is None:
-        print(format_card(card), end="")
+        _print_card(format_card(card))
     else:
+        for rule in card.shapes.values():
+            for path in glob.glob(re.sub(r"\$(\w+)", _any_value, glob.escape(rule.file))):
+                note_input(path)
         save_card(target, format_card(card, target.parent))
         print(f"Wrote {target} with the channels {', '.join(card.rates)}.")
+
+
+def _any_value(word: re.Match[str]) -> str:
+    """A glob for a word in the name of a shape file, such as ``$MASS`` or ``$HOME``."""
+    if word[1] in os.environ:
+        return glob.escape(os.environ[word[1]])
+    return "*" + word[1].lstrip(string.ascii_uppercase)
+
+
+def _print_card(text: str) -> None:
+    """Print a card. Where the shell sends it to a file, its names must stay as they are."""
+    if text != visible(text, keep="\n\t"):
+        with suppress(OSError):
+            if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+                getattr(sys.stdout, "unfiltered", sys.stdout).write(text)
+                return
+        warn("The control characters in this card are spelt out. To keep them, use -o FILE.")
+    print(text, end="")
 
 
 def _named(text: str) -> tuple[str | None, str]:

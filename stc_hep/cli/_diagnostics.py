@@ -16,6 +16,7 @@ from stc_hep.cli._options import (
     model_from,
 )
 from stc_hep.cli._output import report
+from stc_hep.cli._values import count, number
 from stc_hep.inference._goodness import goodness_of_fit
 from stc_hep.inference._impacts import impacts, uncertainty_breakdown
 from stc_hep.inference._methods import Toys, whole_number
@@ -35,7 +36,7 @@ def register(subparsers: Any) -> None:
         metavar="NAME[=LOW,HIGH]",
         help="default: the signal strength",
     )
-    add("--points", type=int, metavar="N", help="along each axis (default: 41, or 21 for two)")
+    add("--points", type=count, metavar="N", help="along each axis (default: 41, or 21 for two)")
     parser = add_command(
         subparsers, "impacts", "each nuisance's impact on the signal strength", _impacts
     )
@@ -53,9 +54,9 @@ def register(subparsers: Any) -> None:
         subparsers, "yields", "the yields with their uncertainties", _yields
     ).add_argument
     add("--postfit", action="store_true", help="fit the data first")
-    add("--mu", type=float, help="fix the signal strength")
+    add("--mu", type=number, help="fix the signal strength")
     parser = add_command(subparsers, "gof", "the saturated goodness of fit", _gof)
-    parser.add_argument("--mu", type=float, help="fix the signal strength")
+    parser.add_argument("--mu", type=number, help="fix the signal strength")
     add_toys(parser)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import stc_hep.formulas as formulas
 from stc_hep._errors import InputError, warn
 from stc_hep._tables import Table
-from stc_hep.cli._model_arguments import fraction
+from stc_hep.cli._values import fraction, number
 from stc_hep.formulas._inputs import amount
 
 _EXAMPLES = """examples:
@@ -44,7 +44,7 @@ def register(subparsers: Any) -> None:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    numbers = partial(parser.add_argument, type=float, nargs="+", metavar="X")
+    numbers = partial(parser.add_argument, type=number, nargs="+", metavar="X")
     numbers("-s", "--signal", required=True, help="signal yield in each bin")
     numbers("-b", "--background", action="append", help="yield in each bin, once per background")
     numbers(
@@ -55,8 +55,8 @@ def register(subparsers: Any) -> None:
         "-m", "--control-count", help="events in the control region; with --tau, in place of -b"
     )
     numbers("--control", action="append", help="yield in each shared control region, once per -b")
-    parser.add_argument("-n", "--observed", type=float, metavar="N", help="events in a single bin")
-    parser.add_argument("--cl", type=float, default=0.95, help="confidence level (default 0.95)")
+    parser.add_argument("-n", "--observed", type=number, metavar="N", help="events in a single bin")
+    parser.add_argument("--cl", type=fraction, default=0.95, help="confidence level (default 0.95)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.set_defaults(run=_run)
 

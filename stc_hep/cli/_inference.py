@@ -14,6 +14,7 @@ from stc_hep.cli._options import (
     model_from,
 )
 from stc_hep.cli._output import report, save_plot
+from stc_hep.cli._values import number, numbers
 from stc_hep.inference._feldman_cousins import DEFAULT_TOYS, feldman_cousins
 from stc_hep.inference._fit import ONE_SIGMA, fit
 from stc_hep.inference._hypotest import hypotest, significance
@@ -51,11 +52,11 @@ def register(subparsers: Any) -> None:
 
     parser = command("limit", "the upper limit and its expected band", _limit, 0.95, "qtilde", "q")
     parser.add_argument(
-        "--grid", type=_grid, metavar="MU,MU,...", help="draw toys at these mu only"
+        "--grid", type=numbers, metavar="MU,MU,...", help="draw toys at these mu only"
     )
     command("significance", "the significance of an excess", _significance, None, "q0")
     parser = command("hypotest", "CLs at one signal strength", _hypotest, 0.95, "qtilde", "q")
-    parser.add_argument("--mu", type=float, default=1.0, help="the strength to test (default: 1)")
+    parser.add_argument("--mu", type=number, default=1.0, help="the strength to test (default: 1)")
     parser = command("fit", "the best fit, with intervals and pulls", _fit, ONE_SIGMA)
     parser.add_argument("--correlation-plot", metavar="FILE", help="plot the correlation matrix")
     command("interval", "the Feldman-Cousins interval, from toys", _interval, 0.9)
@@ -66,13 +67,6 @@ def register(subparsers: Any) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="files written by --save-toys")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the merged file")
     parser.set_defaults(run=_merge)
-
-
-def _grid(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.5,1,1.5") from None
 
 
 def _tested_model(args: argparse.Namespace) -> Model:

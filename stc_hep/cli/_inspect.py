@@ -52,7 +52,7 @@ def _run(args: argparse.Namespace) -> None:
             print(_section(name, records, len(records) if args.all else _ROWS))
     if inventory.get("histograms") == []:
         has_events = any(entry["entries"] is not None for entry in inventory["objects"])
-        advice = " To make templates from its events, use stc_hep.fill_templates." * has_events
+        advice = " In Python, stc_hep.fill_templates makes them from its events." * has_events
         print(f"The file holds no one-dimensional histograms.{advice}")
     elif inventory.get("flags") == []:
         print("No template looks suspicious.")
@@ -84,5 +84,4 @@ def _section(name: str, records: list[dict[str, Any]], most: int) -> str:
 def _cell(value: Any) -> str:
     if value is None or isinstance(value, bool):
         return "yes" if value else "-"
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    return text if text.isprintable() else ascii(text)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,13 +1,13 @@
 """The MODEL argument of ``stc``, and the flags that build or change the model."""
 
 import argparse
-import math
+import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from stc_hep._errors import InputError
 from stc_hep._types import PathType
+from stc_hep.cli._values import count_or_edges, fraction, number
 from stc_hep.io._formats import Format, format_of
 from stc_hep.io._root_file import RootFile
 from stc_hep.model._model import Model
@@ -19,7 +19,7 @@ _FLAGS: dict[Format, tuple[str, ...]] = {
     "ROOT file": (
         *_NAME_LISTS,
         *("pattern", "symmetrize", "signal_uncertainty", "background_uncertainty"),
-        *("mc_stats", "rebin", "flow"),
+        *("mc_stats", "rebin", "flow", "unroll", "observable", "nominal"),
     ),
     "workspace": ("measurement", "patchset", "patch"),
 }
@@ -33,7 +33,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, positional: bool = T
             metavar="MODEL",
             help="a Combine datacard, a ROOT file of histograms or a HistFactory JSON workspace",
         ).required = False  # A list of names may have swallowed it; see `model_path`.
-    parser.add_argument("--mass", type=_number, help="the value of $MASS and MH in a datacard")
+    parser.add_argument("--mass", type=number, help="the value of $MASS and MH in a datacard")
     _add_root_flags(parser.add_argument_group("if MODEL is a ROOT file").add_argument)
     add = parser.add_argument_group("if MODEL is a workspace").add_argument
     add("--measurement", metavar="NAME", help="the measurement (default: the first)")
@@ -57,10 +57,22 @@ def _add_root_flags(add: Any) -> None:
     add("--pattern", help="how histograms are named, such as '{channel}/{process}_{systematic}'")
     add("--channels", **names, help="the channels to use (default: all)")
     add("--systematics", **names, help="the shape systematics to use (default: all)")
+    add("--nominal", metavar="LABEL", help="what stands for the systematic in nominal histograms")
     add("--symmetrize", action="store_true", default=None, help="mirror lone variations")
     add("--mc-stats", action="store_true", default=None, help="add MC statistics (autoMCStats 0)")
-    add("--rebin", type=int, metavar="N", help="merge every N bins")
+    add(
+        "--rebin",
+        type=count_or_edges,
+        metavar="N|EDGE,EDGE,...",
+        help="merge every N bins, or keep only these edges",
+    )
+    add("--unroll", action="store_true", default=None, help="lay 2D and 3D histograms out in a row")
+    add("--observable", type=_axis, metavar="AXIS", help="project them on this axis: 0, 1 or 2")
     add("--flow", choices=("drop", "fold", "keep"), help="what to do with under- and overflow")
+
+
+def _axis(text: str) -> int | str:
+    return int(text) if text in ("0", "1", "2") else text
 
 
 def _add_parameter_flags(group: Any) -> None:
@@ -84,7 +96,7 @@ def model_path(args: argparse.Namespace) -> str:
     """MODEL, also where it follows a list of names."""
     if args.model is None:
         lists = [getattr(args, flag) or [] for flag in _NAME_LISTS]
-        last = [names for names in lists if len(names) > 1 and Path(names[-1]).is_file()]
+        last = [names for names in lists if len(names) > 1 and os.path.isfile(names[-1])]
         if len(last) != 1:
             raise InputError("Give MODEL: a datacard, a ROOT file or a HistFactory workspace.")
         args.model = last[0].pop()
@@ -178,24 +190,8 @@ def _assignment(flag: str, text: str) -> dict[str, float]:
     return {name.strip(): _value(flag, value, text)}
 
 
-def _value(flag: str, number: str, text: str) -> float:
+def _value(flag: str, typed: str, text: str) -> float:
     try:
-        return _number(number, finite=False)
+        return number(typed, finite=False)
     except argparse.ArgumentTypeError as error:
         raise InputError(f"{flag} {text}: {error}.") from None
-
-
-def _number(text: str, *, finite: bool = True) -> float:
-    try:
-        number = float(text.replace("\u2212", "-"))
-    except ValueError:
-        number = math.nan
-    if math.isnan(number) or (finite and math.isinf(number)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number")
-    return number
-
-
-def fraction(text: str) -> float:
-    """A number, which may be written as a percentage."""
-    text = text.strip()
-    return _number(text[:-1]) / 100 if text.endswith("%") else _number(text)

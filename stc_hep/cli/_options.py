@@ -7,6 +7,7 @@ from typing import Any
 
 from stc_hep._errors import InputError, warn
 from stc_hep.cli._model_arguments import add_model_arguments, load_model
+from stc_hep.cli._values import count, fraction, number
 from stc_hep.inference._methods import Asymptotic, Method, Toys
 from stc_hep.inference._pseudodata import asimov, toy_datasets
 from stc_hep.model._model import Model
@@ -29,8 +30,8 @@ def add_command(
         .add_argument
     )
     add("--blind", action="store_true", help="the pre-fit Asimov dataset; the data are never used")
-    add("--asimov", type=float, metavar="MU", help="the pre-fit Asimov dataset with this signal")
-    add("--postfit-asimov", type=float, metavar="MU", help="the same after fitting the data at MU")
+    add("--asimov", type=number, metavar="MU", help="the pre-fit Asimov dataset with this signal")
+    add("--postfit-asimov", type=number, metavar="MU", help="the same after fitting the data at MU")
     add("--toy-data", type=_toy_data, metavar="MU[,SEED]", help="one pre-fit toy with this signal")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
@@ -38,16 +39,16 @@ def add_command(
     add("--plot", metavar="FILE", help="save a plot (.png, .pdf, .svg)")
     add("--experiment", metavar="NAME", help="the experiment to name in the plot")
     add("--status", metavar="TEXT", help="the text beside it, such as Preliminary")
-    add("--lumi", type=float, metavar="FB", help="the luminosity to show, in 1/fb")
-    add("--energy", type=float, metavar="TEV", help="the collision energy to show, in TeV")
+    add("--lumi", type=number, metavar="FB", help="the luminosity to show, in 1/fb")
+    add("--energy", type=number, metavar="TEV", help="the collision energy to show, in TeV")
     return parser
 
 
 def _toy_data(text: str) -> tuple[float, int | None]:
     mu, _, seed = text.partition(",")
     try:
-        return float(mu), int(seed) if seed else None
-    except ValueError:
+        return number(mu), count(seed) if seed else None
+    except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"{text!r} is not MU or MU,SEED, such as 1,42") from None
 
 
@@ -68,13 +69,13 @@ def model_from(
 
 def add_level(parser: argparse.ArgumentParser, default: float | None, text: str) -> None:
     """``--cl``."""
-    parser.add_argument("--cl", type=float, default=default, help=text)
+    parser.add_argument("--cl", type=fraction, default=default, help=text)
 
 
 def add_parallel(group: Any) -> None:
     """``--workers`` and ``--scheduler``."""
     group.add_argument(
-        "--workers", type=int, default=1, metavar="N", help="the number of local processes"
+        "--workers", type=count, default=1, metavar="N", help="the number of local processes"
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
@@ -83,31 +84,19 @@ def add_toys(parser: argparse.ArgumentParser) -> None:
     """The flags that choose and steer toys."""
     group = parser.add_argument_group("toys")
     add = group.add_argument
-    add("--toys", type=_count, metavar="N", help="the toys for each hypothesis at each tested mu")
-    add("--seed", type=int, help="reproduce a run (default: draw one, and report it)")
+    add("--toys", type=count, metavar="N", help="the toys for each hypothesis at each tested mu")
+    add("--seed", type=count, help="reproduce a run (default: draw one, and report it)")
     add("--hybrid", action="store_true", help="draw the nuisances from their priors")
     add("--importance", action="store_true", help="weight the toys, to reach small p-values")
     add(
         "--precision",
-        type=float,
+        type=fraction,
         metavar="REL",
-        help="stop at this relative error; --toys is the most",
+        help="stop at this relative error, such as 0.05 or 5%%; --toys is the most",
     )
     add("--save-toys", metavar="FILE", help="keep the toys here; resume or extend it if it exists")
     add("--from-toys", nargs="+", metavar="FILE", help="use saved toys, and draw no new ones")
     add_parallel(group)
-
-
-def _count(text: str) -> float:
-    try:
-        return int(text)
-    except ValueError:
-        try:
-            return float(text)
-        except ValueError:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a number such as 10000 or 1e5"
-            ) from None
 
 
 @contextmanager
@@ -120,9 +109,11 @@ def client_from(args: argparse.Namespace) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: install stc-hep with its 'dask' extra.") from None
+    if not args.scheduler.strip():  # Dask would start a cluster of its own.
+        raise InputError("--scheduler needs an address, such as tcp://HOST:8786.")
     try:
         client = Client(args.scheduler, timeout=20, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {args.scheduler}: {error}") from None
     with client:
         yield client

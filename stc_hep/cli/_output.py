@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stc_hep._errors import readable
 from stc_hep._files import reserve_output
 from stc_hep.cli._reporting import seen
 from stc_hep.inference._record import Result
@@ -27,6 +28,14 @@ def check_outputs(args: argparse.Namespace) -> None:
             from stc_hep.plot._save import check_path
 
             check_path(path)
+            _label(args)
+
+
+def _label(args: argparse.Namespace) -> Any:
+    from stc_hep.plot import Label
+
+    given = {key: getattr(args, key) for key in ("experiment", "status", "lumi", "energy")}
+    return Label(**{key: value for key, value in given.items() if value is not None})
 
 
 def report(args: argparse.Namespace, result: Any, plot: str, **extra: Any) -> None:
@@ -47,7 +56,8 @@ def _without_repeats(result: Result) -> Result:
     """Leave out the warnings that are on the same screen already."""
     if not (sys.stdout.isatty() and sys.stderr.isatty()):
         return result
-    return dataclasses.replace(result, warnings=tuple(w for w in result.warnings if w not in seen))
+    unseen = tuple(text for text in result.warnings if readable(text) not in seen)
+    return dataclasses.replace(result, warnings=unseen)
 
 
 def save_plot(args: argparse.Namespace, result: Any, name: str, path: str) -> None:
@@ -57,9 +67,7 @@ def save_plot(args: argparse.Namespace, result: Any, name: str, path: str) -> No
     matplotlib.use("Agg")
     import stc_hep.plot as plot
 
-    given = {key: getattr(args, key) for key in ("experiment", "status", "lumi", "energy")}
-    label = plot.Label(**{key: value for key, value in given.items() if value is not None})
-    plot.save(getattr(plot, name)(result, label=label), path)
+    plot.save(getattr(plot, name)(result, label=_label(args)), path)
 
 
 def plain_data(value: Any) -> Any:

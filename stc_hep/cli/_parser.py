@@ -4,9 +4,10 @@ import argparse
 import re
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 from stc_hep._errors import suggestion
+from stc_hep._visible import visible
 
 
 class Parser(argparse.ArgumentParser):
@@ -21,6 +22,11 @@ class Parser(argparse.ArgumentParser):
         super().__init__(*args, **options)
         # Otherwise values such as -1e3 and -2,0,2 are taken for flags.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+        self.color = False  # Commands spell out escape sequences.
+
+    def error(self, message: str) -> NoReturn:
+        """Print the usage and the message, and exit with 2."""
+        super().error(visible(message))
 
     def suggest_flag(self, word: str) -> str:
         """``Did you mean --toys?`` for ``--tosy=5``, or an empty string if no flag is close."""

@@ -1,13 +1,17 @@
 """Errors and warnings as plain messages, and the exit code."""
 
+import io
 import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
+from typing import Any, TextIO
 
 from stc_hep._advice import speaking_as
-from stc_hep._errors import InputError, StcError, StcWarning
+from stc_hep._errors import InputError, StcError, StcWarning, readable
 from stc_hep._files import protected_files
+from stc_hep._visible import visible
 
 _MOST_WARNINGS = 20
 
@@ -15,12 +19,35 @@ seen: set[str] = set()
 """The warnings of the running command."""
 
 
+class VisibleOutput:
+    """Standard output with control characters spelt out, so that no name can steer the terminal.
+
+    ``unfiltered`` is the stream itself.
+    """
+
+    def __init__(self, stream: TextIO) -> None:
+        self.unfiltered = stream
+
+    def write(self, text: str) -> int:
+        """Write text, and return its length."""
+        self.unfiltered.write(visible(text, keep="\n\t"))
+        return len(text)
+
+    def flush(self) -> None:
+        """Pass on what was written."""
+        self.unfiltered.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.unfiltered, name)
+
+
 def run_reporting(program: str, function: Callable[[], object]) -> int:
     """Run a command: 0 if it succeeds, 2 for bad input, 1 for a failed calculation."""
     seen.clear()
+    sys.stdout = sys.stdout or io.StringIO()  # It is None if the shell has closed it.
 
     def say(kind: str, message: object) -> None:
-        print(f"{program}: {kind}: {message}", file=sys.stderr)
+        print(f"{program}: {kind}: {readable(str(message))}", file=sys.stderr)
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen and len(seen) < _MOST_WARNINGS:
@@ -35,6 +62,7 @@ def run_reporting(program: str, function: Callable[[], object]) -> int:
             warnings.catch_warnings(action="always", category=StcWarning),
             speaking_as(program),
             protected_files(),
+            redirect_stdout(VisibleOutput(sys.stdout)),
         ):
             warnings.showwarning = show
             function()
@@ -49,9 +77,21 @@ def run_reporting(program: str, function: Callable[[], object]) -> int:
         say("error", "Out of memory. Use fewer toys or workers, or a smaller model.")
         return 1
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 141
+    except OSError as error:
+        say("error", f"{error.filename or 'Input or output failed'}: {error.strerror or error}.")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
+        return 2
     finally:
         if len(seen) > _MOST_WARNINGS:
             say("warning", f"{len(seen) - _MOST_WARNINGS} more warnings are not shown.")
     return 0
+
+
+def _drop_output() -> None:
+    """Keep Python from failing once more when it flushes standard output at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

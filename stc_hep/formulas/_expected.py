@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._types import Array
 from stc_hep.formulas._crossing import Criterion, crossing, required_z
@@ -25,6 +26,7 @@ def _in_quadrature(squares: Array, axis: int | None) -> Any:
     return plain(np.sqrt(squares.sum(bin_axes(axis, squares.ndim))))
 
 
+@checked
 def z_discovery(
     s: ArrayLike,
     b: ArrayLike,
@@ -53,6 +55,7 @@ def z_discovery(
     return _in_quadrature(asimov_discovery(*_yields(s, b, delta, tau)), axis)
 
 
+@checked
 def z_exclusion(
     s: ArrayLike,
     b: ArrayLike,
@@ -72,6 +75,7 @@ def z_exclusion(
     return _in_quadrature(asimov_exclusion(*_yields(s, b, delta, tau)), axis)
 
 
+@checked
 def p_value(z: ArrayLike) -> Any:
     """The one-sided p-value ``1 - Phi(z)`` of a significance from any formula.
 
@@ -84,6 +88,7 @@ def p_value(z: ArrayLike) -> Any:
     return plain(ndtr(-require("z", values, ~np.isnan(values), "a number")))
 
 
+@checked
 def expected_limit(
     s: ArrayLike,
     b: ArrayLike,

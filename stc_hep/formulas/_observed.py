@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._types import Array
 from stc_hep.formulas._crossing import Criterion, check_level, crossing
 from stc_hep.formulas._inputs import amount, background, plain, together
@@ -21,6 +22,7 @@ def _one_sided(n: Array, signal: Array, b: Array, weight: Array) -> Array:
     return np.where(excess < 0, profile(n, signal, b, weight, excess), 0.0)
 
 
+@checked
 def q0(
     n: ArrayLike,
     *,
@@ -47,6 +49,7 @@ def q0(
     return plain(np.where(excess > 0, profile(count, none, estimate, weight, excess), 0.0))
 
 
+@checked
 def q_mu(
     n: ArrayLike,
     s: ArrayLike,
@@ -67,6 +70,7 @@ def q_mu(
     return plain(_one_sided(*_counts(n, s, m, tau, b, delta)))
 
 
+@checked
 def profiled_background(
     n: ArrayLike,
     s: ArrayLike,
@@ -86,6 +90,7 @@ def profiled_background(
     return plain(conditional_background(*_counts(n, s, m, tau, b, delta)))
 
 
+@checked
 def observed_limit(
     n: ArrayLike,
     s: ArrayLike,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._errors import CalculationError, InputError
 from stc_hep._types import Array
 from stc_hep.formulas._crossing import Criterion, crossing, required_z
@@ -18,6 +19,7 @@ _TOLERANCE = 1e-13
 _RIDGE = 1e-14
 
 
+@checked
 def z_discovery_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
     """The median discovery significance of N signal bins with M control regions.
 
@@ -37,12 +39,14 @@ def z_discovery_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
     return plain(_Fit(templates, signal, np.zeros_like(signal)).significance())
 
 
+@checked
 def z_exclusion_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
     """The median exclusion significance, with the arguments of `z_discovery_regions`."""
     signal, templates = _all_bins(s, b, control)
     return plain(_Fit(templates, np.zeros_like(signal), signal).significance())
 
 
+@checked
 def expected_limit_regions(
     s: ArrayLike,
     b: ArrayLike,

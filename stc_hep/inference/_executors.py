@@ -18,6 +18,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from stc_hep._advice import advice, current_program, speaking_as
 from stc_hep._errors import CalculationError, InputError
 
 _P = ParamSpec("_P")
@@ -70,7 +71,7 @@ class _Remote(Executor):
         self, payload: Any, source: Any, slots: int, submit: Callable[..., Any], *, helps: bool
     ) -> None:
         self._payload, self.slots, self._helps = payload, slots, helps
-        self._submit = functools.partial(submit, _work, uuid.uuid4().hex, source)
+        self._submit = functools.partial(submit, _work, current_program(), uuid.uuid4().hex, source)
 
     def run(
         self, function: Callable[[Any, _T], _R], tasks: Iterable[_T]
@@ -100,7 +101,9 @@ class _Remote(Executor):
 
 
 @single_threaded
-def _work(token: str, source: bytes | str, function: Callable[[Any, _T], _R], task: _T) -> _R:
+def _work(
+    program: str, token: str, source: bytes | str, function: Callable[[Any, _T], _R], task: _T
+) -> _R:
     """Runs in a worker, on a payload that this package pickled in the calling process."""
     import cloudpickle
 
@@ -117,7 +120,8 @@ def _work(token: str, source: bytes | str, function: Callable[[Any, _T], _R], ta
             ) from None
         _PAYLOADS.clear()
         _PAYLOADS[token] = payload
-    return function(payload, task)
+    with speaking_as(program):
+        return function(payload, task)
 
 
 def _start_worker(parent: int) -> None:
@@ -174,8 +178,11 @@ def _local(payload: Any, workers: int) -> Iterator[Executor]:
             yield _Remote(payload, str(path), workers, pool.submit, helps=True)
         except loky.BrokenProcessPool as error:
             raise CalculationError(
-                "A worker process died, perhaps for lack of memory. Use fewer workers; a run with "
-                "an output file resumes where it stopped."
+                "A worker process died, perhaps for lack of memory. Use fewer workers. "
+                + advice(
+                    "A run with Toys(output=...) resumes where it stopped.",
+                    stc="A run with --save-toys resumes where it stopped.",
+                )
             ) from error
         except KeyboardInterrupt:
             pool.shutdown(wait=False, kill_workers=True)

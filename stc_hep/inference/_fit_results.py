@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest
 from stc_hep._tables import Table
 from stc_hep._types import Array
@@ -105,7 +106,8 @@ class ScanResult(Result):
 
     ``delta_nll`` has one axis for each of ``names``, whose grids are in ``axes``. A point whose
     fit failed is NaN and counted in ``warnings``. ``intervals`` maps a confidence level to the
-    interval of each scanned parameter on its own.
+    interval of each scanned parameter on its own. An end is infinite where the likelihood never
+    crosses that level.
     """
 
     names: tuple[str, ...]
@@ -212,6 +214,7 @@ class YieldsResult(Result):
     mu: float
     channels: Mapping[str, ChannelYields]
 
+    @checked
     def to_hist(
         self, process: str | None = None, *, channel: str | None = None
     ) -> "hist.Hist[Any]":

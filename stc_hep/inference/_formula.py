@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._errors import CalculationError, InputError
 from stc_hep.formulas._crossing import Criterion, crossing, required_z
 from stc_hep.formulas._expected import ExclusionCurve, Formula
@@ -14,6 +15,7 @@ _QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 _POINTS = 101
 
 
+@checked
 def formula_limit(
     s: ArrayLike,
     b: ArrayLike,

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, StcError, StcWarning, warn
 from stc_hep.inference._analysis import check_model
 from stc_hep.inference._executors import executor, single_threaded
@@ -25,9 +26,10 @@ from stc_hep.model._base import BaseModel
 from stc_hep.model._digest import digest_of
 
 
+@checked
 @single_threaded
 def mass_scan(
-    models: Mapping[float, BaseModel],
+    models: Mapping[Any, BaseModel],
     cl: float = 0.95,
     *,
     method: Method | None = None,
@@ -43,7 +45,7 @@ def mass_scan(
     """
     try:
         by_mass = dict(sorted((float(mass), check_model(model)) for mass, model in models.items()))
-    except (AttributeError, TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"Give a dict of a model for each distinct mass ({error})") from None
     if not by_mass or not all(map(math.isfinite, by_mass)):
         raise InputError("Give a model for at least one mass, and only finite masses.")

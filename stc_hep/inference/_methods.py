@@ -7,7 +7,10 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from stc_hep._advice import advice
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
+from stc_hep._files import check_name
 from stc_hep._types import PathType
 from stc_hep.inference._toy_file import read_header
 
@@ -16,6 +19,7 @@ _DEFAULT_TOYS = 10_000
 _MOST_FOR_PRECISION = 10**7
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Asymptotic:
     """The large-sample formulas of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727).
@@ -28,6 +32,7 @@ class Asymptotic:
     prefit: bool = False
 
 
+@checked
 @dataclass(frozen=True)
 class Toys:
     """Pseudo-experiments.
@@ -64,6 +69,8 @@ class Toys:
             object.__setattr__(self, "n", whole_number("The number of toys", self.n, 1, MOST_TOYS))
         if self.seed is not None:
             object.__setattr__(self, "seed", resolve_seed(self.seed))
+        if self.output is not None:
+            check_name(self.output)
         object.__setattr__(self, "workers", check_workers(self.workers))
         if self.kind not in ("frequentist", "hybrid"):
             raise InputError(f"kind must be 'frequentist' or 'hybrid', not {self.kind!r}.")
@@ -73,6 +80,7 @@ class Toys:
             )
 
     @classmethod
+    @checked
     def from_files(cls, paths: PathType | Sequence[PathType]) -> "Toys":
         """Use all the toys that earlier runs saved, and draw no new ones."""
         files = (paths,) if isinstance(paths, str | os.PathLike) else tuple(paths)
@@ -127,5 +135,10 @@ def check_level(cl: float) -> float:
 def plain_toys(method: Toys, what: str) -> Toys:
     """The method of a calculation that needs unweighted toys."""
     if not isinstance(method, Toys) or method.importance:
-        raise InputError(f"{what} needs method=stc_hep.Toys(n), without importance sampling.")
+        how = advice(
+            "method=stc_hep.Toys(n), without importance sampling",
+            stc="plain toys: give --toys N, without --importance",
+            combine="plain toys",
+        )
+        raise InputError(f"{what} needs {how}.")
     return method

@@ -1,14 +1,12 @@
 """What all results share: they are immutable, print themselves and can be saved."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 from stc_hep._tables import Printable, Table
 from stc_hep._version import __version__
-
-if TYPE_CHECKING:
-    pass
 
 _T = TypeVar("_T")
 
@@ -54,7 +52,7 @@ class Result(Printable):
         details += [f"{key}: {self.settings[key]}" for key in _SHOWN if key in self.settings]
         if self.seed is not None:
             details.append(f"seed: {self.seed}")
-        notes = [Table(f"Warning: {text}") for text in self.warnings]
+        notes = [Table(f"Warning: {text.rstrip()}") for text in self.warnings]
         return [*self._describe(), Table(f"({'; '.join(details)})"), *notes]
 
 
@@ -70,6 +68,8 @@ def number(value: float | None, error: float | None = None, bound: str = "") -> 
     return f"{value:.5g}" if error is None else f"{value:.5g} +- {float(f'{error:.2g}'):g}"
 
 
-def interval_text(interval: tuple[float, float]) -> str:
-    """An interval in brackets."""
-    return f"[{interval[0]:.5g}, {interval[1]:.5g}]"
+def interval_text(interval: tuple[float, float], digits: int = 5) -> str:
+    """An interval in brackets, which are round at an open end, as in ``[0.2, inf)``."""
+    low, high = interval
+    left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
+    return f"{left}{low:.{digits}g}, {high:.{digits}g}{right}"

@@ -1,14 +1,11 @@
 """The results of hypothesis tests, limits and intervals."""
 
 import math
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from stc_hep._tables import Table
 from stc_hep._types import Array
 from stc_hep.inference._record import Result, number, record
-
-if TYPE_CHECKING:
-    pass
 
 
 @record

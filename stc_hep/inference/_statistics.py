@@ -1,5 +1,6 @@
 """Test statistics: the built-in ones and the user's own, through one interface."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -7,7 +8,8 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from stc_hep._errors import InputError
+from stc_hep._arguments import checked
+from stc_hep._errors import ArgumentError, InputError
 from stc_hep._types import Array
 from stc_hep.fitting._objective import Minima
 from stc_hep.model._likelihood import Dataset, Likelihood
@@ -66,11 +68,13 @@ class Datasets:
         fits = self._fits
         return self._once(("counts",), lambda: fits.likelihood.unpack(fits.data))[self._member]
 
+    @checked
     def expected(self, mu: float) -> Array:
         """The expected counts at ``mu`` with the nuisances at their start values: (bins,)."""
         likelihood = self._fits.likelihood
         return self._once(("expected", mu), lambda: likelihood.expected(self._nominal(mu))[:, 0])
 
+    @checked
     def nll(self, mu: float) -> Any:
         """The NLL at ``mu`` with the nuisances at their start values."""
         data = self._fits.data
@@ -80,16 +84,19 @@ class Datasets:
 
         return self._once(("nll", mu), compute)[self._member]
 
+    @checked
     def profile(self, mu: float) -> Any:
         """The NLL at ``mu`` with the nuisances fitted."""
         return self._once(("fit", mu), lambda: self._fits.fixed(mu).nll)[self._member]
 
+    @checked
     def best_fit(self, low: float = 0.0, high: float = math.inf) -> tuple[Any, Any]:
         """The best signal strength within [low, high], and the NLL there."""
         self._cache["fit",] = None
         best = self._fits.best(low, high)
         return best.outer[0, self._member].copy(), best.nll[self._member].copy()
 
+    @checked
     def profile_ratio(self, mu: float, low: float = 0.0, high: float = math.inf) -> Any:
         """``-2 ln lambda(mu)``, with the best fit kept within [low, high]."""
         if not low <= mu <= high:
@@ -98,6 +105,7 @@ class Datasets:
         return self._once(key, lambda: 2 * self._fits.rise(mu, low, high))[self._member]
 
 
+@checked
 @dataclass(frozen=True)
 class Statistic:
     """A test statistic of your own, for toys.
@@ -115,8 +123,8 @@ class Statistic:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise InputError(f"A statistic needs a function(data, mu), not {self.function!r}.")
+        if not _takes_two(self.function):
+            raise ArgumentError("A statistic is a function of two arguments: function(data, mu).")
         if self.name is None:
             object.__setattr__(self, "name", getattr(self.function, "__name__", "custom"))
 
@@ -136,6 +144,16 @@ class Statistic:
                 f"it returned the shape {values.shape}. A vectorized one sums over axis -1."
             )
         return values
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function may not tell.
+        pass
+    return True
 
 
 def _q0(data: Datasets, mu: float) -> Any:

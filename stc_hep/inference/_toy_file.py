@@ -6,6 +6,7 @@ those bytes.
 """
 
 import json
+import math
 import os
 import sys
 import zlib
@@ -17,6 +18,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._files import atomic_path, check_name, is_read_only, note_input, write_text
 from stc_hep._types import Array, PathType
@@ -104,14 +106,32 @@ def _open(path: PathType, *, writable: bool = False) -> BinaryIO:
         raise InputError(f"Cannot open the toys in {path}: {error.strerror}.") from None
 
 
+def _is_a(value: Any, kind: Any) -> bool:
+    """Whether a value from JSON has a field's type. Flags may be stored as 0 and 1, or as null."""
+    if kind is bool:
+        return value in (0, 1, None)
+    if kind is float:
+        return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
+    return type(value) is kind and (kind is not int or value >= 0)
+
+
 def _header(file: BinaryIO, path: PathType) -> Header:
     problem = "is not a file of stc-hep toys. Name another file."
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         about = json.loads(file.readline(_LONGEST_LINE))
-        if about["format"] == _FORMAT and about["version"] != _VERSION:
-            problem = f"is in version {about['version']} of the format for toys. Upgrade stc-hep."
-        elif about["format"] == _FORMAT and 0 < about["chunk_size"] <= _LARGEST_CHUNK:
-            return Header(**{field.name: about[field.name] for field in fields(Header)})
+        if about["format"] == _FORMAT:
+            problem = "has a damaged first line. Copy it again, or repeat that run."
+            if about["version"] > _VERSION:
+                problem = (
+                    f"is in version {about['version']} of the format for toys. Upgrade stc-hep."
+                )
+            elif (
+                about["version"] == _VERSION
+                and all(_is_a(about[field.name], field.type) for field in fields(Header))
+                and about["kind"] in ("frequentist", "hybrid")
+                and 0 < about["chunk_size"] <= _LARGEST_CHUNK
+            ):
+                return Header(**{field.name: about[field.name] for field in fields(Header)})
     raise InputError(f"{path} {problem}")
 
 
@@ -132,6 +152,14 @@ def _chunks(file: BinaryIO, path: PathType) -> Iterator[tuple[int, Chunk]]:
         yield position, chunk
 
 
+def _is_sound(about: dict[str, Any]) -> bool:
+    return (
+        all(_is_a(about[name], int) for name in ("seed", "number", "count", "fallbacks"))
+        and all(_is_a(about[name], float) for name in ("mu", "truth", "observed"))
+        and math.isfinite(about["mu"] + about["truth"])
+    )
+
+
 def _next_chunk(file: BinaryIO, path: PathType) -> Chunk | None:
     """None at the end of the file, also where it cuts a chunk short."""
     position, line = file.tell(), file.readline(_LONGEST_LINE)
@@ -145,7 +173,7 @@ def _next_chunk(file: BinaryIO, path: PathType) -> Chunk | None:
             body = file.read(size)
             if len(body) < size:
                 return None
-            if checksum == _checksum(about, body):
+            if checksum == _checksum(about, body) and _is_sound(about):
                 numbers = np.frombuffer(body, dtype="<f8")
                 place = Place(*(about[name] for name in Place._fields))
                 weights = numbers[count:] if about["weighted"] else None
@@ -173,7 +201,13 @@ class ToyFile:
             create.check(self.header, self.path)
             self._lock()
         # A chunk that an extended run completed replaces its earlier, shorter self.
-        self.places = {chunk.place: position for position, chunk in _chunks(self._file, self.path)}
+        self.places: dict[Place, int] = {}
+        for position, chunk in _chunks(self._file, self.path):
+            self.places[chunk.place] = position
+            weighted = bool(self.header.importance) and chunk.place.mu == chunk.place.truth
+            too_long = create is not None and len(chunk.values) > self.header.chunk_size
+            if too_long or weighted != (chunk.weights is not None):
+                raise InputError(f"{self.path} is damaged: its first line does not fit its toys.")
         if create is not None:
             self._file.truncate()
         elif self._file.read(1):
@@ -234,13 +268,14 @@ def check_poolable(files: Sequence[ToyFile]) -> None:
             owner[seed] = file.path
 
 
+@checked
 def merge_toys(paths: Sequence[PathType], output: PathType) -> int:
     """Pool the toys of separate runs in one file, and return how many there are.
 
     The runs must have the same model and options, and different seeds.
     """
-    if isinstance(paths, str | os.PathLike) or not paths:
-        raise InputError("merge_toys needs a list of files.")
+    if not len(paths):
+        raise InputError("Give at least one file of toys to merge.")
     merged_files = {check_name(path).resolve() for path in paths}
     if check_name(output).exists() and Path(output).resolve() not in merged_files:
         raise InputError(f"{output} exists. Name a new file, or list it among those to merge.")

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from stc_hep._advice import advice
 from stc_hep._errors import InputError
 from stc_hep._files import check_name
 from stc_hep._types import PathType
@@ -13,11 +14,7 @@ from stc_hep.io._text import read_text
 
 Format: TypeAlias = Literal["datacard", "ROOT file", "workspace"]
 
-_OWN_HEAD = re.compile(rb'\s*\{\s*"format":\s*"stc-hep (toys|result)"')
-_OWN_USES = {
-    "toys": "holds saved toys, not a model. Give it to --from-toys",
-    "result": "is a saved result, not a model. Read it with load_result",
-}
+_OWN_HEAD = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"format":\s*"stc-hep (toys|result)"')
 
 
 def own_format(path: PathType) -> str | None:
@@ -39,7 +36,16 @@ def format_of(path: PathType) -> Format:
     file = check_name(path)
     suffixes = [suffix.lower() for suffix in file.suffixes]
     if own := own_format(file):
-        raise InputError(f"{path} {_OWN_USES[own]}, or see what it holds with 'stc inspect'.")
+        if own == "result":
+            raise InputError(
+                f"{path} is a saved result, not a model. 'stc inspect' shows it, and in Python "
+                "load_result reads it."
+            )
+        use = advice(
+            "Give it to Toys.from_files, or to stc's --from-toys.",
+            stc="Give it to --from-toys, beside its model. 'stc inspect' shows what it holds.",
+        )
+        raise InputError(f"{path} holds saved toys, not a model. {use}")
     if is_root_file(file):
         return "ROOT file"
     try:

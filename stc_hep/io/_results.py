@@ -1,24 +1,27 @@
 """Results to and from versioned JSON."""
 
 import base64
-import binascii
 import dataclasses
 import importlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from stc_hep._advice import advice
+from stc_hep._arguments import checked, shown
 from stc_hep._errors import InputError
 from stc_hep._files import write_text
 from stc_hep._types import PathType
 from stc_hep.inference._record import RECORDS
+from stc_hep.io._result_checks import make_record
 from stc_hep.io._text import read_text
 
 _FORMAT, _VERSION = "stc-hep result", 1
 _LISTED_UP_TO = 4096
+_DEEPEST = 50
 _LARGEST_FILE = 2**32
 _MODULES_WITH_RECORDS = ("_results", "_fit_results", "_classifier")
 
@@ -55,41 +58,64 @@ def _encode_array(array: Any) -> dict[str, Any]:
     return {"$array": encode(array.ravel().tolist()), "shape": list(array.shape)}
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: Any, depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise ValueError("it is nested too deeply")
     if isinstance(value, list):
-        return tuple(map(_decode, value))
+        return tuple([_decode(item, depth + 1) for item in value])
     if not isinstance(value, dict):
         return value
-    members = {key: _decode(item) for key, item in value.items()}
-    if "$float" in members:
-        return float(members["$float"])
-    if "$pairs" in members:
-        return dict(members["$pairs"])
-    if "$array" in members:
-        return np.array(members["$array"]).reshape(members["shape"])
-    if "$doubles" in members:
-        doubles = base64.b64decode(members["$doubles"], validate=True)
-        return np.frombuffer(doubles, dtype="<f8").reshape(members["shape"])
+    members = {key: _decode(item, depth + 1) for key, item in value.items()}
     if "$type" in members:
-        return _record_class(members.pop("$type"))(**members)
+        return make_record(_record_class(members.pop("$type")), members)
+    for key, restore in _SPECIAL.items():
+        if key in members:
+            try:
+                return restore(members)
+            except (KeyError, TypeError, ValueError, OverflowError):
+                raise ValueError(f"its {key} {shown(value)} cannot be read") from None
     return members
 
 
-def _record_class(name: str) -> type[Any]:
-    if name not in RECORDS:
-        for module in _MODULES_WITH_RECORDS:
+def _array(members: dict[str, Any]) -> Any:
+    array = np.array(members["$array"])
+    if array.dtype.kind not in "if":
+        raise ValueError
+    return array.reshape(members["shape"])
+
+
+def _doubles(members: dict[str, Any]) -> Any:
+    doubles = base64.b64decode(members["$doubles"], validate=True)
+    return np.frombuffer(doubles, dtype="<f8").reshape(members["shape"])
+
+
+_SPECIAL: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "$float": lambda members: float(members["$float"]),
+    "$pairs": lambda members: dict(members["$pairs"]),
+    "$array": _array,
+    "$doubles": _doubles,
+}
+
+
+def _record_class(name: Any) -> type[Any]:
+    for module in _MODULES_WITH_RECORDS:
+        if str(name) not in RECORDS:
             importlib.import_module(f"stc_hep.inference.{module}")
+    if str(name) not in RECORDS or name == "Result":
+        raise ValueError(f"there is no kind of result {shown(name)}")
     return RECORDS[name]
 
 
+@checked
 def save_result(result: Any, path: PathType) -> None:
     """Write any result to JSON, with its toys, package version, model hash, method and seed."""
-    if not dataclasses.is_dataclass(result):
-        raise InputError(f"Only results can be saved, not {type(result).__name__}.")
+    if type(result) not in RECORDS.values():
+        raise InputError(f"Only results can be saved, not {shown(result)}.")
     document = {"format": _FORMAT, "version": _VERSION, "result": encode(result)}
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
+@checked
 def load_result(path: PathType) -> Any:
     """Read a result that `save_result` or ``--output`` wrote."""
     text = read_text(path, limit=_LARGEST_FILE)
@@ -100,22 +126,20 @@ def load_result(path: PathType) -> Any:
     except (RecursionError, ValueError):
         document = None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise InputError(f"{path} is not a saved result. Write one with save_result or --output.")
-    if document.get("version") != _VERSION:
-        raise InputError(
-            f"{path} is in version {document.get('version')} of the format. Upgrade stc-hep."
-        )
+        how = advice("save_result", stc="--output", combine="stc's --output")
+        raise InputError(f"{path} is not a saved result. Write one with {how}.")
+    version = document.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise InputError(f"{path} is in version {version} of the format. Upgrade stc-hep.")
     try:
-        result = _decode(document["result"])
+        if version != _VERSION:
+            raise ValueError(f"its version is {shown(version)}")
+        result = _decode(document.get("result"))
         if not dataclasses.is_dataclass(result):
-            raise TypeError("it holds no result")
-    except (
-        KeyError,
-        TypeError,
-        ValueError,
-        OverflowError,
-        RecursionError,
-        binascii.Error,
-    ) as error:
-        raise InputError(f"{path} is damaged, or from a newer stc-hep: {error}.") from None
+            raise ValueError("it holds no result")
+    except ValueError as error:
+        raise InputError(
+            f"{path} is damaged, or from a newer stc-hep: {str(error).rstrip('. ?')}. Restore the "
+            "file, or repeat the calculation."
+        ) from None
     return result

@@ -4,11 +4,12 @@ Matplotlib reads some rcParams only when a figure is drawn, which is after our c
 So fonts and ticks are also set on the artists themselves.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -19,10 +20,14 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.plot import _text
 
-Target: TypeAlias = Axes | Sequence[Axes] | None
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+Target: TypeAlias = Axes | Iterable[Axes | Iterable[Axes]] | None
 Split: TypeAlias = Literal["below", "beside"]
 
 BLUE, ORANGE, RED, PURPLE, GREY = "#5790fc", "#f89c20", "#e42536", "#964a8b", "#9c9ca1"
@@ -37,6 +42,7 @@ _GRIDS: dict[Split, dict[str, Any]] = {
 }
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class Label:
     """The line above a plot. Nothing is shown that you do not give.
@@ -48,24 +54,38 @@ class Label:
         energy: The centre-of-mass energy in TeV.
     """
 
-    experiment: str = ""
-    status: str = ""
+    experiment: str | None = ""
+    status: str | None = ""
     lumi: float | None = None
     energy: float | None = None
 
     def __post_init__(self) -> None:
         for name, unit in (("lumi", "inverse femtobarns"), ("energy", "TeV")):
             value = getattr(self, name)
-            is_number = isinstance(value, int | float | np.number)
-            if value is not None and not (is_number and 0 < value < math.inf):
+            if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be a positive number of {unit}, not {value!r}.")
 
 
-def require(result: object, *kinds: type) -> None:
-    """Refuse a result that a plot is not made for."""
-    if not isinstance(result, kinds):
-        names = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"This plot shows a {names}, not a {type(result).__name__}.")
+def drawing(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Check a plot's arguments, and explain the failure on numbers that no axis can show."""
+
+    @functools.wraps(function)
+    def draw(*args: _P.args, **options: _P.kwargs) -> _R:
+        before = set(plt.get_fignums())
+        try:
+            with np.errstate(all="ignore"):
+                return function(*args, **options)
+        except (ValueError, ArithmeticError) as error:
+            for number in set(plt.get_fignums()) - before:
+                plt.close(number)
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"The plot cannot be drawn: {str(error).strip().rstrip('.')}. Look for numbers in "
+                "it that are not finite, or errors that are negative."
+            ) from error
+
+    return checked(draw)
 
 
 def figure_of(ax: Axes) -> Figure:
@@ -82,8 +102,6 @@ def canvas(
     split: Split | None = None,
 ) -> Iterator[list[Axes]]:
     """Yield one styled axes, or two if ``split`` says where the second goes."""
-    if label is not None and not isinstance(label, Label):
-        raise InputError(f"label must be a stc_hep.plot.Label, not {label!r:.60}.")
     given = [] if target is None else list(np.ravel(np.asarray(target, dtype=object)))
     if len(given) > 1 + bool(split) or not all(isinstance(ax, Axes) for ax in given):
         raise InputError(f"ax must be one matplotlib Axes{' or a pair of them' * bool(split)}.")

@@ -1,6 +1,6 @@
 """The same quantity from several methods or tools."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from itertools import cycle
 from typing import Any
 
@@ -20,6 +20,7 @@ from stc_hep.plot._canvas import (
     Label,
     Target,
     canvas,
+    drawing,
     figure_of,
     font_size,
     name_ticks,
@@ -31,12 +32,13 @@ _COLOURS = (BLUE, RED, ORANGE, PURPLE, GREY)
 _MARKERS = "os^Dvp"
 
 
+@drawing
 def comparison(
-    x: Sequence[float] | Sequence[str] | Array,
-    values: Mapping[str, ArrayLike],
+    x: Collection[Any],
+    values: Mapping[Any, ArrayLike],
     *,
-    errors: Mapping[str, ArrayLike] | None = None,
-    reference: str | None = None,
+    errors: Mapping[Any, ArrayLike] | None = None,
+    reference: str | float | None = None,
     xlabel: str = "",
     ylabel: str = "",
     title: str = "",
@@ -59,12 +61,15 @@ def comparison(
         ax: The axes to draw into.
         label: The experiment, luminosity and energy.
     """
-    if not isinstance(values, Mapping) or not values or not len(x):
+    x = list(x)
+    if not values or not x:
         raise InputError("Give at least one x, and a mapping from each method to its values.")
     reference = next(iter(values)) if reference is None else reference
     for name in (reference, *(errors or {})):
         if name not in values:
-            raise InputError(f"There are no values for {name!r}. {nearest(name, values)}")
+            raise InputError(
+                f"There are no values for {name!r}. {nearest(str(name), map(str, values))}"
+            )
     series = {name: _column(name, given, len(x)) for name, given in values.items()}
     widths = {name: np.abs(_column(name, given, len(x))) for name, given in (errors or {}).items()}
     names = [literal(str(name), 24) for name in x] if isinstance(x[0], str) else None
@@ -85,7 +90,7 @@ def comparison(
 def _column(name: str, given: Any, size: int) -> Array:
     try:
         column = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name!r} must hold numbers, not {given!r:.60}.") from None
     if column.shape != (size,):
         raise InputError(f"{name!r} has the shape {column.shape}, but x has {size} entries.")
@@ -98,7 +103,7 @@ def _draw(
     x: Array,
     series: Mapping[str, Array],
     widths: Mapping[str, Array],
-    reference: str,
+    reference: Any,
     joined: bool,
 ) -> Entries:
     base = np.where(series[reference] != 0, series[reference], np.nan)

@@ -19,7 +19,7 @@ from stc_hep.inference._results import (
     SignificanceResult,
     ToyDistribution,
 )
-from stc_hep.plot._canvas import BLUE, RED, Label, Target, canvas, figure_of, require
+from stc_hep.plot._canvas import BLUE, RED, Label, Target, canvas, drawing, figure_of
 from stc_hep.plot._legend import Entries, legend
 from stc_hep.plot._text import CRITERIA, MU, estimate, literal, math
 
@@ -49,6 +49,7 @@ class _Hypothesis:
     tail: Callable[[Array], Array] | None
 
 
+@drawing
 def distribution(
     result: Test, *, bins: int = 50, log: bool = True, ax: Target = None, label: Label | None = None
 ) -> Figure:
@@ -64,8 +65,7 @@ def distribution(
         ax: The axes to draw into.
         label: The experiment, luminosity and energy.
     """
-    require(result, SignificanceResult, HypotestResult, GoodnessOfFitResult)
-    if not (isinstance(bins, int) and 2 <= bins <= 10_000):
+    if not 2 <= bins <= 10_000:
         raise InputError(f"bins must be a whole number from 2 to 10000, not {bins!r}.")
     hypotheses = [h for h in _hypotheses(result) if h.toys is not None or h.tail is not None]
     if not hypotheses:

@@ -18,9 +18,9 @@ from stc_hep.plot._canvas import (
     Label,
     Target,
     canvas,
+    drawing,
     figure_of,
     font_size,
-    require,
 )
 from stc_hep.plot._legend import Entries, legend
 
@@ -28,9 +28,9 @@ _EMPTY_TAIL = 3.0
 """The 95% upper bound from an empty tail, in units of its error, which is that of one toy."""
 
 
+@drawing
 def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = None) -> Figure:
     """CLs or CLs+b against the signal strength, with the expected bands and the crossing."""
-    require(result, LimitResult)
     scan, level, poi = result.scan, 1 - result.cl, _text.symbol(result.poi)
     floor = level / 50
     with canvas(ax, label) as (axes,):
@@ -39,7 +39,7 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
         entries = _draw_bands(axes, scan.mu, rows, result.quantiles)
         entries[:0] = _draw_observed(axes, scan, _observed(result.data), floor)
         axes.axhline(level, color=RED, linewidth=1.2)
-        lines = [f"Upper limit at {_text.percent(result.cl)} CL ({result.method})"]
+        lines = [f"Upper limit at {_text.percent(result.cl)} CL ({_text.literal(result.method)})"]
         lines += _mark_limits(axes, result, floor)
         _set_x_range(axes, *_scan_range(result))
         axes.set_ylim(floor, 1)
@@ -49,9 +49,9 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
     return figure_of(axes)
 
 
+@drawing
 def interval(result: IntervalResult, *, ax: Target = None, label: Label | None = None) -> Figure:
     """The p-value against the signal strength, and the Feldman-Cousins interval that it gives."""
-    require(result, IntervalResult)
     level, (low, high) = 1 - result.cl, result.interval
     with canvas(ax, label) as (axes,):
         points = axes.errorbar(
@@ -68,6 +68,7 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
     return figure_of(axes)
 
 
+@drawing
 def brazil(
     result: MassScanResult,
     *,
@@ -80,7 +81,6 @@ def brazil(
 
     The y axis is logarithmic if the limits span more than a factor of 30, or if ``log`` says so.
     """
-    require(result, MassScanResult)
     first = result.limits[0]
     expected = np.array([limit.expected for limit in result.limits], dtype=float).T
     observed = np.array([limit.observed for limit in result.limits], dtype=float)
@@ -104,15 +104,15 @@ def brazil(
         _draw_mass_axis(axes, result, xlabel)
         title = f"{_text.percent(first.cl)} CL upper limit on {_text.symbol(first.poi)}"
         axes.set_ylabel(title, loc="top")
-        legend(axes, entries, f"{_text.CRITERIA[first.criterion]}, {first.method}")
+        legend(axes, entries, f"{_text.CRITERIA[first.criterion]}, {_text.literal(first.method)}")
     return figure_of(axes)
 
 
+@drawing
 def p_values(
     result: MassScanResult, *, xlabel: str = "Mass", ax: Target = None, label: Label | None = None
 ) -> Figure:
     """The local p-value against the mass, with lines at whole numbers of standard deviations."""
-    require(result, MassScanResult)
     tests = result.significances
     smallest = 1e-250
     values = np.maximum([test.p_value for test in tests], smallest)
@@ -124,7 +124,9 @@ def p_values(
         curve = axes.errorbar(
             result.masses, values, errors if errors.any() else None, fmt="o-", color="black"
         )
-        entries: Entries = [(curve, f"{_observed(tests[0].data)} ({tests[0].method})")]
+        entries: Entries = [
+            (curve, f"{_observed(tests[0].data)} ({_text.literal(tests[0].method)})")
+        ]
         if bounds.any():
             masses = np.array(result.masses)[bounds]
             (marks,) = axes.plot(masses, values[bounds], "kv", markersize=0.7 * font_size())

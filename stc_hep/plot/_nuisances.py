@@ -25,10 +25,10 @@ from stc_hep.plot._canvas import (
     Label,
     Target,
     canvas,
+    drawing,
     figure_of,
     font_size,
     inches,
-    require,
     style_text,
 )
 from stc_hep.plot._text import SIGMA, display_names, plus_minus, symbol
@@ -39,6 +39,7 @@ _MOST_NUMBERS = 16
 _PULL = f"(fit \N{MINUS SIGN} pre-fit) / pre-fit {SIGMA}"
 
 
+@drawing
 def pulls(
     result: FitResult,
     *,
@@ -53,7 +54,6 @@ def pulls(
     the fit pulls or constrains most are shown; ``top=None`` shows all. An open marker has no error,
     as at a bound. ``names`` gives the text to show for a parameter, in which ``$...$`` is math.
     """
-    require(result, FitResult)
     rows = {name: p for name, p in result.parameters.items() if name not in result.intervals}
     total, count = len(rows), _count(top, len(rows))
     if count < total:
@@ -69,6 +69,7 @@ def pulls(
     return figure_of(axes)
 
 
+@drawing
 def impacts(
     result: ImpactsResult,
     *,
@@ -81,7 +82,6 @@ def impacts(
 
     ``names`` is as for `pulls`.
     """
-    require(result, ImpactsResult)
     rows = result.impacts[: _count(top, len(result.impacts))]
     texts, poi = _texts((row.name for row in rows), names), symbol(result.poi)
     low, best, high = result.poi_fit
@@ -115,6 +115,7 @@ def impacts(
     return figure_of(left)
 
 
+@drawing
 def breakdown(
     result: BreakdownResult,
     *,
@@ -126,7 +127,6 @@ def breakdown(
 
     ``names`` gives the text to show for a group, in which ``$...$`` is math.
     """
-    require(result, BreakdownResult)
     rows = [("Total", result.total), *result.parts.items()]
     texts = _texts((name for name, _ in rows), names)
     down, up = np.array([widths for _, widths in rows]).T
@@ -145,6 +145,7 @@ def breakdown(
     return figure_of(axes)
 
 
+@drawing
 def correlation(
     result: FitResult,
     *,
@@ -159,7 +160,6 @@ def correlation(
     ``top=None`` shows all. Parameters without an error, as at a bound, are named below the
     matrix. ``names`` is as for `pulls`.
     """
-    require(result, FitResult)
     total, matrix = len(result.covariance_names), result.correlation
     left_out = _without_error(result, names)
     if total == 0:
@@ -214,7 +214,7 @@ def _write_across(ax: Axes, text: str, size: float) -> None:
 
 
 def _count(top: int | None, total: int) -> int:
-    if top is not None and not (isinstance(top, int) and top > 0):
+    if top is not None and top <= 0:
         raise InputError(f"top must be a positive whole number or None, not {top!r}.")
     if total == 0:
         raise InputError("The result has no nuisance parameters to plot.")

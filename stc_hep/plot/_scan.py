@@ -8,9 +8,10 @@ from scipy.special import chdtri
 from stc_hep._errors import InputError
 from stc_hep._types import Array
 from stc_hep.inference._fit_results import ScanResult
-from stc_hep.plot._canvas import RED, Label, Target, canvas, figure_of, require, style_text
+from stc_hep.inference._record import interval_text
+from stc_hep.plot._canvas import RED, Label, Target, canvas, drawing, figure_of, style_text
 from stc_hep.plot._legend import Entries, legend
-from stc_hep.plot._text import percent, symbol
+from stc_hep.plot._text import literal, percent, symbol
 
 _TITLE = "\N{MINUS SIGN}2 \N{GREEK CAPITAL LETTER DELTA} ln L"
 _DASHES = ("-", "--", ":")
@@ -18,12 +19,12 @@ _CONTOURS = (0.68, 0.95)
 _HIGHEST = 12.0
 
 
+@drawing
 def likelihood_scan(result: ScanResult, *, ax: Target = None, label: Label | None = None) -> Figure:
     """The profile likelihood with its intervals or, for two parameters, its 68% and 95% contours.
 
     Points whose fit failed are left blank.
     """
-    require(result, ScanResult)
     if min(map(len, result.axes)) < 2 or not np.isfinite(result.delta_nll).any():
         raise InputError("A plot of a scan needs at least two points for each parameter.")
     with canvas(ax, label) as (axes,):
@@ -41,13 +42,13 @@ def _draw_curve(ax: Axes, result: ScanResult) -> None:
         ends = np.clip([low, low, high, high], 2 * grid[0] - grid[-1], 2 * grid[-1] - grid[0])
         dashes = _DASHES[index % len(_DASHES)]
         (box,) = ax.plot(ends, [0, level, level, 0], dashes, color=RED, linewidth=1.2)
-        entries.append((box, f"{percent(cl)} CL: [{low:.3g}, {high:.3g}]"))
+        entries.append((box, f"{percent(cl)} CL: {interval_text((low, high), 3)}"))
     finite = rise[np.isfinite(rise)]
     top = max(4.5, min(finite.max(), _HIGHEST + finite.min()))
     curve.set_data(*_below(grid, rise, top))
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, top))
     ax.set_ylabel(_TITLE, loc="top")
-    legend(ax, entries, "" if result.data == "observed" else result.data)
+    legend(ax, entries, "" if result.data == "observed" else literal(result.data))
 
 
 def _below(x: Array, y: Array, top: float) -> tuple[Array, Array]:
@@ -73,4 +74,4 @@ def _draw_map(ax: Axes, result: ScanResult) -> None:
             entries.append((ax.plot([], [], dashes, color="black")[0], f"{percent(cl)} CL"))
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     ax.set_ylabel(symbol(result.names[1]), loc="top")
-    legend(ax, entries, "" if result.data == "observed" else result.data)
+    legend(ax, entries, "" if result.data == "observed" else literal(result.data))

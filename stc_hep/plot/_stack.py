@@ -21,11 +21,11 @@ from stc_hep.plot._canvas import (
     Label,
     Target,
     canvas,
+    drawing,
     figure_of,
     font_size,
     grid,
     name_ticks,
-    require,
 )
 from stc_hep.plot._legend import Entries, legend
 from stc_hep.plot._text import MU, axis_title, display_names, literal
@@ -61,6 +61,7 @@ class _Panel:
         return np.asarray((self.edges[1:] + self.edges[:-1]) / 2)
 
 
+@drawing
 def stack(
     result: YieldsResult,
     channel: str | None = None,
@@ -83,7 +84,6 @@ def stack(
         ax: The axes to draw into.
         label: The experiment, luminosity and energy.
     """
-    require(result, YieldsResult)
     if channel is not None and channel not in result.channels:
         raise InputError(f"There is no channel {channel!r}. {nearest(channel, result.channels)}")
     titles = display_names(result.channels, names, 30)

@@ -7,7 +7,7 @@ from math import isfinite
 
 from matplotlib.mathtext import MathTextParser
 
-from stc_hep._errors import InputError
+from stc_hep._visible import visible
 
 _FORMULA = re.compile(r"\$[^\s$](?:[^$]*[^\s$])?\$(?!\d)")
 
@@ -17,7 +17,7 @@ SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 
 def literal(name: str, width: int = 60) -> str:
     """A name on one line, with its middle cut out beyond ``width``, and never read as math."""
-    text = " ".join(str(name).split())
+    text = visible(" ".join(str(name).split()))
     if len(text) > width:
         text = f"{text[: width // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - width // 2 :]}"
     return text.replace("$", r"\$")
@@ -25,7 +25,7 @@ def literal(name: str, width: int = 60) -> str:
 
 def axis_title(text: str) -> str:
     """A title in which well-formed ``$...$`` is math, as is usual for the axes of histograms."""
-    if "$" in text and "$" not in _FORMULA.sub("", text):
+    if "$" in text and text == visible(text, keep="\n") and "$" not in _FORMULA.sub("", text):
         try:
             MathTextParser("path").parse(text)
         except ValueError:
@@ -38,9 +38,7 @@ def display_names(
     keys: Iterable[str], names: Mapping[str, str] | None, width: int = 60
 ) -> dict[str, str]:
     """The text for each key: its entry in ``names``, which may hold math, or else itself."""
-    names = {} if names is None else names
-    if not (isinstance(names, Mapping) and all(isinstance(x, str) for x in names.values())):
-        raise InputError(f"names must be a dict from names to the text to show, not {names!r:.60}.")
+    names = names or {}
     return {key: axis_title(names[key]) if key in names else literal(key, width) for key in keys}
 
 
