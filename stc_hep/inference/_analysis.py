@@ -13,6 +13,7 @@ from stc_hep.fitting._objective import Minima, Objective
 from stc_hep.fitting._profile import Profile
 from stc_hep.fitting._single import Minimum
 from stc_hep.inference._statistics import Datasets, Statistic
+from stc_hep.inference._truth import Truth
 from stc_hep.model._base import BaseModel
 from stc_hep.model._constraints import Gaussian
 from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
@@ -61,10 +62,16 @@ def _as_batch(found: Minimum) -> Minima:
 
 
 class Analysis:
-    """The model's data or, if blind or without any, the pre-fit Asimov dataset at ``injected``."""
+    """The model's data or, if blind or without any, the pre-fit Asimov dataset at ``injected``.
+
+    The ``model`` of a blind analysis is a copy without the data, so nothing can use them.
+    """
 
     def __init__(self, model: BaseModel, *, blind: bool = False, injected: float | None = None):
-        self.model, self.likelihood = check_model(model), model._likelihood
+        self._given = check_model(model)
+        self.blind = blind or not model.has_data
+        self.model = model._blinded if self.blind else model
+        self.likelihood = self.model._likelihood
         if self.likelihood.outer > _MOST_OUTER:
             raise InputError(
                 f"The model has {self.likelihood.outer:,} parameters that need a minimiser; the "
@@ -73,29 +80,34 @@ class Analysis:
             )
         self._notes: dict[str, None] = {}
         self._bounded: list[Profile] = []
-        self.blind = blind or self.likelihood.data is None
-        if blind or self.likelihood.data is None:
-            self.start = self.prefit(injected)
-            self.data = self.prefit_asimov(injected)
-            self.label = f"pre-fit Asimov, {model.poi} = {self.start[0]:g}"
+        if self.likelihood.data is None:
+            truth = Truth.prefit(model, injected)
+            self.start, self.data = truth.theta, self.prefit_asimov(injected)
+            self.label = truth.label
         else:
             self.start, self.data = self.likelihood.start, self.likelihood.data
             self.label = model._data_label
         self.fits = SingleFits(self.likelihood, self.data, self.start)
 
+    @property
+    def digest(self) -> str:
+        """The hash of the model as it was given, which results and saved toys carry."""
+        return self._given.digest
+
     def prefit(self, mu: float | None) -> Array:
         """The start values, with the signal strength at ``mu``."""
-        theta = self.likelihood.start.copy()
-        theta[0] = theta[0] if mu is None else mu
-        return theta
+        return np.append(self.likelihood.start[0] if mu is None else mu, self.likelihood.start[1:])
 
-    def injected(self, mu: float, kind: ToyKind) -> Array:
-        """Where pseudo-data with that signal are drawn: frequentist ones at the fit to the data."""
-        fitted = kind == "frequentist" and not self.blind
-        return self.fits.profile().at(mu).theta if fitted else self.prefit(mu)
+    def tested(self, mu: float, kind: ToyKind = "frequentist") -> Truth:
+        """The hypothesis ``mu`` in a test of this dataset. Frequentist ones are fitted to it."""
+        if kind == "frequentist":
+            return Truth(self.model, self.fits.profile().at(mu).theta, is_fitted=True)
+        return Truth(self.model, self.prefit(mu), is_fitted=False)
 
     def prefit_asimov(self, mu: float | None) -> Dataset:
-        """The expected dataset at the start values."""
+        """The expected dataset at the start values, with notes on what may surprise in it."""
+        truth = Truth.prefit(self._given, mu)
+        data = truth.asimov()
         shifted = [
             p.name
             for p in self.likelihood.parameters
@@ -108,16 +120,24 @@ class Analysis:
             )
         if moved := [
             self.likelihood.names[at]
-            for at, _, constraint in self.likelihood.constrained()
+            for at, row, constraint in self.likelihood.constrained()
             if isinstance(constraint, Gaussian)
-            and constraint.observed != self.likelihood.start[at]
+            and data.observables[row, 0] != self.likelihood.start[at]
             and self.likelihood.low[at] < self.likelihood.high[at]
         ]:
             self.note(
                 f"The start values of {', '.join(moved[:3])} are off their constraints' centres. "
                 "As in Combine, the pre-fit Asimov counts follow them and the constraints do not."
             )
-        return self.likelihood.asimov(self.prefit(mu), refit_observables=False)
+        return data
+
+    def note_frozen_poi(self) -> None:
+        """For tests, which vary the signal strength whatever the model says."""
+        if self.likelihood.parameters[0].fixed:
+            self.note(
+                f"{self.model.poi} is frozen, but limits and significances have to vary it, so it "
+                "floats from 0 up. Its frozen value has no effect."
+            )
 
     def bounded_profile(self, bounds: Mapping[int, tuple[float, float]] | None = None) -> Profile:
         """The profile in the signal strength within the model's own bounds, or these."""
@@ -165,7 +185,7 @@ class Analysis:
         return {
             "method": method,
             "data": self.label,
-            "model_hash": self.model.digest,
+            "model_hash": self.digest,
             "settings": settings,
             "seed": seed,
             "warnings": tuple(self._notes),

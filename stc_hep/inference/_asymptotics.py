@@ -98,15 +98,16 @@ class AsymptoticTest:
     def __init__(self, analysis: Analysis, statistic: Statistic, *, prefit: bool) -> None:
         self.analysis, self.statistic, self.name = analysis, statistic, check_asymptotic(statistic)
         likelihood, self.prefit = analysis.likelihood, prefit
+        analysis.note_frozen_poi()
         if analysis.blind:
             self._background, self.asimov = analysis.start, analysis.fits
         elif prefit:
             self._background = analysis.prefit(0.0)
             self.asimov = SingleFits(likelihood, analysis.prefit_asimov(0.0), self._background)
         else:
-            self._background = analysis.fits.profile().at(0.0).theta
+            truth = analysis.tested(0.0)
+            self._background, data = truth.theta, truth.asimov()
             analysis.check_explained(self._background, fatal=False)
-            data = likelihood.asimov(self._background, refit_observables=True)
             self.asimov = SingleFits(likelihood, data, self._background)
 
     def asimov_statistic(self, mu: float) -> float:

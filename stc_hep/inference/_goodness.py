@@ -15,8 +15,9 @@ from stc_hep.model._model import Model
 
 
 def saturated(low: float, high: float, data: Datasets, _: float) -> Any:
-    """The statistic with mu in [low, high]. The NLL is measured from the saturated model."""
-    return 2 * (data.profile(low) if low == high else data.best_fit(low, high)[1])
+    """The statistic with mu in [low, high], for a batch of datasets."""
+    nll = data.profile(low) if low == high else data.best_fit(low, high)[1]
+    return 2 * (nll - data._fits.likelihood.saturated_nll(data._fits.data, low, high))
 
 
 @single_threaded
@@ -24,6 +25,8 @@ def goodness_of_fit(
     model: Model, *, method: Toys | None = None, mu: float | None = None
 ) -> GoodnessOfFitResult:
     """``-2 ln`` of the best fit's likelihood over that of a model that matches the data exactly.
+
+    Both models have the same constraints, so that of a frozen parameter adds nothing.
 
     Args:
         model: A model built from histograms, with data.
@@ -41,13 +44,16 @@ def goodness_of_fit(
     best = analysis.bounded_profile({0: (low, high)}).best
     analysis.check_explained(best.theta, fatal=True)
     unconstrained = sum(p.constraint is None and not p.fixed for p in likelihood.parameters[1:])
-    degrees = len(analysis.data.counts) - unconstrained - (low < high)
+    unconstrained += low < high and likelihood.parameters[0].constraint is None
+    degrees = len(analysis.data.counts) - unconstrained
     if method is None:
         about = analysis.provenance(
             "maximum likelihood", statistic=name, degrees_of_freedom=degrees
         )
-        return GoodnessOfFitResult(statistic=2 * best.nll, **about)
-    with ToyRunner(analysis, statistic, plain_toys(method, "The goodness of fit")) as runner:
+        least = float(likelihood.saturated_nll(analysis.data, low, high)[0])
+        return GoodnessOfFitResult(statistic=2 * (best.nll - least), **about)
+    method = plain_toys(method, "The goodness of fit")
+    with ToyRunner(analysis, statistic, method, varies_poi=False) as runner:
         truth = float(best.theta[0])
         value, tail, toys = single_tail(runner, 0.0, truth, "the p-value")
         return GoodnessOfFitResult(

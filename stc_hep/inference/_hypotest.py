@@ -43,9 +43,7 @@ def significance(
     analysis = Analysis(model, blind=blind, injected=1.0)
     if not isinstance(method, Toys):
         return _asymptotic_significance(analysis, chosen)
-    hybrid = method.kind == "hybrid"
-    null = analysis.prefit(0.0) if hybrid else analysis.fits.profile().at(0.0).theta
-    analysis.check_explained(null, fatal=True)
+    analysis.check_explained(analysis.tested(0.0, method.kind).theta, fatal=True)
     with ToyRunner(analysis, chosen, method) as runner:
         value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
         z = max(0.0, -float(ndtri(tail.reported)))
@@ -64,12 +62,14 @@ def significance(
 
 def _asymptotic_significance(analysis: Analysis, statistic: Statistic) -> SignificanceResult:
     name, profile = asymptotics.check_asymptotic(statistic), analysis.fits.profile()
-    null = profile.at(0.0).theta
+    background = analysis.tested(0.0)
+    null = background.theta
+    analysis.note_frozen_poi()
     analysis.check_explained(null, fatal=True)
     value, _ = analysis.fits.statistic(statistic, 0.0)
     asimov = 0.0
     if name == "tevatron":
-        data = analysis.likelihood.asimov(null, refit_observables=True)
+        data = background.asimov()
         asimov = 2 * SingleFits(analysis.likelihood, data, null).profile().rise(1.0)
     log_p = float(asymptotics.log_tails(name, value, asimov)[0])
     asymptotics.note_few_events(analysis, null, profile.estimate or 1.0)

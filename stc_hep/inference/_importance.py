@@ -68,9 +68,12 @@ class Mixture:
         """The densities are those of the counts together with the nuisances that were drawn."""
         asimov, observed = likelihood.constraints.asimov, likelihood.observables[:, 0]
         shifts = [(asimov(theta) - asimov(self.components[0]))[:, 0] for theta in self.components]
+        # The parameters of interest are not drawn, so their constraints are no part of the density.
+        drawn = ~np.isin(likelihood.constraints.parameters, likelihood.pois)
         counted = [type(c) is Poisson for c in likelihood.constraints.constraints]
         centres = [
-            np.maximum(observed + shift, np.where(counted, 0.0, -np.inf)) for shift in shifts
+            np.maximum(observed + shift * drawn, np.where(counted, 0.0, -np.inf))
+            for shift in shifts
         ]
         parts = zip(self.components, sizes, centres, strict=True)
         truth = np.hstack([likelihood.draw_priors(t, n, rng, g) for t, n, g in parts if n])
@@ -81,6 +84,7 @@ class Mixture:
             truth[0] = theta[0]
             means = np.maximum(likelihood.expected(truth), NOTHING)
             nll = poisson_deviance(means, counts)[0].sum(axis=0)
+            truth[0] = self.components[0][0]
             unused = np.zeros((outer, size))
             likelihood.constraints.add_to(nll, unused, truth[:outer], truth[outer:], column(centre))
             inside = (
@@ -120,6 +124,7 @@ def mixture_towards_data(analysis: Analysis, truth: Array, *, hybrid: bool) -> M
         raise InputError("Importance sampling on a custom model needs frequentist toys.")
     kinds = (Gaussian, Poisson) if hybrid else (Gaussian, Poisson, type(None))
     shifts = np.array([type(p.constraint) in kinds for p in likelihood.parameters])
+    shifts[[likelihood.index[name] for name in analysis.model.pois]] &= not hybrid
     shifts[0] = True
     if hybrid:
         # The likeliest way to the data: nuisances pulled as in the fit, and counts beyond them.

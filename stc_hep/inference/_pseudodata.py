@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from stc_hep._errors import InputError
-from stc_hep.inference._analysis import Analysis
+from stc_hep.inference._analysis import Analysis, check_model
 from stc_hep.inference._methods import MOST_TOYS, resolve_seed, whole_number
+from stc_hep.inference._truth import Truth
 from stc_hep.model._base import BaseModel
 from stc_hep.model._likelihood import ToyKind
 
@@ -24,16 +25,17 @@ def _check_strength(mu: float) -> float:
 def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
     """The model with its expected counts at the signal strength ``mu`` as data.
 
-    With ``postfit`` the nuisances are first fitted to the data at that ``mu``, and the global
-    observables follow them (Combine's ``-t -1 --toysFrequentist``).
+    Any further parameters of interest are at their start values. With ``postfit`` the nuisances
+    are first fitted to the data with all these held, and the global observables follow the fit
+    (Combine's ``-t -1 --toysFrequentist``).
     """
     analysis = Analysis(model, blind=not postfit, injected=_check_strength(mu))
     if not postfit:
         return model._with_dataset(analysis.data, analysis.label)
     if analysis.blind:
         raise InputError("A post-fit Asimov dataset needs a model with data.")
-    data = analysis.likelihood.asimov(analysis.fits.profile().at(mu).theta, refit_observables=True)
-    return model._with_dataset(data, f"post-fit Asimov, {model.poi} = {mu:g}")
+    truth = Truth.postfit(model, analysis.data, mu)
+    return model._with_dataset(truth.asimov(), truth.label)
 
 
 def toy_datasets(
@@ -42,19 +44,22 @@ def toy_datasets(
     """``n`` copies of the model, each with a toy dataset at the signal strength ``mu`` as data.
 
     ``kind`` is as for `Toys`, or ``"statistical"`` to draw only the counts, at the start values.
-    The results of each copy name the seed and the toy's number.
+    Only frequentist toys use the model's data, to which the nuisances are first fitted. Any further
+    parameters of interest are at their start values. The results of each copy name the seed and
+    the toy's number.
     """
     if kind not in ("frequentist", "hybrid", "statistical"):
         raise InputError(f"kind must be 'frequentist', 'hybrid' or 'statistical', not {kind!r}.")
     count, mu = whole_number("The number of toys", n, 1, MOST_TOYS), _check_strength(mu)
     used = resolve_seed(seed)
-    analysis = Analysis(model, injected=mu)
-    truth = analysis.injected(mu, kind)
+    if check_model(model).has_data and kind == "frequentist":
+        truth = Truth.postfit(model, Analysis(model).data, mu)
+    else:
+        truth = Truth.prefit(model, mu)
     rng = np.random.default_rng(used)
     return (
         model._with_dataset(
-            analysis.likelihood.draw(truth, 1, rng, kind),
-            f"toy {number} of seed {used}, {model.poi} = {mu:g}",
+            truth.toy(rng, kind), f"toy {number} of seed {used}, {model.poi} = {mu:g}"
         )
         for number in range(1, count + 1)
     )

@@ -63,7 +63,11 @@ class ToyRunner:
         size: The number of toys that `draw` gives for each hypothesis.
     """
 
-    def __init__(self, analysis: Analysis, statistic: Statistic, method: Toys) -> None:
+    def __init__(
+        self, analysis: Analysis, statistic: Statistic, method: Toys, *, varies_poi: bool = True
+    ) -> None:
+        if varies_poi:
+            analysis.note_frozen_poi()
         self.analysis, self.statistic, self.method = analysis, statistic, method
         self.size = method._most if method.precision is None else min(_FIRST_ROUND, method._most)
         self._stack = ExitStack()
@@ -72,7 +76,7 @@ class ToyRunner:
 
     def __enter__(self) -> Self:
         analysis, method = self.analysis, self.method
-        about = (analysis.model.digest, analysis.label, str(self.statistic.name), method.kind)
+        about = (analysis.digest, analysis.label, str(self.statistic.name), method.kind)
         header = Header(*about, method.importance, chunk_size(analysis.likelihood))
         with ExitStack() as stack:
             self._files = [stack.enter_context(closing(ToyFile(path))) for path in method._files]
@@ -116,10 +120,11 @@ class ToyRunner:
 
     def hypothesis(self, mu: float, observed: float, truth: float) -> Hypothesis:
         """Toys at the strength ``truth``. Those of the tested hypothesis may be weighted."""
-        analysis, hybrid = self.analysis, self.method.kind == "hybrid"
-        theta = analysis.prefit(truth) if hybrid else analysis.fits.profile().at(truth).theta
+        analysis, kind = self.analysis, self.method.kind
+        tested, hybrid = analysis.tested(truth, kind), kind == "hybrid"
+        theta = tested.theta
         try:
-            typical = analysis.likelihood.asimov(theta, refit_observables=not hybrid)
+            typical = tested.typical(kind)
         except InputError:  # A custom model need not know its expected dataset.
             typical = analysis.data
         weighted = self.method.importance and truth == mu
@@ -245,10 +250,12 @@ class ToyRunner:
         return self.analysis.provenance(f"{method.kind} toys", seed, **settings)
 
     def _note_free_parameters(self) -> None:
+        pois = self.analysis.model.pois
         free = [
             p.name
             for p in self.analysis.likelihood.parameters[1:]
-            if p.constraint is None and not p.fixed and p.kind not in FLAT_KINDS
+            if not p.fixed
+            and (p.name in pois or (p.constraint is None and p.kind not in FLAT_KINDS))
         ]
         if free:
             self.analysis.note(

@@ -32,6 +32,10 @@ class BaseModel(Printable, ABC):
         """The model with one dataset, global observables included, as its data."""
 
     @abstractmethod
+    def _without_data(self) -> Self:
+        """A copy with neither counts nor the global observables that came with them."""
+
+    @abstractmethod
     def _compile(self) -> Likelihood: ...
 
     @property
@@ -55,6 +59,11 @@ class BaseModel(Printable, ABC):
     @cached_property
     def _likelihood(self) -> Likelihood:
         return self._compile()
+
+    @cached_property
+    def _blinded(self) -> Self:
+        """The model that all blind results and pre-fit datasets come from."""
+        return self._without_data()
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is compiled or cached: a worker derives it again."""
@@ -96,7 +105,7 @@ class BaseModel(Printable, ABC):
 
         Without data it is that of the Asimov dataset at the start values.
         """
-        likelihood = self._likelihood
+        likelihood = (self if self.has_data else self._blinded)._likelihood
         data = likelihood.data or likelihood.asimov(likelihood.start, refit_observables=False)
         value = float(likelihood.nll(column(self._vector(values)), data)[0])
         if math.isnan(value):

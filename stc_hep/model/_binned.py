@@ -40,7 +40,7 @@ def _positive_factors(spec: Spec) -> set[str]:
 
 
 class BinnedLikelihood(Likelihood):
-    """The NLL relative to the saturated model, so that twice its minimum is the goodness of fit."""
+    """The NLL of each term, measured from the lowest value that the term can take."""
 
     def __init__(self, spec: Spec, expectation: Expectation) -> None:
         layout = expectation.layout
@@ -49,6 +49,9 @@ class BinnedLikelihood(Likelihood):
         for name in _positive_factors(spec):
             self.low[self.index[name]] = 0.0
         self.constraints = ConstraintSet(self.parameters, self.outer)
+        self.pois = [self.index[name] for name in spec.pois]
+        # A frozen parameter's measurement is no longer part of the experiment.
+        self._measured = (self.low < self.high)[self.constraints.parameters]
         rows = self.constrained()
         self.observables = column(
             [spec.observables.get(self.names[i], c.observed) for i, _, c in rows]
@@ -146,14 +149,17 @@ class BinnedLikelihood(Likelihood):
             yield self.outer + rows, np.diag(own[rows]) + shared
 
     def asimov(self, theta: Array, *, refit_observables: bool) -> Dataset:
-        observables = self.constraints.asimov(theta) if refit_observables else self.observables
+        observables = self.observables_at(theta) if refit_observables else self.observables
         return Dataset(self.expected(column(theta)), observables)
+
+    def observables_at(self, theta: Array) -> Array:
+        """The global observables for which the vector ``theta`` is the best fit."""
+        return np.where(self._measured[:, None], self.constraints.asimov(theta), self.observables)
 
     def draw(self, theta: Array, size: int, rng: np.random.Generator, kind: ToyKind) -> Dataset:
         observables = np.repeat(self.observables, size, axis=1)
         if kind == "frequentist":
-            # A frozen parameter's measurement is no longer part of the experiment.
-            free = (self.low < self.high)[self.constraints.parameters]
+            free = self._measured
             observables[free] = self.constraints.draw_observables(theta, size, rng)[free]
         truth = self.draw_priors(theta, size, rng) if kind == "hybrid" else column(theta)
         return Dataset(self.draw_counts(self.expected(truth), size, rng), observables)
@@ -169,8 +175,13 @@ class BinnedLikelihood(Likelihood):
         truth[at] = self.constraints.draw_values(observed, bounds, size, rng)
         flat = [i for i, p in enumerate(self.parameters[: self.outer]) if p.kind in FLAT_KINDS]
         truth[flat] = rng.uniform(self.low[flat, None], self.high[flat, None], (len(flat), size))
-        truth[0] = theta[0]
+        truth[self.pois] = column(theta[self.pois])
         return truth
+
+    def saturated_nll(self, data: Dataset, low: float, high: float) -> Array:
+        """Only constraints add to it, where their parameters are frozen or bounded off centre."""
+        bounds = np.append(low, self.low[1:]), np.append(high, self.high[1:])
+        return self.constraints.least(data.observables, self.start, *bounds)
 
     def draw_counts(self, means: Array, size: int, rng: np.random.Generator) -> Array:
         """Poisson counts around one column of means, or around one column for each toy."""

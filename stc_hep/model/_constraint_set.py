@@ -73,6 +73,17 @@ class ConstraintSet:
             observables[group.rows] = group.constraint.asimov(column(theta[group.parameters]))
         return observables
 
+    def least(self, observed: Array, start: Array, low: Array, high: Array) -> Array:
+        """The lowest sum of the terms within the bounds, for each column of observables."""
+        total = np.zeros(observed.shape[1])
+        for group in self._groups:
+            constraint, measured = group.constraint, observed[group.rows]
+            first, *ends = (column(vector[group.parameters]) for vector in (start, low, high))
+            with np.errstate(all="ignore"):
+                values = (first, np.clip(_best_values(constraint, measured, first), *ends))
+                total += np.fmin(*(constraint.nll(x, measured) for x in values)).sum(axis=0)
+        return total
+
     def draw_observables(self, theta: Array, size: int, rng: np.random.Generator) -> Array:
         """New measurements of the vector ``theta``, each within its window."""
         centres = theta[self.parameters]
@@ -108,6 +119,18 @@ class ConstraintSet:
                     f"probability in [{low[row]:g}, {high[row]:g}]. Widen the parameter's bounds."
                 )
         return drawn
+
+
+def _best_values(constraint: Constraint, observed: Array, start: Array) -> Array:
+    """The values whose Asimov observables are ``observed``, by Newton's method."""
+    values = np.broadcast_to(start, observed.shape)
+    for _ in range(20):
+        here, step = constraint.asimov(values), 1e-3 * np.maximum(np.abs(values), 1.0)
+        move = (observed - here) * step / (constraint.asimov(values + step) - here)
+        values = values + move
+        if not (np.abs(move) > 1e-6 * step).any():
+            break
+    return values
 
 
 def _shifted(index: Index, by: int) -> Index:

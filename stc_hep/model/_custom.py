@@ -75,6 +75,11 @@ class CustomModel(BaseModel):
         )
         return model
 
+    def _without_data(self) -> Self:
+        model = copy.copy(self)
+        model._data, model._label = None, "observed"
+        return model
+
     def _compile(self) -> Likelihood:
         return _CustomLikelihood(self)
 

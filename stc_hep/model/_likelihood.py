@@ -110,6 +110,10 @@ class Likelihood(ABC):
         """The expected counts, of shape (bins, batch)."""
         raise InputError("This model has no expected counts: it was not built from histograms.")
 
+    def saturated_nll(self, data: Dataset, low: float, high: float) -> Array:
+        """The NLL of a model that matches all counts, with the signal strength in [low, high]."""
+        raise InputError("This model has no saturated model: it was not built from histograms.")
+
     def signal_in_floors(self, mu: float) -> float:
         """About the chi-square that the signal's empty bins add at ``mu``, for being floored."""
         return 0.0

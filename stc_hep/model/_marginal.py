@@ -82,6 +82,9 @@ class MarginalModel(BaseModel):
     def _with_dataset(self, data: Dataset, label: str) -> Self:
         return self._around(self._model._with_dataset(data, label))
 
+    def _without_data(self) -> Self:
+        return self._around(self._model._blinded)
+
     def _compile(self) -> Likelihood:
         return MarginalLikelihood(self._model, self._integrated, self._analytic)
 

@@ -57,10 +57,23 @@ class Model(BaseModel):
     def _with_dataset(self, data: Dataset, label: str) -> Self:
         counts = self._by_channel(data.counts[:, 0].copy())
         channels = tuple(replace(c, data=counts[c.name]) for c in self._spec.channels)
-        names, observed = self._likelihood.names, data.observables[:, 0].tolist()
-        rows = self._likelihood.constrained()
-        moved = {names[at]: observed[row] for at, row, c in rows if observed[row] != c.observed}
+        moved = self._moved(data.observables)
         return self._with_same_yields(channels=channels, observables=moved, data_label=label)
+
+    def _without_data(self) -> Self:
+        model = self.with_data(None)
+        if self._convention == "combine":
+            return model
+        # HistFactory's auxiliary data are data too. As in pyhf, the start values replace them.
+        likelihood = model._likelihood
+        moved = model._moved(likelihood.observables_at(likelihood.start))
+        return model._with_same_yields(observables=moved) if moved else model
+
+    def _moved(self, observables: Array) -> dict[str, float]:
+        """Those of a column of global observables that differ from their constraints' own."""
+        names, observed = self._likelihood.names, observables[:, 0].tolist()
+        rows = self._likelihood.constrained()
+        return {names[at]: observed[row] for at, row, c in rows if observed[row] != c.observed}
 
     @property
     def _convention(self) -> Convention:

@@ -346,7 +346,8 @@ def test_goodness_toys_agree_with_single_fits(run, flags, kind):
         ("--rMax 5", "from 0 up: --rMax"),
         ("-M HybridNew --LHCmode LHC-significance --testStat LEP", "--LHCmode: --testStat"),
         ("-M HybridNew --significance --clsAcc 0.1", "on a significance: --clsAcc"),
-        ("-M MultiDimFit --algo grid --points 2 --rMax 3 -t -1 --toysFreq", None),
+        ("-M MultiDimFit --algo grid --points 2 --rMax 3 -t -1 --toysFreq --bypassF", None),
+        ("-M Significance -t -1 --toysFreq", "this result is not blind"),
         ("--cl 0.9 --bypassFrequentistFit", None),
     ],
 )

@@ -2,8 +2,8 @@
 
 import math
 
-from stc_hep._errors import InputError
-from stc_hep.cli._combine._setup import Job
+from stc_hep._errors import InputError, warn
+from stc_hep.cli._combine._setup import Job, released
 from stc_hep.cli._combine._tree import Row
 from stc_hep.inference._hypotest import hypotest, significance
 from stc_hep.inference._limit import upper_limit
@@ -14,10 +14,18 @@ from stc_hep.model._model import Model
 
 def tested_model(job: Job) -> Model:
     """The model for a limit or a significance, which test one parameter from 0 upwards."""
-    model = job.model
+    model, method = job.model, job.args.method
+    if len(model.pois) > 1 and method == "HybridNew":
+        raise InputError(
+            f"-M HybridNew tests one parameter, not {', '.join(model.pois)}. Give one to "
+            "--redefineSignalPOIs."
+        )
     if len(model.pois) > 1:
-        raise InputError(f"-M {job.args.method} tests one parameter, not {', '.join(model.pois)}.")
-    return model
+        warn(
+            f"-M {method} tests only {model.poi}, the first of --redefineSignalPOIs. The others "
+            "are treated as nuisances."
+        )
+    return released(model, [model.poi], f"-M {method}")
 
 
 def asymptotic_limits(job: Job) -> list[Row]:

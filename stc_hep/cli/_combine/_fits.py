@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array
-from stc_hep.cli._combine._setup import R_MAX, Job, split, to_number
+from stc_hep.cli._combine._setup import R_MAX, Job, released, split, to_number
 from stc_hep.cli._combine._tree import Row
 from stc_hep.inference._fit import ONE_SIGMA, fit
 from stc_hep.inference._fit_results import FitResult
@@ -49,8 +49,11 @@ def multi_dim_fit(job: Job) -> list[Row]:
     names = list(dict.fromkeys(names or job.model.pois))
     others = [name for name in job.model.pois if name not in names]
     model = without_gaussian_bounds(job, names)
-    model = model.release(others) if args.floatOtherPOIs else model.freeze(others)
-    model = model.with_pois(names)
+    if args.floatOtherPOIs:
+        model = released(model, others, "--floatOtherPOIs")
+    else:
+        model = model.freeze(others)
+    model = model.with_pois(names).freeze([name for name in names if known[name].fixed])
     if args.saveInactivePOI and others and args.floatOtherPOIs and args.algo != "none":
         raise InputError("--saveInactivePOI is supported for floating POIs only with --algo none.")
     saved = others if args.saveInactivePOI else []
@@ -86,7 +89,8 @@ def singles(best: dict[str, float], fits: dict[int, FitResult]) -> list[Row]:
 
 
 def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> list[Row]:
-    args, names = job.args, model.pois
+    args, names, as_given = job.args, model.pois, model
+    model = model.release(names)
     if POI in names and model.parameters[POI].high == math.inf:
         model = model.bound({POI: (model.parameters[POI].low, R_MAX)})
     axes = _axes(job, model)
@@ -99,21 +103,31 @@ def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> lis
         name: axis[a : b + 1] for name, axis, a, b in zip(names, axes, first, last, strict=True)
     }
     scan = likelihood_scan(model, grids)
-    best = dict(zip(names, scan.best_fit, strict=True))
+    best, offset = dict(zip(names, scan.best_fit, strict=True)), 0.0
+    if frozen := [name for name in names if name in as_given.frozen]:
+        # The grid moves frozen parameters too, but is measured from the fit that holds them.
+        held = fit(as_given)
+        best = {name: held.values.get(name, model.parameters[name].start) for name in names}
+        offset = held.nll - fit(model).nll
+        warn(
+            f"As in Combine, the grid varies {', '.join(frozen)} although it is frozen, and "
+            "deltaNLL is measured from the fit at the frozen value, so it can be negative."
+        )
     for name, value in best.items():
         low, high = model.parameters[name].low, model.parameters[name].high
         print(f" POI: {name}= {value:g} -> [{low:g},{high:g}]")
         if value == high or value == low != 0:
             warn(f"The best fit of {name} is at the end of its range. Widen the range.")
     if len(names) == 1 and len(axes[0]) > 1:
-        steps = (scan.best_fit[0] - model.parameters[names[0]].low) / (axes[0][1] - axes[0][0])
+        steps = (best[names[0]] - model.parameters[names[0]].low) / (axes[0][1] - axes[0][0])
         chosen = chosen[::-1] if steps > last[0] else chosen
     rows = [_row(best | fixed)]
     for number, cell in enumerate(chosen, args.firstPoint):
         point = {name: float(axis[i]) for name, axis, i in zip(names, axes, cell, strict=True)}
         print(f"Point {number}/{len(cells)}", ", ".join(f"{n} = {x:g}" for n, x in point.items()))
-        if not math.isnan(rise := scan.delta_nll[tuple(cell - first)]):
-            rows.append(_row(point | fixed, chdtrc(len(names) + floating, 2 * rise), rise))
+        if not math.isnan(rise := scan.delta_nll[tuple(cell - first)] - offset):
+            tail = chdtrc(len(names) + floating, 2 * max(rise, 0.0))
+            rows.append(_row(point | fixed, tail, rise))
     return rows
 
 
@@ -138,8 +152,10 @@ def _axes(job: Job, model: Model) -> list[Array]:
 
 def fit_diagnostics(job: Job) -> list[Row]:
     """The best fit and its interval, as quantiles."""
-    fits = _fits(job, job.model.release(job.model.poi), job.args.do95)
-    best, poi = fits[68].mu_hat, job.model.poi
+    poi = job.model.poi
+    model = released(job.model, [poi], "-M FitDiagnostics").with_pois(poi)
+    fits = _fits(job, model, job.args.do95)
+    best = fits[68].mu_hat
     print("\n --- FitDiagnostics ---")
     for percent, result in fits.items():
         low, high = result.mu_interval

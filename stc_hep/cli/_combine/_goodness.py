@@ -3,7 +3,8 @@
 import math
 
 from stc_hep._errors import CalculationError, warn
-from stc_hep.cli._combine._setup import Job, toy_source
+from stc_hep.cli._combine._datasets import source
+from stc_hep.cli._combine._setup import Job
 from stc_hep.cli._combine._tree import Row
 from stc_hep.inference._goodness import goodness_of_fit
 from stc_hep.inference._saturated_toys import saturated_toys
@@ -16,15 +17,8 @@ def saturated(job: Job) -> list[Row]:
 
 def saturated_on_toys(job: Job) -> list[tuple[int, Row]]:
     """The same for all toys of ``-t N`` at once, each with its number."""
-    args, (source, kind) = job.args, toy_source(job)
-    values = saturated_toys(
-        source,
-        args.toys,
-        injected=job.injected,
-        kind=kind,
-        seed=job.seed,
-        mu=args.fixedSignalStrength,
-    )
+    args, (_, truth, kind) = job.args, source(job)
+    values = saturated_toys(truth, args.toys, kind=kind, seed=job.seed, mu=args.fixedSignalStrength)
     rows = []
     for toy, value in enumerate(values.tolist(), 1):
         print(f"Generate toy {toy}/{args.toys}")

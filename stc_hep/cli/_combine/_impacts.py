@@ -10,8 +10,9 @@ from typing import Any
 from stc_hep._errors import InputError
 from stc_hep._files import check_writable, write_text
 from stc_hep.cli._combine._asymptotic import tested_model
+from stc_hep.cli._combine._datasets import datasets
 from stc_hep.cli._combine._fits import singles, without_gaussian_bounds
-from stc_hep.cli._combine._setup import Job, datasets, load, split
+from stc_hep.cli._combine._setup import Job, load, split
 from stc_hep.cli._combine._tree import output_path, write_tree
 from stc_hep.inference._fit import fit
 from stc_hep.inference._fit_results import Impact

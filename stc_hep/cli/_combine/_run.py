@@ -8,10 +8,11 @@ from dataclasses import replace
 
 from stc_hep._errors import CalculationError, warn
 from stc_hep.cli._combine._asymptotic import asymptotic_limits, asymptotic_significance
+from stc_hep.cli._combine._datasets import datasets
 from stc_hep.cli._combine._fits import fit_diagnostics, multi_dim_fit
 from stc_hep.cli._combine._goodness import saturated, saturated_on_toys
 from stc_hep.cli._combine._hybrid import hybrid_new
-from stc_hep.cli._combine._setup import Job, datasets, load
+from stc_hep.cli._combine._setup import Job, load
 from stc_hep.cli._combine._tree import Row, output_path, write_tree
 
 _METHODS: dict[str, Callable[[Job], list[Row]]] = {

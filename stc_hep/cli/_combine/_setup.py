@@ -3,17 +3,15 @@
 import argparse
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from stc_hep._errors import InputError, nearest, warn
-from stc_hep.inference._pseudodata import asimov, toy_datasets
 from stc_hep.io._datacard._card import POI
 from stc_hep.io._datacard._parameters import MASS
 from stc_hep.io._datacard._parser import parse_card
 from stc_hep.io._datacard._reader import build_model
 from stc_hep.io._root_file import is_root_file
-from stc_hep.model._likelihood import ToyKind
 from stc_hep.model._model import Model
 from stc_hep.model._selection import names_matching, select
 from stc_hep.model._spec import FLAT_KINDS
@@ -32,11 +30,6 @@ class Job:
     has_shapes: bool
     seed: int
 
-    @property
-    def injected(self) -> float:
-        """The value of the first POI in toy and Asimov datasets."""
-        return self.model._all_parameters[self.model.poi].start
-
 
 def _card_path(args: argparse.Namespace) -> str:
     """The datacard, which may be given with or without ``-d``."""
@@ -53,6 +46,10 @@ def _card_path(args: argparse.Namespace) -> str:
 
 def load(args: argparse.Namespace) -> Job:
     """Read the card, and apply the flags in Combine's order."""
+    if args.toys < -1:
+        raise InputError(
+            f"-t takes a number of toys, or -1 for the Asimov dataset; not {args.toys}."
+        )
     card = parse_card(_card_path(args))
     keywords = dict(_pair("--keyword-value", text) for text in args.keyword_value)
     original = build_model(card, args.mass, keywords)
@@ -67,7 +64,6 @@ def load(args: argparse.Namespace) -> Job:
         members = set(model.groups[name])
         outside = [nuisance for nuisance in _nuisances(model) if nuisance not in members]
         model = model.freeze(outside) if group.startswith("^") else model.freeze(groups=group)
-    model = _with_injected_signal(model, args)
     return Job(model, original, args, bool(card.shapes), args.seed % 2**32)
 
 
@@ -137,8 +133,14 @@ def _named(model: Model, flag: str, text: str) -> list[str]:
     """The parameters in a list, where ``rgx{}`` finds nuisances only and ``var{}`` any."""
     known, constrained, found = model._all_parameters, _nuisances(model), []
     for pattern in split(text):
-        if pattern in ("allConstrainedNuisances", "all"):
+        if pattern == "allConstrainedNuisances" or (pattern, flag) == ("all", "--floatParameters"):
             found += constrained
+            continue
+        if pattern == "all" and pattern not in known:
+            warn(
+                f"As in Combine, {flag} all freezes nothing. To freeze the constrained nuisances, "
+                f"give {flag} allConstrainedNuisances."
+            )
             continue
         names = names_matching(re.sub(r"^var\{", "rgx{", pattern), known)
         if not names and pattern != MASS:
@@ -151,53 +153,17 @@ def _named(model: Model, flag: str, text: str) -> list[str]:
     return found
 
 
-def _with_injected_signal(model: Model, args: argparse.Namespace) -> Model:
-    """The model with r at the value that pseudo-data are drawn with."""
-    if args.toys < -1:
-        raise InputError(
-            f"-t takes a number of toys, or -1 for the Asimov dataset; not {args.toys}."
+def sets_r(args: argparse.Namespace) -> bool:
+    """Whether ``--setParameters`` names r. For Combine's pseudo-data, a pattern does not count."""
+    return any(_pair("--setParameters", entry)[0] == POI for entry in split(args.setParameters))
+
+
+def released(model: Model, names: Iterable[str], cause: str) -> Model:
+    """The model with parameters that Combine sets free again, and a notice if any was frozen."""
+    frozen = [name for name in names if model._all_parameters[name].fixed]
+    if frozen:
+        warn(
+            f"As in Combine, {cause} lets {', '.join(frozen)} float, although --freezeParameters "
+            "or --freezeNuisanceGroups freezes it."
         )
-    if args.toys == 0:
-        return model
-    if POI not in model.pois:
-        if args.expectSignal is not None:
-            raise InputError("--expectSignal needs r among the POIs. Use --setParameters r=VALUE.")
-        return model
-    if args.expectSignal is None and POI in _values(model, args):
-        return model
-    return model.set({POI: args.expectSignal or 0.0})
-
-
-def _check_data(job: Job) -> None:
-    args = job.args
-    fitted = args.toysFrequentist and not args.bypassFrequentistFit
-    is_blind = getattr(args, "run", None) == "blind"
-    if not job.model.has_data and (fitted if args.toys else not is_blind):
-        raise InputError("The card has no observation line. Use -t -1 for expected results.")
-
-
-def toy_source(job: Job) -> tuple[Model, ToyKind]:
-    """The model that ``-t N`` draws from, and the kind of its toys."""
-    _check_data(job)
-    args = job.args
-    kind: ToyKind = "frequentist" if args.toysFrequentist else "hybrid"
-    source = job.model.with_data(None) if args.bypassFrequentistFit else job.model
-    return source, "statistical" if args.toysNoSystematics else kind
-
-
-def datasets(job: Job) -> Iterator[tuple[int, Model]]:
-    """Combine's ``iToy`` and the model for each dataset: the data, the Asimov dataset or toys."""
-    model, args = job.model, job.args
-    mu = job.injected
-    fitted = args.toysFrequentist and not args.bypassFrequentistFit
-    _check_data(job)
-    if args.toys == 0:
-        yield 0, model
-    elif args.toys == -1 and args.toysFrequentist and not fitted:
-        data = model._likelihood.asimov(model._likelihood.start, refit_observables=True)
-        yield -1, model._with_dataset(data, f"pre-fit Asimov, {model.poi} = {mu:g}")
-    elif args.toys == -1:
-        yield -1, asimov(model, mu, postfit=fitted)
-    else:
-        source, kind = toy_source(job)
-        yield from enumerate(toy_datasets(source, args.toys, mu=mu, seed=job.seed, kind=kind), 1)
+    return model.release(frozen)
