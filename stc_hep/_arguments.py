@@ -28,8 +28,9 @@ def checked(target: Any = None, /, *, options: _Functions = ()) -> Any:
     Only types are checked. Ranges, the value of a ``Literal``, and whatever is annotated as ``Any``
     or in quotes are left to the function. NumPy scalars pass as numbers, integers and None as
     flags, and any iterable but a string as a list. The function gets ``1e5`` as an ``int`` where
-    it asks for one, and a generator, set or dict view as a list. A string is no number, so
-    annotate ``float | str`` where both are meant.
+    it asks for one, and a generator, set or dict view as a list. A string is no number, except
+    among the values of a dict, so annotate ``float | str`` where both are meant. None stands for
+    an empty default, and one string for a list of strings.
 
     >>> @checked
     ... def scaled(values: Sequence[float], factor: float = 1.0) -> list[float]:
@@ -116,8 +117,9 @@ class _Rules:
         return args
 
     def _one(self, name: str, value: Any, args: Sequence[Any]) -> Any:
-        if value is self.parameters[name].default:
-            return value
+        default = self.parameters[name].default
+        if value is default or (value is None and isinstance(default, str | tuple) and not default):
+            return default
         try:
             return self.kinds[name].take(value)
         except Mismatch:

@@ -9,7 +9,7 @@ import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -179,6 +179,8 @@ def _taken(value: Any, items: list[Any], kinds: Iterable[Kind]) -> list[Any] | N
 
 def _list(item: Kind) -> Kind:
     def take(value: Any) -> Any:
+        if isinstance(value, str) and item is _SIMPLE[str]:
+            return [value]
         items = _items(value)
         taken = _taken(value, items, [item] * len(items))
         return value if taken is None else taken
@@ -203,8 +205,27 @@ def _is_mapping(value: Any) -> bool:
     return callable(getattr(value, "items", None)) and not isinstance(value, type)
 
 
+def _as_numbers(value: Any) -> Any:
+    """Numbers for text, since the values of a dict often come from a configuration file."""
+    if isinstance(value, list | tuple):
+        return [_as_numbers(part) for part in value]
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        raise Mismatch from None
+
+
 def _mapping(key: Kind, item: Kind) -> Kind:
+    def take_entry(value: Any) -> Any:
+        with suppress(Mismatch):
+            return item.take(value)
+        return item.take(_as_numbers(value))
+
+    entry = replace(item, take=take_entry)
+
     def take(value: Any) -> Any:
+        if isinstance(value, list | tuple) and not value:
+            return {}
         if not _is_mapping(value):
             raise Mismatch
         if item is ANYTHING and isinstance(value, Mapping):  # Its values may be read on demand.
@@ -212,7 +233,7 @@ def _mapping(key: Kind, item: Kind) -> Kind:
                 key.take(name)
             return value
         flat = [part for pair in value.items() for part in pair]
-        taken = _taken(value, flat, [key, item] * (len(flat) // 2))
+        taken = _taken(value, flat, [key, entry] * (len(flat) // 2))
         return value if taken is None else dict(zip(taken[::2], taken[1::2], strict=True))
 
     of = "" if item is ANYTHING else f" from {key.many} to {item.many}"

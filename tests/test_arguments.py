@@ -46,6 +46,10 @@ def echo(annotation):
         (tuple[float, float], [0, np.inf], [0, np.inf]),
         (Mapping[str, tuple[float, float]], {"a": iter([0, 1])}, {"a": (0, 1)}),
         (ArrayLike | None, {1: 2.0}.values(), [2.0]),
+        (Sequence[str], "ab", ["ab"]),
+        (Mapping[str, float], {"a": "1e-3"}, {"a": 0.001}),
+        (Mapping[str, tuple[float, float]], {"a": ("0", 5)}, {"a": [0, 5]}),
+        (Mapping[str, float] | None, [], {}),
         (Literal["a", "b"], "b", "b"),
         ("NotImportedYet", 1, 1),
     ],
@@ -64,7 +68,7 @@ def test_what_can_serve_is_taken(annotation, given, received):
         (int, 2.5, "a whole number, not 2.5"),
         (bool, "False", "True or False"),
         (PathType, 3, "a path, not 3"),
-        (Sequence[str], "ab", "a list of strings"),
+        (Sequence[PathType], "ab", "a list of paths"),
         (Names | Mapping[str, float], {"a": "x"}, "a dict from strings to numbers"),
         (Mapping[str, tuple[float, float]], {"mu": 5}, "pairs of numbers, not {'mu': 5}"),
         (Callable[..., float], 1, "a function"),
@@ -109,6 +113,10 @@ class Point:
 def test_keywords_counts_and_constructors(call, words):
     with pytest.raises(stc.InputError, match=words):
         call()
+
+
+def test_none_stands_for_an_empty_default():
+    assert stc.plot.Label(experiment=None) == stc.plot.Label()
 
 
 def test_an_error_from_inside_the_function_is_left_alone():

@@ -152,6 +152,13 @@ def good(tmp_path_factory):
     return good_arguments(tmp_path_factory.mktemp("inputs"))
 
 
+def is_right(value, parameter):
+    """Whether a value is plainly allowed, so that a call would only cost time."""
+    if value is None:
+        return parameter.default in (None, "") or parameter.annotation is bool
+    return isinstance(value, str) and parameter.name in ("xlabel", "ylabel", "title")
+
+
 def attempts(name, good, wrong=WRONG):
     """A description and a call for each wrong value of each argument."""
     owners, shared, special = good
@@ -176,7 +183,7 @@ def attempts(name, good, wrong=WRONG):
     yield "too many", lambda: call(*[None] * 30)
     for key in [*parameters, *["mc_stats"] * bool(options)]:
         for value in wrong if key[0] != "_" else ():
-            if key not in parameters or value is not parameters[key].default:
+            if key not in parameters or not is_right(value, parameters[key]):
                 yield f"{key}={value!r:.20}", lambda k=key, v=value: call(**needed | {k: v})
 
 

@@ -74,7 +74,7 @@ def plain_data(value: Any) -> Any:
     """Ordinary JSON data, with null for what is not finite, and toys by their number."""
     if isinstance(value, ToyDistribution):
         return {
-            "mu": value.mu,
+            "mu": plain_data(value.mu),
             "count": len(value.values),
             "failed": value.failed,
             "fallbacks": value.fallbacks,

@@ -54,8 +54,8 @@ class Label:
         energy: The centre-of-mass energy in TeV.
     """
 
-    experiment: str | None = ""
-    status: str | None = ""
+    experiment: str = ""
+    status: str = ""
     lumi: float | None = None
     energy: float | None = None
 

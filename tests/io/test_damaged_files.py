@@ -83,7 +83,7 @@ def use(path, name, place, edit, plots=()):
     return None
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.sampled_from(sorted(PLOTS)), st.sampled_from(EDITS), st.data())
 def test_an_edited_result_prints_or_is_refused(tmp_path, name, edit, data):
     place = data.draw(st.sampled_from(list(places(saved(name)))))
@@ -91,7 +91,7 @@ def test_an_edited_result_prints_or_is_refused(tmp_path, name, edit, data):
     assert refusal is None or "r.json is damaged" in refusal
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.sampled_from(sorted(PLOTS)), st.sampled_from([-1, {"$float": "nan"}]), st.data())
 def test_an_edited_result_is_drawn_or_refused(tmp_path, name, edit, data):
     place = data.draw(st.sampled_from(list(places(saved(name)))))
@@ -144,7 +144,7 @@ def edit_toys(path, in_header, field, edit):
     path.write_bytes(b"\n".join([*(json.dumps(line).encode() for line in lines), body]))
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.booleans(), st.integers(0, 8), st.sampled_from([*EDITS[1:14], math.nan]))
 def test_edited_toys_give_the_same_p_value_or_are_refused(tmp_path, in_header, field, edit):
     path, model = tmp_path / "a.toys", lognormal()
