@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,11 +89,25 @@ class Expression:
         return [adjoints.get(index, 0.0) for index in range(count)]
 
 
+class Term(NamedTuple):
+    """A value, an operation or a pair of brackets, with its place among a formula's tokens.
+
+    ``name`` is a key of `OPERATIONS`, or one of ``number``, ``constant``, ``argument`` and ``(``.
+    The term acts on the ``arity`` values before it, and ``end`` is its closing bracket, if any.
+    """
+
+    name: str
+    arity: int
+    token: int
+    end: int | None = None
+
+
 @dataclass
 class _Open:
     """An operator, ``"("`` or ``"?"`` that waits for what stands to its right."""
 
     symbol: str
+    token: int
     function: str | None = None
     operands_before: int = 0
 
@@ -107,7 +121,7 @@ class _Parser:
         self.steps: list[_Step] = []
         self.operands: list[int] = []
         self.pending: list[_Open] = []
-        self.integers: dict[int, float] = {}
+        self.terms: list[Term] = []
         self.portable: list[str] = []
 
     def parse(self, tokens: Iterator[re.Match[str]]) -> int:
@@ -133,9 +147,9 @@ class _Parser:
                 raise InputError(
                     f"the function {token['name']!r} is unknown. {nearest(function, _FUNCTIONS)}"
                 )
-            self.pending.append(_Open("(", function, len(self.operands)))
+            self._open("(", function)
         elif symbol in ("-", "!"):
-            self.pending.append(_Open(f"{symbol}x"))
+            self._open(f"{symbol}x")
         elif symbol == ")" and self.pending and self.pending[-1].function in CONSTANTS:
             self._close()
             return False
@@ -146,13 +160,15 @@ class _Parser:
             raise InputError(f"{symbol!r} stands where a number or an argument is expected")
         return True
 
+    def _open(self, symbol: str, function: str | None = None) -> None:
+        self.pending.append(_Open(symbol, len(self.portable) - 1, function, len(self.operands)))
+
     def _value(self, token: re.Match[str]) -> None:
+        name = "number" if token["number"] else "argument"
         if token["number"]:
             if not math.isfinite(number := float(token["number"])):
                 raise InputError(f"the number {token['number']:.20} is too large")
             self._push(_Step(None, constant=number))
-            if token["number"].isdigit():
-                self.integers[self.operands[-1]] = number
         elif token["index"] or token["name"] in self.arguments:
             index = self.arguments.get(token["name"])
             index = int(token["index"].strip("@x[]")) if index is None else index
@@ -163,22 +179,24 @@ class _Parser:
             self.operands.append(index)
             self.portable[-1] = f"@{index}"
         elif token["name"] in CONSTANTS:
+            name = "constant"
             self._push(_Step(None, constant=CONSTANTS[token["name"]]))
         else:
             hint = nearest(token["name"], self.arguments)
             raise InputError(f"{token['name']!r} is not among its arguments. {hint}")
+        self.terms.append(Term(name, 0, len(self.portable) - 1))
 
     def _operator(self, token: re.Match[str]) -> bool:
         """Take a token that follows a value, and say whether another value must come."""
         symbol = token["symbol"]
         if symbol in ("^", "**"):
-            self.pending.append(_Open("pow"))
+            self._open("pow")
         elif symbol in _PRECEDENCE:
             self._reduce(_PRECEDENCE[symbol])
-            self.pending.append(_Open(symbol))
+            self._open(symbol)
         elif symbol == "?":
             self._reduce(1)
-            self.pending.append(_Open("?"))
+            self._open("?")
         elif symbol == ":":
             self._innermost("?", symbol).symbol = "?:"
         elif symbol == ",":
@@ -199,36 +217,32 @@ class _Parser:
     def _close(self) -> None:
         bracket = self._innermost("(", ")")
         self.pending.pop()
+        end = len(self.portable) - 1
         if bracket.function is None:
+            self.terms.append(Term("(", 1, bracket.token, end))
             return
         given = len(self.operands) - bracket.operands_before
         arity = 0 if bracket.function in CONSTANTS else OPERATIONS[bracket.function].arity
         if given != arity:
             raise InputError(f"{bracket.function} takes {arity} arguments, not {given}")
         if arity:
-            self._apply(bracket.function)
+            self._apply(bracket.function, bracket.token, end)
         else:
+            self.terms.append(Term("constant", 0, bracket.token, end))
             self._push(_Step(None, constant=CONSTANTS[bracket.function]))
 
     def _reduce(self, level: int) -> None:
         while self.pending and _PRECEDENCE.get(self.pending[-1].symbol, -1) >= level:
-            self._apply(self.pending.pop().symbol)
+            waiting = self.pending.pop()
+            self._apply(waiting.symbol, waiting.token)
 
-    def _apply(self, name: str) -> None:
+    def _apply(self, name: str, token: int, end: int | None = None) -> None:
         operation = OPERATIONS[name]
         inputs = tuple(self.operands[-operation.arity :])
         del self.operands[-operation.arity :]
         varies = any(i < self.count or self.steps[i - self.count].varies for i in inputs)
         self._push(_Step(name, inputs, varies=varies))
-        if name in ("+", "-", "*", "/", "-x") and all(i in self.integers for i in inputs):
-            whole = [self.integers[i] for i in inputs]
-            with np.errstate(all="ignore"):
-                self.integers[self.operands[-1]] = result = float(operation.value(*whole))
-            if name == "/" and not result.is_integer():
-                raise InputError(
-                    f"{whole[0]:g}/{whole[1]:g} is ambiguous, since ROOT compiles formulas as C++, "
-                    f"which rounds a ratio of integers down. Write {whole[0]:g}./{whole[1]:g}"
-                )
+        self.terms.append(Term(name, operation.arity, token, end))
 
     def _push(self, step: _Step) -> None:
         self.operands.append(self.count + len(self.steps))
@@ -236,7 +250,21 @@ class _Parser:
 
 
 def parse_expression(text: str, arguments: tuple[str, ...]) -> Expression:
-    """Parse a formula whose arguments appear as ``@0``, ``x[0]`` or by name."""
+    """Parse a formula whose arguments appear as ``@0``, ``x[0]`` or by name.
+
+    All numbers are real, so ``1/3`` is a third.
+    """
+    parser, result = _parsed(text, arguments)
+    return Expression(text, "".join(parser.portable), tuple(parser.steps), result)
+
+
+def parse_terms(text: str, arguments: tuple[str, ...]) -> tuple[list[str], list[Term]]:
+    """A formula's portable tokens, and its terms with each after those that it acts on."""
+    parser, _ = _parsed(text, arguments)
+    return parser.portable, parser.terms
+
+
+def _parsed(text: str, arguments: tuple[str, ...]) -> tuple[_Parser, int]:
     if not isinstance(text, str):
         raise InputError(f"A formula must be a string such as '@0*@1', not {text!r:.60}.")
     shown = text if len(text) <= 80 else text[:77] + "..."
@@ -247,4 +275,4 @@ def parse_expression(text: str, arguments: tuple[str, ...]) -> Expression:
         result = parser.parse(_TOKEN.finditer(text.rstrip()))
     except InputError as error:
         raise InputError(f"Formula {shown!r}: {str(error).rstrip('.')}.") from None
-    return Expression(text, "".join(parser.portable), tuple(parser.steps), result)
+    return parser, result

@@ -78,6 +78,9 @@ OPERATIONS: dict[str, Operation] = {
     "sqrt": _unary(np.sqrt, lambda y, x: 0.5 / y),
     "cbrt": _unary(np.cbrt, lambda y, x: 1 / (3 * y * y)),
     "exp": _unary(np.exp, lambda y, x: y),
+    "exp2": _unary(np.exp2, lambda y, x: y * math.log(2)),
+    "expm1": _unary(np.expm1, lambda y, x: y + 1),
+    "log1p": _unary(np.log1p, lambda y, x: 1 / (1 + x)),
     "log": _unary(np.log, lambda y, x: 1 / x),
     "log2": _unary(np.log2, lambda y, x: 1 / (x * math.log(2))),
     "log10": _unary(np.log10, lambda y, x: 1 / (x * math.log(10))),
@@ -99,6 +102,9 @@ OPERATIONS: dict[str, Operation] = {
     "lgamma": _unary(lambda x: _special("gammaln", x), lambda y, x: _special("psi", x)),
     "floor": Operation(1, np.floor),
     "ceil": Operation(1, np.ceil),
+    "trunc": Operation(1, np.trunc),
+    "rint": Operation(1, np.rint),
+    "round": Operation(1, lambda x: np.trunc(x + np.copysign(0.5, x))),
 }
 
 _OTHER_SPELLINGS = {
@@ -109,11 +115,16 @@ _OTHER_SPELLINGS = {
     "sign": "copysign",
     "gamma": "tgamma",
     "lngamma": "lgamma",
+    "int": "trunc",
+    "nint": "rint",
 }
 
 CONSTANTS = {
     "pi": math.pi,
     "twopi": math.tau,
+    "piover2": math.pi / 2,
+    "piover4": math.pi / 4,
+    "invpi": 1 / math.pi,
     "e": math.e,
     "sqrt2": math.sqrt(2),
     "ln10": math.log(10),
