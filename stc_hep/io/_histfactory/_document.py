@@ -16,6 +16,9 @@ from stc_hep.io._text import read_text
 VERSION = "1.0.0"
 """The version of pyhf's schema."""
 
+NO_DATA = "expected_background_as_data"
+"""The name of the measurement in the workspace of a model without data."""
+
 Source: TypeAlias = PathType | Mapping[str, Any] | Sequence[Any]
 
 

@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from stc_hep._errors import InputError, nearest
+from stc_hep._errors import InputError, nearest, warn
 from stc_hep._types import PathType
 from stc_hep.io._histfactory._document import Node, Source, load
 
@@ -33,6 +33,8 @@ def patched(workspace: Node, patchset: Source | None, patch: Patch | None) -> No
 def _verify(workspace: Node, patches: Node) -> None:
     digests = patches["metadata"]["digests"]
     digests.allow(("md5", "sha256"))
+    if not digests.value:
+        warn(f"{digests.where}: there are none, so the patches may be those of another workspace.")
     try:
         text = json.dumps(workspace.value, sort_keys=True, ensure_ascii=False).encode()
     except (TypeError, ValueError):

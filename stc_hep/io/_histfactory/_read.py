@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest, warn
 from stc_hep._types import Array, PathType
-from stc_hep.io._histfactory._document import VERSION, Node, Source, load
+from stc_hep.io._histfactory._document import NO_DATA, VERSION, Node, Source, load
+from stc_hep.io._histfactory._doubts import warn_of_doubts
 from stc_hep.io._histfactory._parameters import KINDS, parameter_set, strength
 from stc_hep.io._histfactory._patches import Patch, patched
 from stc_hep.model._builder import ModelBuilder
@@ -31,6 +33,7 @@ class _Use:
         return self.node["data"].numbers(len(self.nominal))
 
 
+@checked
 def read_histfactory(
     source: PathType | Mapping[str, Any],
     *,
@@ -74,9 +77,11 @@ def read_histfactory(
     if unused := [name for name in settings if name not in uses and name != "lumi"]:
         warn(f"{workspace.where}: no modifier uses the settings for {', '.join(unused[:10])}.")
     try:
-        return builder.build()
+        model = builder.build()
     except InputError as error:
         workspace.refuse(str(error))
+    warn_of_doubts(workspace, model, is_patched=patchset is not None or patch is not None)
+    return model
 
 
 def _check_kind(workspace: Node) -> None:
@@ -103,6 +108,11 @@ def _measurement(workspace: Node, name: str | None) -> tuple[str, dict[str, Node
             warn(f"{workspace.where}: of the measurements {list(measurements)}, the first is used.")
     if name not in measurements:
         workspace.refuse(f"there is no measurement {name!r}. {nearest(name, measurements)}")
+    if name == NO_DATA:
+        warn(
+            f"{workspace.where}: by the name of the measurement, the observations are only the "
+            "expected background, so no result is an observed one. If they are real, rename it."
+        )
     config = measurements[name]["config"]
     config.allow(("poi", "parameters"))
     if config["poi"].value == "":

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._files import atomic_path
 from stc_hep._types import Array, PathType
 from stc_hep.io._binning import listed
-from stc_hep.io._histfactory._document import VERSION
+from stc_hep.io._histfactory._document import NO_DATA, VERSION
 from stc_hep.io._histfactory._modifiers import Json, Translation
 from stc_hep.io._histfactory._per_bin import Family, gather
 from stc_hep.io._histfactory._plain import Differences, Plain, plain_samples
@@ -22,6 +23,7 @@ from stc_hep.model._model import Model
 from stc_hep.model._spec import Linear, Parameter
 
 
+@checked
 def write_histfactory(model: Model, path: PathType) -> None:
     """Write a model as a HistFactory workspace in pyhf's JSON format, gzipped for ``.gz``.
 
@@ -32,8 +34,6 @@ def write_histfactory(model: Model, path: PathType) -> None:
     Raises:
         InputError: HistFactory cannot express a formula or a constraint, which the message names.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"Give a binned model and then a path, not a {type(model).__name__}.")
     differences: Differences = {}
     workspace = _workspace(model, differences)
     content = (json.dumps(workspace, indent=1, allow_nan=False) + "\n").encode()
@@ -72,7 +72,7 @@ def _workspace(model: Model, differences: Differences) -> Json:
     return {
         "channels": [{"name": name, "samples": entries} for name, entries in channels.items()],
         "observations": [{"name": name, "data": data[name].tolist()} for name in channels],
-        "measurements": [{"name": "measurement", "config": config}],
+        "measurements": [{"name": "measurement" if model.has_data else NO_DATA, "config": config}],
         "version": VERSION,
     }
 
