@@ -14,6 +14,12 @@ POI = "r"
 DATA = "data_obs"
 FAKE = "FAKE"
 
+OPEN_END = "1.e30"
+"""Stands for infinity in a range, since Combine refuses ``inf``."""
+
+STAND_IN = "# Not observed, but the expected background:"
+"""Starts a comment with a channel and its observation, in the card of a model without data."""
+
 Column: TypeAlias = tuple[str, str]
 """A channel and a process."""
 
@@ -53,9 +59,15 @@ def located(where: str) -> Iterator[None]:
 
 
 class Notes:
-    """Warnings by topic, so that a large card gives one of each and not thousands."""
+    """Warnings by topic, so that a large card gives one of each and not thousands.
+
+    ``first_rows`` holds the name of the first histogram that the current channel took from a
+    table, and the place and bin label of each row. The channel's other histograms are compared
+    with it.
+    """
 
     def __init__(self) -> None:
+        self.first_rows: tuple[str, list[tuple[str, str]]] | None = None
         self._first: dict[str, str] = {}
         self._counts: dict[str, int] = {}
 
@@ -123,7 +135,8 @@ class Card:
     """Everything that a datacard says.
 
     ``rates`` holds the processes of each channel, and ``shapes`` is keyed like a column, with
-    ``"*"`` for any. ``global_edits`` are the edits that name no channel.
+    ``"*"`` for any. ``global_edits`` are the edits that name no channel. ``stand_ins`` holds the
+    observations that, by a comment, are only the expected background.
     """
 
     source: str
@@ -131,6 +144,7 @@ class Card:
     rates: dict[str, dict[str, float]] = field(default_factory=dict)
     signals: set[str] = field(default_factory=set)
     observations: dict[str, float] | None = None
+    stand_ins: dict[str, float] = field(default_factory=dict)
     shapes: dict[Column, ShapeRule] = field(default_factory=dict)
     nuisances: list[Nuisance] = field(default_factory=list)
     rate_params: dict[Column, list[Variable]] = field(default_factory=dict)

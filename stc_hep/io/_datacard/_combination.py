@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._files import check_writable
 from stc_hep._types import PathType
@@ -19,6 +20,7 @@ from stc_hep.io._datacard._reader import build_model
 from stc_hep.model._model import Model
 
 
+@checked
 def combine_cards(
     cards: Mapping[str, PathType] | Sequence[PathType],
     *,
@@ -36,8 +38,6 @@ def combine_cards(
         mass: As for `read_datacard`.
         output: Where to write the combined card. It points at the original shape files.
     """
-    if isinstance(cards, str | os.PathLike):
-        raise InputError("Give the cards as a list of paths, or as {name: path}.")
     named = cards.items() if isinstance(cards, Mapping) else [(None, path) for path in cards]
     target = None if output is None else check_writable(output)
     card = merge_cards(list(named))
@@ -62,9 +62,11 @@ def merge_cards(
     _reconcile_kinds(cards)
     has_shapes = any(card.shapes for card in cards)
     lines: dict[tuple[str, str, tuple[float, ...], int], Nuisance] = {}
+    seen: dict[object, Card] = {}
     for position, ((label, _), card) in enumerate(zip(named, cards, strict=True), 1):
         names = _channel_names(f"ch{position}" if label is None else label, card, keep)
         _add_columns(merged, card, names)
+        _note_copies(merged, card, names, seen)
         if has_shapes:
             _add_shape_rules(merged, card, names)
         _add_lines(lines, card, names)
@@ -135,9 +137,30 @@ def _add_columns(merged: Card, card: Card, names: dict[str, str]) -> None:
         merged.rates[new] = card.rates[old]
         if merged.observations is not None and card.observations is not None:
             merged.observations[new] = card.observations[old]
+        if old in card.stand_ins:
+            merged.stand_ins[new] = card.stand_ins[old]
         if old in card.mc_stats:
             merged.mc_stats[new] = card.mc_stats[old]
     merged.signals |= card.signals
+
+
+def _note_copies(merged: Card, card: Card, names: dict[str, str], seen: dict[object, Card]) -> None:
+    """Note a channel that an earlier card had too, with the same name and the same numbers."""
+    for old, new in names.items():
+        rules = [card.shape_rule(old, process) for process in (DATA, *card.rates[old])]
+        histograms = tuple(
+            (os.path.realpath(_from_working_directory(rule.file, card.folder)), rule.nominal)
+            for rule in rules
+            if rule is not None and rule.file != FAKE
+        )
+        numbers = frozenset(card.rates[old].items()), (card.observations or {}).get(old), histograms
+        others = [seen.setdefault((name, numbers), card) for name in (old, new)]
+        if first := next((other for other in others if other is not card), None):
+            message = (
+                f"channel {old!r} was taken from {first.source} already, so its events count "
+                "twice, as with combineCards.py. Give each card once."
+            )
+            merged.notes.add("card twice", card.source, message)
 
 
 def _check_roles(merged: Card, cards: list[Card]) -> None:

@@ -32,6 +32,7 @@ _SYNTAX = {
     "freeze": "name",
     "flip": "process channel name p2n|n2p",
 }
+_OPTIONS = ("ifexists", "overwrite", "addq", "p2n", "n2p")
 _SPECIAL = re.compile(r"[][\\.^$*+?{}|()]")
 
 
@@ -83,6 +84,12 @@ class Editor:
         is_global = command in ("changepdf", "freeze") or (command == "rename" and len(words) == 2)
         if is_global:
             self.card.global_edits.append(line)
+        unused = words[len(_SYNTAX.get(command, "").split()) :]
+        if unknown := [word for word in unused if word not in _OPTIONS]:
+            message = (
+                f"{unknown[0]!r:.40} is no option of {command}, and is ignored, as in Combine."
+            )
+            self.card.notes.add("edit option", line.where, message)
         try:
             self.run(line)
         except NoMatchError as error:

@@ -12,6 +12,7 @@ from stc_hep.io._datacard._names import Names
 from stc_hep.io._datacard._parameters import line_parameter
 from stc_hep.model._constraints import DoubleFermi, Gamma, Gaussian, Poisson, SplitGaussian
 from stc_hep.model._interpolation import polynomial_coefficients
+from stc_hep.model._root_syntax import to_root
 from stc_hep.model._spec import (
     FLAT_KINDS,
     MC_STATS,
@@ -38,7 +39,9 @@ class ParameterLines:
         self._helpers: dict[tuple[str, str], Variable] = {}
         self._attached: set[str] = set()
         self._formulas = {
-            f.name: self._formula(names[f.name], f.expression.portable, f.arguments)
+            f.name: self._formula(
+                names[f.name], to_root(f.expression.text, f.arguments), f.arguments
+            )
             for f in spec.formulas
         }
         self._in_formulas = {name for formula in spec.formulas for name in formula.arguments}
@@ -132,7 +135,8 @@ class ParameterLines:
             return "dFD" if constraint.shifts else "dFD2", factor.slope, (constraint.steepness,)
         if parameter.name in self._morphs or parameter.name in self._logs:
             return None
-        if parameter.kind == "unif" and constraint is None and factor.slope > 0:
+        is_bounded = math.isfinite(parameter.high - parameter.low)
+        if parameter.kind == "unif" and constraint is None and factor.slope > 0 and is_bounded:
             return "unif", factor.slope, (parameter.low, parameter.high)
         return ("trG", factor.slope, ()) if _is_unit(parameter) else None
 

@@ -4,7 +4,7 @@ import math
 import re
 
 from stc_hep._errors import InputError
-from stc_hep.io._datacard._card import LOG_KINDS, Entry
+from stc_hep.io._datacard._card import LOG_KINDS, OPEN_END, Entry
 
 LARGEST = 1e30
 """Bounds the size of numbers, and the smallness of widths, so that their powers stay finite."""
@@ -60,6 +60,7 @@ def interval(text: str) -> tuple[float, float]:
     ends = text[1:-1].split(",")
     if not (text.startswith("[") and text.endswith("]") and len(ends) == 2):
         raise InputError(f"expected a range such as [0,5], not {text!r:.40}.")
+    ends = [re.sub(rf"^(-?){re.escape(OPEN_END)}$", r"\1inf", end) for end in ends]
     low, high = (number(end, "an end of the range", largest=math.inf) for end in ends)
     if low > high or (low == high and math.isinf(low)):
         raise InputError(f"the range {text} must rise.")

@@ -13,7 +13,17 @@ from stc_hep._errors import InputError
 from stc_hep._files import atomic_path
 from stc_hep._types import PathType
 from stc_hep._version import __version__
-from stc_hep.io._datacard._card import FAKE, Card, Column, Entry, Nuisance, Variable, is_shape
+from stc_hep.io._datacard._card import (
+    FAKE,
+    OPEN_END,
+    STAND_IN,
+    Card,
+    Column,
+    Entry,
+    Nuisance,
+    Variable,
+    is_shape,
+)
 
 _RULE = "-" * 80
 
@@ -41,11 +51,12 @@ def format_card(card: Card, folder: Path | None = None) -> str:
     ]
     observed = card.observations or {}
     observations = [["bin", *observed], ["observation", *map(number, observed.values())]]
+    stand_ins = [f"{STAND_IN} {name} {number(total)}" for name, total in card.stand_ins.items()]
     table = _aligned([*_column_rows(card, columns), *(_row(line, columns) for line in lines)])
     sections = [
         counts,
         list(_shape_lines(card, folder)),
-        _aligned(observations) if observed else [],
+        [*stand_ins, *_aligned(observations)] if observed else [],
         table[:4],
         # A renamed line counts as the last of its name, but a param must come after it.
         [*table[4:], *_rename_lines(renames), *map(_param_line, params), *_other_lines(card)],
@@ -135,7 +146,7 @@ def _row(line: Nuisance, columns: list[Column]) -> list[str]:
 
 
 def _range(bounds: tuple[float, ...] | None) -> str:
-    return f" [{number(bounds[0])},{number(bounds[1])}]" if bounds else ""
+    return f" [{','.join(map(number, bounds))}]".replace("inf", OPEN_END) if bounds else ""
 
 
 def _param_line(line: Nuisance) -> str:
@@ -154,16 +165,20 @@ def _definition(variable: Variable) -> str:
 def _other_lines(card: Card) -> Iterator[str]:
     for name, variable in card.ext_args.items():
         yield f"{name} extArg {_definition(variable)}"
+    frozen = set(card.frozen)
     for (channel, process), variables in card.rate_params.items():
         for variable in variables:
-            yield f"{variable.name} rateParam {channel} {process} {_definition(variable)}"
+            definition = _definition(replace(variable, constant=False))
+            yield f"{variable.name} rateParam {channel} {process} {definition}"
+            if variable.constant:  # Combine takes [const] on an extArg only.
+                frozen.add(variable.name)
     for name in card.flat_params:
         yield f"{name} flatParam"
     for channel, mc in card.mc_stats.items():
         yield f"{channel} autoMCStats {number(mc.threshold)} {mc.include_signal:d} {mc.mode}"
     written = card.defined_names(only_acting=True)
     idle = card.defined_names() - written
-    for name in sorted(card.frozen & written):
+    for name in sorted(frozen & written):
         yield f"nuisance edit freeze {re.escape(name)}"
     for name, members in card.groups.items():
         if acting := [member for member in members if member not in idle]:

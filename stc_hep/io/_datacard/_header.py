@@ -1,15 +1,30 @@
 """The top of a card, down to the ``rate`` line: channels, processes, shapes and counts."""
 
+import difflib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from stc_hep._errors import InputError, nearest
 from stc_hep.io._datacard import _fields as fields
-from stc_hep.io._datacard._card import FAKE, Card, Column, Line, ShapeRule, has_entries, located
+from stc_hep.io._datacard import _words as typed
+from stc_hep.io._datacard._card import (
+    DATA,
+    FAKE,
+    STAND_IN,
+    Card,
+    Column,
+    Line,
+    ShapeRule,
+    has_entries,
+    located,
+)
 
 _COUNTS = ("imax", "jmax", "kmax")
-_MISSPELT = re.compile(r"(obs|observed|observations?|shapes?|bins?|process|rates?)[:=]?", re.I)
+_TABLE = ("bin", "process", "rate", "observation", "Observation")
+KEYWORDS = (*_COUNTS, "shapes", *_TABLE)
+_MISSPELT = re.compile(r"(obs|observed|observations?|shapes?|bins?|process|rates?)([:=].*)?", re.I)
+_DATA_WORDS = ("observation", "observed", "data", "data_obs", "nobs")
 _DIRECTIVES = ("param", "rateParam", "extArg", "autoMCStats", "group", "edit")
 
 
@@ -41,30 +56,47 @@ def read_header(card: Card, lines: Iterator[tuple[str, str]]) -> Header:
     table: list[tuple[str, Line]] = []
     for where, text in lines:
         keyword, *words = re.split(r"(?<!\S)#", text, maxsplit=1)[0].split() or [""]
-        if keyword in _COUNTS:
+        if text.startswith(STAND_IN):
+            _add_stand_in(card, Line(where, text.removeprefix(STAND_IN).split()))
+        elif keyword in _COUNTS:
             header.counts[keyword] = Line(where, words)
         elif keyword == "shapes":
             with located(where):
-                _add_shape_rule(card, Line(where, words))
-        elif keyword in ("bin", "process", "rate", "observation", "Observation"):
+                _add_shape_rule(card, typed.patterns(Line(where, words)))
+        elif keyword in _TABLE:
             table.append((keyword.lower(), Line(where, words)))
             if keyword == "rate":
                 _read_table(card, header, table)
                 return header
-        elif words:
+        elif keyword:
             _note_ignored(card, keyword, Line(where, words))
     raise InputError(
         f"{card.source} has no line that starts with 'rate', so it is not a complete datacard."
     )
 
 
+def _add_stand_in(card: Card, line: Line) -> None:
+    if len(line.words) == 2 and fields.is_number(line.words[1]):
+        card.stand_ins[line.words[0]] = float(line.words[1])
+        card.places.setdefault("stand in", line.where)
+
+
 def _note_ignored(card: Card, keyword: str, line: Line) -> None:
-    if _MISSPELT.fullmatch(keyword):
+    if _is_misspelt(keyword, line.words):
         message = f"{keyword!r} is not a keyword, so the line is ignored, as in Combine."
         card.notes.add(f"keyword {keyword}", line.where, message)
-    elif line.words[0] in _DIRECTIVES or has_entries(line.words[0]):
+    elif line.words and (line.words[0] in _DIRECTIVES or has_entries(line.words[0])):
         message = f"{keyword!r} stands above the 'rate' line, so it is ignored, as in Combine."
         card.notes.add("above rate", line.where, message)
+
+
+def _is_misspelt(keyword: str, words: list[str]) -> bool:
+    """Whether a line was meant to count, and is no title."""
+    if _MISSPELT.fullmatch(keyword):
+        return bool(words) or keyword[-1].isdigit()
+    if words and all(map(fields.is_number, words)):
+        return bool(difflib.get_close_matches(keyword.lower(), _DATA_WORDS, cutoff=0.75))
+    return len(words) > 2 and bool(difflib.get_close_matches(keyword.lower(), ["shapes"], 1, 0.8))
 
 
 def _add_shape_rule(card: Card, line: Line) -> None:
@@ -78,31 +110,35 @@ def _add_shape_rule(card: Card, line: Line) -> None:
 
 
 def _read_table(card: Card, header: Header, table: list[tuple[str, Line]]) -> None:
-    rate = table[-1][1]
+    rate = typed.numbers(table[-1][1])
     found: dict[str, list[Line]] = {"bin": [], "process": [], "observation": [], "rate": []}
-    observed_channels = None
+    bins_above: dict[str, int] = {}
     for keyword, line in table:
-        if keyword == "observation" and found["bin"]:
-            observed_channels = found["bin"][-1]
+        if keyword == "observation" and any(line.words == old.words for old in found[keyword]):
+            continue
+        bins_above[keyword] = len(found["bin"])
         found[keyword].append(line)
     if not found["bin"] or len(found["process"]) != 2:
         raise InputError(
             f"{rate.where}: above 'rate' there must be a 'bin' line and two 'process' lines, with "
             f"names and with ids; found {len(found['bin'])} and {len(found['process'])}."
         )
-    _prefix_numbered_channels(card, found["bin"])
-    channels = found["bin"][-1]
-    _read_columns(card, header, channels, *_names_and_ids(*found["process"]), _numbers(rate))
     if len(found["observation"]) > 1:
         raise InputError(f"{found['observation'][1].where}: this is a second observation line.")
-    for line in found["observation"]:
-        names = None if observed_channels in (None, channels) else observed_channels
+    observed = [typed.numbers(line) for line in found["observation"]]
+    at, width = (bins_above["process"] or len(found["bin"])) - 1, len(rate.words)
+    bins = _bin_lines(found["bin"], at, width, len(observed[0].words) if observed else 0)
+    _prefix_numbered_channels(card, bins)
+    names, ids = _names_and_ids(*found["process"])
+    _read_columns(card, header, bins[at], typed.names(names, width), ids, rate)
+    for line in observed:
+        channels = _observed_channels(card, bins, at, bins_above["observation"], line)
         with located(line.where):
-            _read_observations(card, _numbers(line), list(names.words if names else card.rates))
+            _read_observations(card, line, channels)
     header.check_count("imax", len(card.rates), "channels")
     processes = {process for _, process in card.columns}
     header.check_count("jmax", len(processes) - 1, "processes minus one")
-    _note_idle_rules(card, processes)
+    _note_idle_rules(card, processes | {DATA})
 
 
 def _prefix_numbered_channels(card: Card, lines: list[Line]) -> None:
@@ -115,17 +151,41 @@ def _prefix_numbered_channels(card: Card, lines: list[Line]) -> None:
         line.words[:] = [f"bin{name}" if name in both else name for name in line.words]
 
 
-def _numbers(line: Line) -> Line:
-    """A line of numbers, without a comment that touches the last one."""
-    return Line(line.where, " ".join(line.words).partition("#")[0].split())
+def _bin_lines(lines: list[Line], at: int, columns: int, observations: int) -> list[Line]:
+    """The ``bin`` lines without comments. That at the index ``at`` belongs to the columns."""
+    return [
+        typed.names(
+            line,
+            columns if index == at else observations,
+            {word for other in lines if other is not line for word in other.words[:-1]},
+        )
+        for index, line in enumerate(lines)
+    ]
+
+
+def _observed_channels(card: Card, bins: list[Line], at: int, above: int, line: Line) -> list[str]:
+    """The channels of the observation line, which has ``above`` of the bin lines above it."""
+    others = [other for other in bins[:above] if other.words != bins[at].words]
+    if others and (above - 1 != at or sorted(others[-1].words) == sorted(card.rates)):
+        channels = others[-1].words
+    else:
+        channels = list(card.rates)
+    for other in bins:
+        if other.words != channels and sorted(other.words) == sorted(channels):
+            message = (
+                f"the observations belong to {' '.join(channels):.100} in this order, as in "
+                f"Combine, and not in that of {other.where.rpartition(', ')[2]}. Put the right "
+                "'bin' line directly above them."
+            )
+            if other is not bins[at]:
+                card.notes.add("observation order", line.where, message)
+    return channels
 
 
 def _names_and_ids(first: Line, second: Line) -> tuple[Line, Line]:
-    if not all(map(fields.is_number, _numbers(second).words)) and all(
-        map(fields.is_number, _numbers(first).words)
-    ):
-        first, second = second, first
-    return first, _numbers(second)
+    numeric = [all(map(fields.is_number, typed.numbers(line).words)) for line in (first, second)]
+    names, ids = (second, first) if numeric == [True, False] else (first, second)
+    return names, typed.numbers(ids)
 
 
 def _read_columns(
@@ -134,8 +194,9 @@ def _read_columns(
     for line in (names, ids, rates):
         if len(line.words) != len(channels.words) or not line.words:
             raise InputError(
-                f"{line.where}: the line has {len(line.words)} entries, but the last 'bin' line "
-                f"has {len(channels.words)}. Each column needs a channel, a name, an id and a rate."
+                f"{line.where}: the line has {len(line.words)} entries, but the columns' 'bin' "
+                f"line has {len(channels.words)}. Each column needs a channel, a name, an id and "
+                "a rate. Start a comment with ' #'."
             )
     card.places["rate"] = rates.where
     columns = list(zip(channels.words, names.words, strict=True))
@@ -189,4 +250,12 @@ def _note_idle_rules(card: Card, processes: set[str]) -> None:
         for name, known in ((channel, card.rates), (process, processes)):
             if "*" in name and name != "*" and name not in known:
                 message = f"{name!r} matches nothing: a shapes line takes a whole name or '*'."
-                card.notes.add("partial glob", rule.where, message)
+            elif name == "*" or name in known:
+                continue
+            elif name in card.rates or name in processes:
+                message = f"{name!r} matches nothing: write the process first, then the channel."
+            elif name.lower() in map(str.lower, known):
+                message = f"{name!r} matches nothing, since capital letters count."
+            else:
+                continue
+            card.notes.add("idle shapes", rule.where, message)

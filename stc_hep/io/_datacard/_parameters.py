@@ -101,6 +101,9 @@ def _shared(card: Card, first: Parameter, later: Parameter, line: Nuisance) -> P
             )
         message = f"{line.name!r} keeps the constraint of its first line, as in Combine."
         card.notes.add("two constraints", line.where, message)
+    elif first.kind == line.kind == "param" and (first.low, first.high) != (later.low, later.high):
+        message = f"{line.name!r} takes the range of this later line, as in Combine."
+        card.notes.add("two ranges", line.where, message)
     if line.kind == "param":
         return replace(first, start=later.start, low=later.low, high=later.high)
     if line.kind == "lnN" or is_shape(line.kind):

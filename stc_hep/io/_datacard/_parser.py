@@ -1,13 +1,13 @@
 """From a file to a `Card`: the lines below ``rate``."""
 
 import fnmatch
-import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 
 from stc_hep._errors import InputError, nearest
 from stc_hep._types import PathType
 from stc_hep.io._datacard import _fields as fields
+from stc_hep.io._datacard import _words as typed
 from stc_hep.io._datacard._card import (
     ARGUMENT_COUNTS,
     LINEAR_KINDS,
@@ -21,10 +21,11 @@ from stc_hep.io._datacard._card import (
     has_entries,
     located,
 )
+from stc_hep.io._datacard._doubts import note_overlap
 from stc_hep.io._datacard._edits import Editor
-from stc_hep.io._datacard._header import Header, read_header
+from stc_hep.io._datacard._header import KEYWORDS, Header, read_header
 from stc_hep.io._text import plain_typography, read_text
-from stc_hep.model._expression import parse_expression
+from stc_hep.model._root_syntax import from_root
 from stc_hep.model._spec import McStats
 
 _KINDS = (*LOG_KINDS, *LINEAR_KINDS, "gmN", "gmM", "shape", "shapeN", "shapeU", "shape?")
@@ -66,18 +67,14 @@ def _parameter_name(word: str) -> str:
     return f"theta{name}" if name[0] in "0123456789" else name
 
 
-def _tightened(words: list[str]) -> list[str]:
-    """Words with the spaces in ``[0, 5]`` and ``a, b`` closed up."""
-    return re.sub(r"(?<=[\[,]) | (?=[\],])", "", " ".join(words)).split()
-
-
 class _Body:
     """Reads the lines below ``rate`` into a card."""
 
     def __init__(self, card: Card, header: Header) -> None:
         self.card, self.header = card, header
         self.editor = Editor(card)
-        self.edited = False
+        self.edits: set[tuple[str, ...]] = set()
+        self.mc_patterns: dict[str, str] = {}
         self.processes = dict.fromkeys(process for _, process in card.columns)
         self.directives: dict[str, Callable[[Line], None]] = {
             "param": self._param,
@@ -97,33 +94,58 @@ class _Body:
             self.directives[kind](line)
         elif has_entries(kind):
             self._nuisance(line)
+        elif line.words[0] in KEYWORDS:
+            raise InputError(
+                f"a {line.words[0]!r} line cannot stand below the 'rate' line. Move it up or, if "
+                "it was pasted twice, delete it."
+            )
         else:
             known = nearest(kind[:40], [*_KINDS, *self.directives], 3)
             raise InputError(_UNSUPPORTED.get(kind, f"{kind!r:.40} is not a type of line. {known}"))
 
     def finish(self) -> None:
-        if not self.edited:
+        if not self.edits:
             self.header.check_count("kmax", len(self.card.nuisances), "nuisance and param lines")
 
     def _nuisance(self, line: Line) -> None:
         name, kind = _parameter_name(line.words[0]), line.words[1]
         first, width = 2 + ARGUMENT_COUNTS.get(kind, 0), len(self.header.layout)
-        cells, surplus = line.words[first : first + width], line.words[first + width :]
+        words = self._joined(line, first, width, name)
+        cells, surplus = words[:width], words[width:]
         if len(cells) < width:
             raise InputError(
                 f"{name!r} has {len(cells)} entries for {width} columns. Write '-' where it has "
                 "no effect."
             )
-        if surplus and all(w == "-" or fields.is_number(w.partition("/")[0]) for w in surplus):
-            message = (
-                f"{name!r} has more entries than columns; the last are ignored, as in Combine."
-            )
-            self.card.notes.add("surplus", line.where, message)
+        self._note_surplus(line, surplus, f"{name!r} has more entries than columns")
         if any({kind, other.kind} == {"lnN", "shape"} for other in self.editor.named(name)):
             raise InputError(f"{name!r} has both an lnN and a shape line. Use one 'shape?' line.")
         arguments = _arguments(kind, line.words[2:first])
-        nuisance = Nuisance(name, kind, arguments, self._entries(name, kind, cells))
+        nuisance = Nuisance(
+            name, kind, arguments, self._entries(name, kind, cells), where=line.where
+        )
+        note_overlap(self.card, nuisance, self.editor.named(name))
         self._add(nuisance, line)
+
+    def _joined(self, line: Line, first: int, count: int, name: str) -> list[str]:
+        """The words from ``first`` on, of which ``count`` may be pairs typed with spaces."""
+        words = typed.joined(line.words[first:], count)
+        if len(words) < len(line.words) - first:
+            pair = next(word for word in words if word not in line.words)
+            message = (
+                f"{name!r} has spaces in {pair}, which is read as one entry. Remove them, since "
+                "Combine would refuse the line or read the first number alone."
+            )
+            self.card.notes.add("spaced pair", line.where, message)
+        return words
+
+    def _note_surplus(self, line: Line, words: list[str], problem: str) -> None:
+        if not typed.is_remark(words):
+            message = (
+                f"{problem}; {' '.join(words)!r:.40} is ignored, as in Combine. If it is a remark, "
+                "put '#' before it."
+            )
+            self.card.notes.add("surplus", line.where, message)
 
     def _entries(self, name: str, kind: str, cells: list[str]) -> dict[Column, Entry]:
         values: dict[str, Entry] = {}
@@ -143,7 +165,8 @@ class _Body:
         self.editor.append(nuisance)
 
     def _param(self, line: Line) -> None:
-        name, _, *words = line.words
+        name = line.words[0]
+        words = self._joined(line, 2, 2, name)
         if len(words) < 2:
             raise InputError("expected 'name param mean sigma [low,high]'.")
         mean = fields.number(words[0], "the mean")
@@ -159,11 +182,13 @@ class _Body:
         elif len(words) > 3 and words[2].startswith("["):
             message = "the range is ignored, as in Combine. Write it last and without spaces."
             self.card.notes.add("param range", line.where, message)
+        else:
+            self._note_surplus(line, words[2:], f"{name!r} has more than a mean and a width")
         arguments = (mean, widths[0], widths[-1], *bounds)
         self._add(Nuisance(_parameter_name(name), "param", arguments), line)
 
     def _rate_param(self, line: Line) -> None:
-        words = _tightened(line.words[4:])
+        words = typed.tightened(line.words[4:])
         if not words:
             raise InputError(
                 "expected 'name rateParam channel process value [low,high]', or a formula and its "
@@ -173,8 +198,10 @@ class _Body:
             variable = _free_variable(line, words)
         else:
             arguments = tuple(words[-1].strip(",").split(","))
-            formula = parse_expression(" ".join(words[:-1]), arguments).portable
+            formula, surprises = from_root(" ".join(words[:-1]), arguments)
             name = _parameter_name(line.words[0])
+            for topic, message in surprises.items():
+                self.card.notes.add(topic, line.where, f"in the formula of {name!r}, {message}")
             variable = Variable(name, formula=formula, arguments=arguments, where=line.where)
         self.editor.free_names[variable.name] = None
         for column in self._columns(*line.words[2:4]):
@@ -191,7 +218,7 @@ class _Body:
         return found or [(channels[0], _matching(process, self.processes, "process", is_glob)[0])]
 
     def _ext_arg(self, line: Line) -> None:
-        variable = _free_variable(line, _tightened(line.words[2:]))
+        variable = _free_variable(line, typed.tightened(line.words[2:]))
         self.card.define_ext_arg(variable)
         self.editor.free_names[variable.name] = None
 
@@ -225,16 +252,28 @@ class _Body:
         )
         if settings.mode not in (1, 2):
             raise InputError(f"the hist-mode must be 1 or 2, not {settings.mode}.")
+        if float(words[1]) not in (0, 1):
+            message = f"{words[1]} is not the hist-mode or a threshold, but means 'include-signal'."
+            self.card.notes.add("include-signal", line.where, message)
         if "*" in pattern and not fnmatch.filter(self.card.rates, pattern):
             message = f"autoMCStats matches no channel with {pattern!r}, and so does nothing."
             self.card.notes.add("idle autoMCStats", line.where, message)
             return
         for channel in _matching(pattern, self.card.rates, "channel", "*" in pattern):
-            self.card.mc_stats[channel] = settings
+            old = self.mc_patterns.get(channel, "")
+            is_exception = "*" in old and (old == "*" or "*" not in pattern) and old != pattern
+            if self.card.mc_stats.get(channel, settings) != settings and not is_exception:
+                message = f"this replaces the autoMCStats of channel {channel!r}, as in Combine."
+                self.card.notes.add("autoMCStats again", line.where, message)
+            self.card.mc_stats[channel], self.mc_patterns[channel] = settings, pattern
 
     def _edit(self, line: Line) -> None:
-        self.edited = True
-        self.editor.apply(Line(line.where, line.words[2:]))
+        words = self._joined(line, 2, len(line.words), " ".join(line.words[:6]))
+        if tuple(words) in self.edits and ("addq" in words or {"p2n", "n2p"} <= set(words)):
+            message = "this edit stands here a second time, and so acts twice, as in Combine."
+            self.card.notes.add("edit again", line.where, message)
+        self.edits.add(tuple(words))
+        self.editor.apply(Line(line.where, words))
 
 
 def _matching(pattern: str, known: Collection[str], what: str, is_glob: bool) -> list[str]:

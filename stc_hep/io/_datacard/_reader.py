@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest
 from stc_hep._types import PathType
 from stc_hep.io._datacard._card import (
@@ -18,6 +19,7 @@ from stc_hep.io._datacard._card import (
     is_shape,
     located,
 )
+from stc_hep.io._datacard._doubts import note_doubts
 from stc_hep.io._datacard._parameters import (
     constrained_parameters,
     free_parameter,
@@ -29,10 +31,12 @@ from stc_hep.io._datacard._templates import ChannelReader, ColumnLines, log_norm
 from stc_hep.model._builder import ModelBuilder
 from stc_hep.model._model import Model
 from stc_hep.model._spec import Factor, Linear
+from stc_hep.model._template import Template
 
 
+@checked
 def read_datacard(
-    path: PathType, *, mass: float | None = None, keywords: Mapping[str, str] | None = None
+    path: PathType, *, mass: float | None = None, keywords: Mapping[str, object] | None = None
 ) -> Model:
     """Read a binned Combine datacard, with the histograms that it points at.
 
@@ -52,7 +56,7 @@ def read_datacard(
 
 
 def build_model(
-    card: Card, mass: float | None = None, keywords: Mapping[str, str] | None = None
+    card: Card, mass: float | None = None, keywords: Mapping[str, object] | None = None
 ) -> Model:
     """The model of a card."""
     if mass is not None and not (isinstance(mass, Real) and math.isfinite(mass)):
@@ -61,11 +65,12 @@ def build_model(
     builder = ModelBuilder(poi=POI)
     with ShapeFiles(card, mass, {k: str(v) for k, v in (keywords or {}).items()}) as files:
         present = _add_channels(builder, card, files)
+        note_doubts(card, files, present)
     nuisances = [
         n for n in card.nuisances if n.kind == "param" or not present.isdisjoint(n.entries)
     ]
     for nuisance in nuisances:
-        _attach_line(builder, card, nuisance, present)
+        _attach_line(builder, nuisance, present)
     names = _add_parameters(builder, card, nuisances, present, mass)
     _add_groups(builder, card, names)
     card.notes.issue()
@@ -92,9 +97,10 @@ def _column_lines(card: Card) -> dict[Column, ColumnLines]:
 
 def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[Column]:
     """Add the templates, their shapes and the data. Returns the columns that hold events."""
-    lines, present = _column_lines(card), set()
+    lines, present, data = _column_lines(card), set(), {}
     for channel, rates in card.rates.items():
         processes = [p for p, rate in rates.items() if rate or lines[channel, p].control]
+        card.notes.first_rows = None
         reader = ChannelReader(card, files, channel, processes)
         for process in processes:
             if sample := reader.sample(process, lines[channel, process]):
@@ -109,7 +115,7 @@ def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[C
                 "with an id above 0 and a rate that is not 0, however small."
             )
         if card.observations is not None:
-            builder.add_data(reader.data(card.observations[channel]), channel=channel)
+            data[channel] = reader.data(card.observations[channel])
         if settings := reader.mc_stats:
             builder.add_mc_stats(
                 settings.threshold,
@@ -122,24 +128,38 @@ def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[C
             f"{card.place('rate')}: there is no signal, that is, no process with an id of 0 or "
             "less and a rate that is not 0."
         )
+    for channel, counts in data.items() if _are_observed(card, data) else ():
+        builder.add_data(counts, channel=channel)
     return present
 
 
-def _attach_line(builder: ModelBuilder, card: Card, line: Nuisance, present: set[Column]) -> None:
+def _are_observed(card: Card, data: Mapping[str, Template]) -> bool:
+    """False if a channel still has the expected background that was written for lack of data."""
+    marked = [channel for channel in data if channel in card.stand_ins]
+    kept = [c for c in marked if math.isclose(data[c].total, card.stand_ins[c], rel_tol=1e-9)]
+    if kept:
+        message = (
+            f"by this comment, the observation in channel {kept[0]!r} is only the expected "
+            "background. So the model has no data, and its results are expected ones. To take "
+            "the observations as data, delete these comments."
+        )
+        card.notes.add("stand-in", card.place("stand in"), message)
+    elif marked:
+        message = (
+            f"the observation in channel {marked[0]!r} differs from the expected background that "
+            "this comment gives, and is taken as real data. If it is, delete these comments."
+        )
+        card.notes.add("stand-in", card.place("stand in"), message)
+    return not kept
+
+
+def _attach_line(builder: ModelBuilder, line: Nuisance, present: set[Column]) -> None:
     if is_shape(line.kind):
         return
     factors = {value: _factor(line, value) for value in set(line.entries.values())}
     for column, value in line.entries.items():
         if column in present:
             builder._attach(*column, factors[value])
-    small = [value for value in factors if not isinstance(value, tuple) and value < 0.3]
-    if line.kind == "lnN" and small:
-        card.notes.add(
-            "small kappa",
-            line.where,
-            f"the lnN entry {small[0]:g} of {line.name!r} is a factor, as in Combine. If you mean "
-            f"{100 * small[0]:g}%, write {1 + small[0]:g}.",
-        )
 
 
 def _factor(line: Nuisance, value: Entry) -> Factor:

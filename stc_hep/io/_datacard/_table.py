@@ -16,10 +16,14 @@ from stc_hep.model._template import Template
 _DELIMITERS = ",;\t|"
 _USUAL = ("channel", "process", "systematic", "bin")
 _VALUES = "sum_w:sum_ww"
+_SUMS = ("total", "sum", "all")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 _Row = tuple[int, list[str]]
 """A line number and its cells."""
+
+_Bins = tuple[str, list[tuple[str, str]]]
+"""A histogram's name, and the place and the label of each of its bins."""
 
 
 class ShapeTable:
@@ -34,7 +38,6 @@ class ShapeTable:
         self._header, self._rows = _read_rows(path)
         self._titles = [title.lower() for title in self._header]
         self._indexes: dict[tuple[int, ...], dict[tuple[str | float, ...], list[_Row]]] = {}
-        self._orders: dict[frozenset[str | float], list[str | float]] = {}
         self._decimal_commas: dict[tuple[int, ...], bool] = {}
 
     def close(self) -> None:
@@ -81,6 +84,12 @@ class ShapeTable:
             index = self._indexes[keys] = {}
             for row in self._rows:
                 index.setdefault(tuple(_key(row[1][i]) for i in keys), []).append(row)
+            if blank := [rows[0][0] for labels, rows in index.items() if "" in labels]:
+                message = (
+                    f"rows that leave {' or '.join(self._header[i] for i in keys)} empty belong to "
+                    "no histogram, as in Combine. Repeat the labels on every row."
+                )
+                self._notes.add("blank label", f"{self.path}, line {min(blank)}", message)
         return self._indexes[keys]
 
     def _value_columns(self, name: str) -> tuple[int, ...]:
@@ -90,24 +99,26 @@ class ShapeTable:
                 f"{self.path} needs the columns {' and '.join(wanted)} (contents and variances), "
                 f"but its header has {', '.join(self._header):.200}."
             )
+        for title in wanted:
+            if self._titles.count(title) > 1:
+                message = f"there are several columns {title!r}. The first counts, as in Combine."
+                self._notes.add("column twice", str(self.path), message)
         return tuple(map(self._titles.index, wanted))
 
     def _check_bins(self, name: str, rows: list[_Row], column: int) -> None:
-        bins: dict[str | float, None] = {}
-        for line, cells in rows:
-            if _key(cells[column]) in bins:
-                raise InputError(
-                    f"{self.path}, line {line}: {name!r} has a second row for "
-                    f"{self._header[column]} {cells[column]!r}."
-                )
-            bins[_key(cells[column])] = None
-        if self._orders.setdefault(frozenset(bins), list(bins)) != list(bins):
-            self._notes.add(
-                "row order",
-                f"{self.path}, line {rows[0][0]}",
-                f"{name!r} lists its bins in another order than other histograms. Rows are taken "
-                f"as they come, as in Combine: sort them by {self._header[column]}.",
+        """Combine pairs bins by their row. Say where their labels would pair them otherwise."""
+        path = str(self.path)
+        bins = name.partition(",")[0], [(f"{path}, line {n}", cells[column]) for n, cells in rows]
+        first = self._notes.first_rows = self._notes.first_rows or bins
+        if found := _row_problem(bins, first, self._header[column]):
+            where, problem = found
+            if len(rows) != len(first[1]):
+                raise InputError(f"{where}: {problem}. Give each histogram one row for each bin.")
+            message = (
+                f"{problem}. As in Combine, each row is a bin, and bins are paired by their order "
+                "and not by their labels. Give all histograms of a channel the same rows."
             )
+            self._notes.add("rows", where, message)
 
     def _has_decimal_commas(self, columns: tuple[int, ...]) -> bool:
         """Whether commas can only be decimal marks: no point, and not all like ``1,234``."""
@@ -134,6 +145,32 @@ def _labels(name: str) -> list[str]:
 def _key(label: str) -> str | float:
     """A label such that ``125`` and ``125.0`` are the same."""
     return float(label) if label[-1:].isdigit() and fields.is_number(label) else label
+
+
+def _bin_key(label: str) -> str:
+    """A bin's label without the rounding errors of an edge such as ``0.30000001``."""
+    key = _key(label)
+    return key if isinstance(key, str) else f"{key + 0.0:.{6 if key % 1 else 17}g}"
+
+
+def _row_problem(bins: _Bins, first: _Bins, title: str) -> tuple[str, str] | None:
+    """Where and how a histogram's bin labels are unsound, or differ from those of the first."""
+    for name, rows in (bins, first):
+        seen: dict[str, int] = {}
+        for index, (where, label) in enumerate(rows):
+            if seen.setdefault(_bin_key(label), index) != index:
+                return where, f"{name!r} has a second row for {title} {label!r}"
+            if label.lower() in _SUMS and len(rows) > 2:
+                return where, f"{name!r} has a row for {title} {label!r}, which looks like a sum"
+    (short, fewer), (full, more) = sorted((bins, first), key=lambda each: len(each[1]))
+    known = {_bin_key(label) for _, label in fewer}
+    for where, label in more if len(more) > len(fewer) else ():
+        if _bin_key(label) not in known:
+            return where, f"{full!r} has a row for {title} {label!r}, but {short!r} has none"
+    for (where, label), (_, other) in zip(bins[1], first[1], strict=True):
+        if _bin_key(label) != _bin_key(other):
+            return where, f"{bins[0]!r} has {title} {label!r} where {first[0]!r} has {other!r}"
+    return None
 
 
 def _read_rows(path: Path) -> tuple[list[str], list[_Row]]:

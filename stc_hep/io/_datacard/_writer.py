@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stc_hep._errors import InputError
+from stc_hep._arguments import checked
+from stc_hep._errors import InputError, warn
 from stc_hep._files import atomic_path, check_writable
 from stc_hep._types import PathType
 from stc_hep.io._datacard._card import DATA, FAKE, POI, Card, ShapeRule, located
@@ -25,23 +26,28 @@ from stc_hep.model._morphing import Column, columns_of
 from stc_hep.model._spec import MC_STATS, Channel, Linear, Parameter, Spec
 from stc_hep.model._template import Template
 
+_LEAST = 1e-6
+"""Smaller yields are the floors of empty bins, and no events."""
 
+
+@checked
 def write_datacard(model: Model, path: PathType) -> None:
     """Write a model as a Combine datacard, with its histograms in ``<name>.shapes.root``.
 
     A counting model needs no ROOT file. The signal strength becomes ``r``, and a process with
     per-bin factors becomes one process for each bin. The card is read back and compared with the
-    model before any file is replaced.
+    model before any file is replaced. Combine needs data, so a model without any gets its expected
+    background, marked by a comment.
 
     Raises:
         InputError: Naming what Combine cannot express.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"Only a binned Model can be a datacard, not a {type(model).__name__}.")
     target = check_writable(path)
     stem = re.sub(r"[^\w.+-]", "_", Path(target.name.removesuffix(".gz")).stem, flags=re.ASCII)
     shapes = target.with_name(f"{stem}.shapes.root")
-    export = _Export(model._spec, shapes.name)
+    export = _Export((model if model.has_data else _with_background(model))._spec, shapes.name)
+    if not model.has_data:
+        export.card.stand_ins = dict(export.card.observations or {})
     text = format_card(export.card)
     with ExitStack() as stack:
         if export.histograms:
@@ -50,6 +56,18 @@ def write_datacard(model: Model, path: PathType) -> None:
         _compare(model, _read_back(text, shapes), export)
         save_card(target, text)
     export.card.notes.issue()
+    if not model.has_data:
+        warn(
+            f"The model has no data, and Combine needs some, so {target} has the expected "
+            "background as its observation. What Combine calls observed is then no measurement: "
+            "give it --run blind or -t -1."
+        )
+
+
+def _with_background(model: Model) -> Model:
+    """The model with the yields that it expects without signal as its data."""
+    expected = model.expected({model.poi: 0.0})
+    return model.with_data({c: np.where(n > _LEAST, n, 0.0) for c, n in expected.items()})
 
 
 class _Export:

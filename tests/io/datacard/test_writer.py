@@ -154,3 +154,55 @@ def test_refusal_names_the_cause_and_leaves_no_file(tmp_path, make, message):
     with pytest.raises(stc.InputError, match=message):
         stc.write_datacard(make(basic()), tmp_path / "card.txt")
     assert not list(tmp_path.iterdir())
+
+
+def test_open_ranges_are_finite_in_the_card_and_open_when_read_back(tmp_path):
+    builder = basic().add_factor("k", processes="bkg")
+    builder.add_factor("m", bounds=(-np.inf, np.inf), constraint=stc.Gaussian(1, 0.1))
+    copy = written(builder.build(), tmp_path)
+    assert "inf" not in (tmp_path / "card.txt").read_text()
+    bounds = [(p.low, p.high) for p in (copy.parameters["k"], copy.parameters["m"])]
+    assert bounds == [(0, np.inf), (-np.inf, np.inf)]
+
+
+def without_data(bins):
+    builder = stc.ModelBuilder().add_signal("sig", [3.0, 8.0][:bins])
+    return builder.add_background("bkg", [40.5, 20.0][:bins]).build()
+
+
+@pytest.mark.parametrize("bins", [1, 2])
+def test_expected_background_stands_in_for_data(tmp_path, bins):
+    card = tmp_path / "card.txt"
+    with pytest.warns(stc.StcWarning, match="no data.*--run blind"):
+        stc.write_datacard(without_data(bins), card)
+    with pytest.warns(stc.StcWarning, match="the model has no data"):
+        assert not stc.read_datacard(card).has_data
+    assert not stc.combine_cards({"a": card}, output=tmp_path / "all.txt").has_data
+    assert not stc.read_datacard(tmp_path / "all.txt").has_data
+    card.write_text(card.read_text().replace("# Not observed", "#"))
+    assert stc.read_datacard(card).data["main"] == pytest.approx([40.5, 20.0][:bins])
+
+
+def test_data_typed_over_the_stand_in_count(tmp_path):
+    card = tmp_path / "card.txt"
+    stc.write_datacard(without_data(1), card)
+    card.write_text(card.read_text().replace("observation  40.5", "observation 47"))
+    with pytest.warns(stc.StcWarning, match="taken as real data"):
+        assert stc.read_datacard(card).data == {"main": 47}
+
+
+def test_a_third_in_python_is_a_third_in_the_card(tmp_path):
+    builder = basic(1).add_parameter(stc.Parameter("x", 8.0, 1, 27))
+    model = builder.add_formula("f", "x^(1/3)", ["x"], processes="bkg").build()
+    for each in (model, written(model, tmp_path)):
+        assert each.expected({each.poi: 0})["main"] == pytest.approx([80])
+
+
+@pytest.mark.parametrize("protected", ["card.txt", "card.shapes.root"])
+def test_one_read_only_file_keeps_both(tmp_path, protected):
+    stc.write_datacard(basic().build(), tmp_path / "card.txt")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    (tmp_path / protected).chmod(0o444)
+    with pytest.raises(stc.InputError, match="read-only"):
+        stc.write_datacard(without_data(2), tmp_path / "card.txt")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
