@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.inference._analysis import Analysis, check_model
 from stc_hep.inference._executors import single_threaded
@@ -20,6 +21,7 @@ def saturated(low: float, high: float, data: Datasets, _: float) -> Any:
     return 2 * (nll - data._fits.likelihood.saturated_nll(data._fits.data, low, high))
 
 
+@checked
 @single_threaded
 def goodness_of_fit(
     model: Model, *, method: Toys | None = None, mu: float | None = None

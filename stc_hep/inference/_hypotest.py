@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from scipy.special import ndtri, ndtri_exp
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.inference import _asymptotics as asymptotics
 from stc_hep.inference._analysis import Analysis, SingleFits
@@ -18,6 +19,7 @@ from stc_hep.inference._toy_runner import ToyRunner
 from stc_hep.model._base import BaseModel
 
 
+@checked
 @single_threaded
 def significance(
     model: BaseModel,
@@ -82,6 +84,7 @@ def _asymptotic_significance(analysis: Analysis, statistic: Statistic) -> Signif
     )
 
 
+@checked
 @single_threaded
 def hypotest(
     model: BaseModel,

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.inference._analysis import Analysis, check_model
 from stc_hep.inference._methods import MOST_TOYS, resolve_seed, whole_number
@@ -22,6 +23,7 @@ def _check_strength(mu: float) -> float:
     return float(mu)
 
 
+@checked
 def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
     """The model with its expected counts at the signal strength ``mu`` as data.
 
@@ -38,6 +40,7 @@ def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
     return model._with_dataset(truth.asimov(), truth.label)
 
 
+@checked
 def toy_datasets(
     model: _M, n: int, *, mu: float = 0.0, seed: int | None = None, kind: ToyKind = "frequentist"
 ) -> Iterator[_M]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._types import Array
 from stc_hep.fitting._objective import WORK_SIZE
@@ -18,6 +19,7 @@ _LINEAR = 1e-3
 """The share of a one-sigma shift at which the post-fit derivative is taken."""
 
 
+@checked
 @single_threaded
 def yields(
     model: Model, *, postfit: bool = False, mu: float | None = None, blind: bool = False

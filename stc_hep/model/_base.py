@@ -8,6 +8,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest
 from stc_hep._tables import Printable, Table
 from stc_hep._types import Array, Names
@@ -100,6 +101,7 @@ class BaseModel(Printable, ABC):
         """Whether there are data. Without them, results are expected ones."""
         return self._likelihood.data is not None
 
+    @checked
     def nll(self, values: Mapping[str, float] | None = None) -> float:
         """The negative log-likelihood, with omitted parameters at their start values.
 
@@ -120,10 +122,12 @@ class BaseModel(Printable, ABC):
             theta[index[name]] = value
         return theta
 
+    @checked
     def set(self, values: Mapping[str, float]) -> Self:
         """A copy with other start values, which for frozen parameters are their values."""
         return self._edit(values, lambda p, value: replace(p, start=float(value)))
 
+    @checked
     def freeze(self, parameters: Names | Mapping[str, float] = (), *, groups: Names = ()) -> Self:
         """A copy with parameters, or whole groups, fixed at their start or the given values."""
         model = self.set(parameters) if isinstance(parameters, Mapping) else self
@@ -132,11 +136,13 @@ class BaseModel(Printable, ABC):
             patterns += self.groups[group]
         return model._edit(dict.fromkeys(patterns), lambda p, _: replace(p, fixed=True))
 
+    @checked
     def release(self, parameters: Names) -> Self:
         """A copy in which frozen parameters are free again."""
         names = select(parameters, self._all_parameters, "parameter")
         return self._edit(dict.fromkeys(names), lambda p, _: replace(p, fixed=False))
 
+    @checked
     def bound(self, bounds: Mapping[str, tuple[float, float]]) -> Self:
         """A copy with other (low, high) bounds. A start value outside them moves to the nearer."""
 

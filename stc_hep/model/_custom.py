@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest
 from stc_hep._tables import Table
 from stc_hep._types import Array
@@ -16,6 +17,7 @@ from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
 from stc_hep.model._spec import Parameter
 
 
+@checked
 class CustomModel(BaseModel):
     """Your own likelihood, for fits, significances, limits, scans and intervals.
 

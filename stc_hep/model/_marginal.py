@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._tables import Table
 from stc_hep._types import Names
@@ -16,6 +17,7 @@ from stc_hep.model._selection import select
 from stc_hep.model._spec import FLAT_KINDS, Convention, Parameter
 
 
+@checked
 def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "MarginalModel":
     """Integrate nuisance parameters out of the likelihood, each over its prior.
 
@@ -112,6 +114,7 @@ class MarginalModel(BaseModel):
         """A hash of the model, its data and the names of the integrated parameters."""
         return digest_of(self._model.digest, sorted(self._integrated))
 
+    @checked
     def with_data(self, data: Any) -> Self:
         """A copy with other data, as `Model.with_data`."""
         return self._around(self._model.with_data(data))

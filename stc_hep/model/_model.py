@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._tables import Table
 from stc_hep._types import Array, Names
@@ -109,6 +110,7 @@ class Model(BaseModel):
         data = self._likelihood.data
         return None if data is None else self._by_channel(data.counts[:, 0].copy())
 
+    @checked
     def expected(self, values: Mapping[str, float] | None = None) -> dict[str, Array]:
         """The expected counts in each channel, with omitted parameters at their start values."""
         return self._by_channel(self._likelihood.expected(column(self._vector(values)))[:, 0])
@@ -116,6 +118,7 @@ class Model(BaseModel):
     def _by_channel(self, values: Array) -> dict[str, Array]:
         return {name: values[at] for name, at in self._expectation.layout.channel_bins.items()}
 
+    @checked
     def with_data(self, data: Any) -> Self:
         """A copy with other data: ``{channel: histogram}``, one histogram, or None for none."""
         if data is not None and not isinstance(data, Mapping):
@@ -128,6 +131,7 @@ class Model(BaseModel):
         )
         return self._with_same_yields(channels=channels, observables={}, data_label="observed")
 
+    @checked
     def with_pois(self, names: Names, *, drop_constraints: bool = False) -> Self:
         """A copy with other parameters of interest, which are set free. The first is tested."""
         parameters = dict(self._spec.parameters)
@@ -142,6 +146,7 @@ class Model(BaseModel):
             parameters[name] = replace(parameters[name], constraint=constraint, fixed=False)
         return type(self)(replace(self._spec, parameters=parameters, pois=pois))
 
+    @checked
     def with_signal_strengths(self, strengths: Mapping[str, Names] | None = None) -> Self:
         """A copy with several signal strengths, ``{name: processes}``, in place of the one.
 

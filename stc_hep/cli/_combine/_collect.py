@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from stc_hep._errors import InputError, warn
-from stc_hep._files import write_text
+from stc_hep._files import check_name, reserve_output, write_text
 from stc_hep.io._datacard._fields import is_number
 from stc_hep.io._root_file import RootFile
 
@@ -14,11 +14,15 @@ _KEYS = {-1: "obs", 0.025: "exp-2", 0.16: "exp-1", 0.5: "exp0", 0.84: "exp+1", 0
 
 def collect_limits(args: argparse.Namespace) -> None:
     """Write ``{mass: {"exp-2": ..., "obs": ...}}``, perhaps once for each folder."""
-    output = Path(args.output)
+    output = check_name(args.output)
+    if not output.name or (output.is_dir() and not args.use_dirs):
+        raise InputError(f"-o takes the name of a file, not {args.output!r}.")
     groups: dict[Path, list[str]] = {}
     for name in args.files:
         target = output.with_stem(f"{output.stem}_{_label(name)}") if args.use_dirs else output
         groups.setdefault(target, []).append(name)
+    for target in groups:
+        reserve_output(target)
     for target, names in groups.items():
         limits: dict[str, dict[str, float]] = {}
         for name in names:
@@ -40,6 +44,8 @@ def _add_file(limits: dict[str, dict[str, float]], name: str, with_errors: bool)
         with file.reading("the limit tree"):
             tree = file.get("limit")
             branches = ("mh", "quantileExpected", "limit", "limitErr")
+            if missing := [branch for branch in branches if branch not in tree]:
+                raise InputError(f"The limit tree of {name} has no branch {missing[0]!r}.")
             columns = [tree[branch].array(library="np").tolist() for branch in branches]
     if not columns[0]:
         warn(f"{name} holds no result: its job failed.")

@@ -1,24 +1,31 @@
 """Combine's command line: the flags that we follow, those that we need not, and no others."""
 
 import argparse
+import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from stc_hep._errors import InputError
+from stc_hep._errors import InputError, suggestion
 from stc_hep._version import __version__
 from stc_hep.cli._combine._idle import idle_flags, note_idle_flags
 from stc_hep.cli._combine._unsupported import unsupported
+from stc_hep.cli._parser import Parser
 
 DEFAULT_SEED = 123456
 
 _Add = Callable[..., object]
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(Parser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
+
+    def lacks(self, word: str) -> bool:
+        """Whether a word looks like a flag, but is none of this parser's."""
+        return bool(re.fullmatch(r"--?[A-Za-z]\S*", word)) and not self._knows(word)
 
 
 def number(text: str) -> float:
@@ -168,15 +175,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     finder.add_argument("-M", "--method", default="AsymptoticLimits")
     method = finder.parse_known_args(words)[0].method
     if method not in METHODS:
-        raise InputError(f"The method {method!r} is not supported. Use {', '.join(METHODS)}.")
-    parser, known = _parser(method)
+        hint = suggestion(method, METHODS, str) or f"Use {', '.join(METHODS)}."
+        raise InputError(f"The method {method!r} is not supported. {hint}")
+    parser = _parser(method)[0]
+    if not {"-h", "--help"} & set(words):
+        for word in itertools.takewhile(lambda word: word != "--", words):
+            _check_flag(word.partition("=")[0], method)
     args, unknown = parser.parse_known_intermixed_args(words)
     if unknown:
-        flag = next((word for word in unknown if word.startswith("-")), None)
-        if flag is None:
-            raise InputError(f"Give one datacard; {unknown[0]!r} is one argument too many.")
-        elsewhere = {name for other in METHODS for name in _parser(other)[1]}
-        raise unsupported(flag.partition("=")[0], method, known, elsewhere)
+        raise InputError(f"Give one datacard; {unknown[0]!r} is one argument too many.")
     if method != "CollectLimits":
         # Defaults do not replace what a namespace holds, so this finds flags typed with theirs.
         blank = argparse.Namespace(**dict.fromkeys(vars(args)))
@@ -184,6 +191,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         note_idle_flags(args, {name for name, value in typed.items() if value is not None})
     args.given = {k: v for k, v in vars(args).items() if v != parser.get_default(k)}
     return args
+
+
+def _check_flag(word: str, method: str) -> None:
+    """Refuse a flag that the method lacks, before it is misread: -toys as ``-t oys``, say."""
+    parser, known = _parser(method)
+    if parser.lacks(word):
+        elsewhere = {name for other in METHODS for name in _parser(other)[1]}
+        raise unsupported(word, method, parser.suggest_flag(word), elsewhere - set(known))
 
 
 def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
@@ -197,6 +212,7 @@ def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
     return words
 
 
+@functools.cache
 def _parser(method: str) -> tuple[_Parser, list[str]]:
     parser = _Parser(
         prog=f"stc-combine -M {method}",

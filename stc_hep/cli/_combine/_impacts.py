@@ -1,22 +1,23 @@
 """``-M Impacts``, in the three steps of ``combineTool.py`` or in one."""
 
 import argparse
+import functools
 import json
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stc_hep._errors import InputError
-from stc_hep._files import check_writable, write_text
-from stc_hep.cli._combine._asymptotic import tested_model
+from stc_hep._errors import InputError, warn
+from stc_hep._files import check_name, reserve_output, write_text
 from stc_hep.cli._combine._datasets import datasets
 from stc_hep.cli._combine._fits import singles, without_gaussian_bounds
 from stc_hep.cli._combine._setup import Job, load, split
 from stc_hep.cli._combine._tree import output_path, write_tree
 from stc_hep.inference._fit import fit
-from stc_hep.inference._fit_results import Impact
 from stc_hep.inference._impacts import impacts
+from stc_hep.inference._priors import Triple, prior_intervals
+from stc_hep.inference._truth import Truth
 from stc_hep.io._text import read_text
 from stc_hep.model._model import Model
 from stc_hep.model._selection import names_matching, select
@@ -35,33 +36,42 @@ def run_impacts(args: argparse.Namespace) -> None:
         raise InputError("Give -o FILE, or one of the steps --doInitialFit and --doFits.")
     if args.toys > 0:
         raise InputError("Impacts take the data or, with -t -1, the Asimov dataset; not toys.")
-    kept = check_writable(f"higgsCombine_paramFit_{args.name}.mH{args.mass:g}.json")
-    target = None if args.output is None else check_writable(args.output)
-    job = load(args)
-    if args.doInitialFit:
-        _initial_fit(_prepared(job))
+    kept = Path(f"higgsCombine_paramFit_{args.name}.mH{args.mass:g}.json")
     if args.doFits:
-        result = _compute(_prepared(job))
+        reserve_output(kept)
+    target = None if args.output is None else reserve_output(args.output)
+    job = load(args)
+    prepared = functools.cache(lambda: _prepared(job))
+    if args.doInitialFit:
+        _initial_fit(job, prepared())
+    if args.doFits:
+        result = _compute(job, prepared())
         about = {"version": _FORMAT, "model": job.original.digest, "flags": _model_flags(args)}
         write_text(kept, json.dumps({**about, "result": result}))
         print(f"The impacts of {len(result['params'])} parameters are kept in {kept}, for -o.")
     if target is not None:
-        result = _kept_result(kept, job) if kept.exists() else _compute(_prepared(job))
+        is_kept = check_name(kept).exists()
+        result = _kept_result(kept, job) if is_kept else _compute(job, prepared())
         chosen = set(_chosen([entry["name"] for entry in result["params"]], args))
         result["params"] = [entry for entry in result["params"] if entry["name"] in chosen]
         write_text(target, json.dumps(result, indent=2, sort_keys=True) + "\n")
         print(f"Wrote the impacts of {len(chosen)} parameters to {target}.")
 
 
-def _prepared(job: Job) -> Job:
+def _prepared(job: Job) -> Model:
+    """The model with its dataset. Impacts are shifts of the POIs, so those always float."""
     ((_, model),) = datasets(job)
-    job = replace(job, model=model.release(tested_model(job).poi))
-    return replace(job, model=without_gaussian_bounds(job, []))
+    if frozen := [name for name in model.pois if name in model.frozen]:
+        warn(
+            f"Impacts are shifts of {', '.join(frozen)}, so it floats in all fits, although "
+            "--freezeParameters or --freezeNuisanceGroups freezes it."
+        )
+    return without_gaussian_bounds(replace(job, model=model.release(frozen)), [])
 
 
-def _initial_fit(job: Job) -> None:
-    result = fit(job.model)
-    rows = singles({result.poi: result.mu_hat}, {68: result})
+def _initial_fit(job: Job, model: Model) -> None:
+    result = fit(model)
+    rows = singles({name: result.values[name] for name in model.pois}, {68: result})
     named = {"name": f"_initialFit_{job.args.name}", "method": "MultiDimFit"}
     path = output_path(argparse.Namespace(**vars(job.args) | named))
     write_tree(path, [(job.args.toys, row) for row in rows], job.args)
@@ -76,27 +86,28 @@ def _chosen(names: list[str], args: argparse.Namespace) -> list[str]:
     return [name for name in names if name not in excluded]
 
 
-def _compute(job: Job) -> dict[str, Any]:
-    model = job.model
-    names = _chosen([name for name in model.parameters if name != model.poi], job.args)
-    result = impacts(model, parameters=names, workers=max(job.args.parallel, 1))
-    return {
-        "method": "default",
-        "POIs": [{"name": result.poi, "fit": result.poi_fit}],
-        "params": [_entry(impact, model) for impact in result.impacts],
-    }
+def _compute(job: Job, model: Model) -> dict[str, Any]:
+    names = _chosen([name for name in model.parameters if name not in model.pois], job.args)
+    workers, priors = max(job.args.parallel, 1), _priors(job.model)
+    pois: list[dict[str, Any]] = []
+    entries: dict[str, dict[str, Any]] = {}
+    for poi in model.pois:
+        result = impacts(model.with_pois([poi, *model.pois]), parameters=names, workers=workers)
+        pois.append({"name": poi, "fit": result.poi_fit})
+        for impact in result.impacts:
+            about = {"name": impact.name, "type": impact.constraint, "groups": impact.groups}
+            about |= {"prefit": priors[impact.name], "fit": impact.fit}
+            entry = entries.setdefault(impact.name, about)
+            entry |= {poi: impact.poi, f"impact_{poi}": impact.impact}
+    complete = [entry for entry in entries.values() if set(model.pois) <= entry.keys()]
+    return {"method": "default", "POIs": pois, "params": complete}
 
 
-def _entry(impact: Impact, model: Model) -> dict[str, Any]:
-    return {
-        "name": impact.name,
-        "type": impact.constraint,
-        "groups": impact.groups,
-        "prefit": impact.prefit or [model.parameters[impact.name].start] * 3,
-        "fit": impact.fit,
-        model.poi: impact.poi,
-        f"impact_{model.poi}": impact.impact,
-    }
+def _priors(model: Model) -> dict[str, Triple]:
+    """The card's own pre-fit intervals, which Combine reports whatever the dataset."""
+    likelihood = model._likelihood
+    intervals = prior_intervals(likelihood, Truth.prefit(model, None).asimov())
+    return {p.name: intervals.get(at, (p.start,) * 3) for at, p in enumerate(likelihood.parameters)}
 
 
 def _model_flags(args: argparse.Namespace) -> dict[str, Any]:
@@ -109,7 +120,10 @@ def _kept_result(path: Path, job: Job) -> dict[str, Any]:
     try:
         kept = json.loads(read_text(path))
         version, flags, digest, result = (kept[k] for k in ("version", "flags", "model", "result"))
-    except (ValueError, KeyError, TypeError):
+        names = [entry["name"] for entry in result["params"]]
+        if not (isinstance(flags, dict) and all(isinstance(name, str) for name in names)):
+            raise ValueError(path)
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path} is damaged. {advice}") from None
     if version != _FORMAT or digest != job.original.digest:
         raise InputError(f"{path} holds the impacts of another card. {advice}")

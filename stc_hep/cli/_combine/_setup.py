@@ -53,11 +53,12 @@ def load(args: argparse.Namespace) -> Job:
     card = parse_card(_card_path(args))
     keywords = dict(_pair("--keyword-value", text) for text in args.keyword_value)
     original = build_model(card, args.mass, keywords)
-    model = _with_ranges(original, args).set(_values(original, args))
+    model = _with_ranges(original, args)
+    model = model.set(_values(model, args))
     if args.redefineSignalPOIs:
         names = split(args.redefineSignalPOIs)
         model = model.with_pois(names, drop_constraints=bool(card.shapes))
-    model = model.release(_named(model, "--floatParameters", args.floatParameters))
+    model = _with_floated(model, args.floatParameters)
     model = model.freeze(_named(model, "--freezeParameters", args.freezeParameters))
     for group in split(args.freezeNuisanceGroups):
         (name, *_) = select(group.removeprefix("^"), model.groups, "group")
@@ -105,8 +106,14 @@ def _assignments(model: Model, flag: str, entries: list[str]) -> Iterator[tuple[
     for pattern, text in (_pair(flag, entry) for entry in entries):
         if pattern != MASS or MASS in model._all_parameters:
             regular = re.sub(r"^var\{", "rgx{", pattern)
-            for name in select(regular, model._all_parameters, f"parameter in {flag}"):
-                yield name, text
+            names = select(regular, model._all_parameters, f"parameter in {flag}")
+            if names != [pattern] and not pattern.startswith("rgx{"):
+                _note_pattern(flag, pattern)
+            yield from ((name, text) for name in names)
+
+
+def _note_pattern(flag: str, pattern: str) -> None:
+    warn(f"{flag}: {pattern} is matched here, but Combine passes over it. Both know rgx{{...}}.")
 
 
 def _with_ranges(model: Model, args: argparse.Namespace) -> Model:
@@ -126,7 +133,15 @@ def _with_ranges(model: Model, args: argparse.Namespace) -> Model:
 
 def _values(model: Model, args: argparse.Namespace) -> dict[str, float]:
     pairs = _assignments(model, "--setParameters", split(args.setParameters))
-    return {name: to_number("--setParameters", text) for name, text in pairs}
+    values = {name: to_number("--setParameters", text) for name, text in pairs}
+    for name, value in values.items():
+        low, high = model._all_parameters[name].low, model._all_parameters[name].high
+        if not low <= value <= high:
+            raise InputError(
+                f"--setParameters {name}={value:g} is outside the range [{low:g}, {high:g}]. "
+                f"Widen it with --setParameterRanges {name}=LOW,HIGH."
+            )
+    return values
 
 
 def _named(model: Model, flag: str, text: str) -> list[str]:
@@ -147,10 +162,24 @@ def _named(model: Model, flag: str, text: str) -> list[str]:
             warn(
                 f"{flag}: there is no {pattern!r}, so it is passed over. {nearest(pattern, known)}"
             )
+        if names not in ([], [pattern]) and not pattern.startswith(("rgx{", "var{")):
+            _note_pattern(flag, pattern)
         if pattern.startswith("rgx{") and (left := set(names).difference(constrained, model.pois)):
             warn(f"{flag}: as in Combine, {pattern} leaves out {min(left)!r}. Use var{{...}}.")
         found += set(names).intersection(constrained) if pattern.startswith("rgx{") else names
     return found
+
+
+def _with_floated(model: Model, text: str) -> Model:
+    names, frozen = _named(model, "--floatParameters", text), model.frozen
+    # Combine v10.6.0 splits this list at the letter n in place of the comma.
+    found = names if text == "all" else text.split("n")
+    if missed := [name for name in names if name in frozen and name not in found]:
+        warn(
+            f"--floatParameters releases {', '.join(missed[:3])} here. Combine v10.6.0 does not, "
+            "since it misreads lists, patterns and names with the letter n."
+        )
+    return model.release(names)
 
 
 def sets_r(args: argparse.Namespace) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from stc_hep._errors import InputError
-from stc_hep._files import atomic_path, check_writable
+from stc_hep._files import atomic_path, reserve_output
 from stc_hep.cli._combine._flags import DEFAULT_SEED
 
 
@@ -23,14 +23,14 @@ class Row:
 
 
 def output_path(args: argparse.Namespace) -> Path:
-    """Combine's name for the output file."""
+    """Combine's name for the output file, which is reserved for it."""
     parts = [f"higgsCombine{args.name}", args.method, f"mH{args.mass:g}"]
     parts += [text.replace("=", "", 1) for text in args.keyword_value]
     if args.toys > 0 or args.saveToys or args.seed != DEFAULT_SEED:
         parts.append(str(args.seed))
     if getattr(args, "expectedFromGrid", None) is not None:
         parts.append(f"quant{args.expectedFromGrid:.3f}")
-    return check_writable(".".join([*parts, "root"]))
+    return reserve_output(".".join([*parts, "root"]))
 
 
 def write_tree(path: Path, rows: Sequence[tuple[int, Row]], args: argparse.Namespace) -> None:

@@ -1,6 +1,5 @@
 """The message for a flag that a method does not take."""
 
-import difflib
 from collections.abc import Collection
 
 from stc_hep._errors import InputError
@@ -33,17 +32,14 @@ _LACKING = """adaptiveToys autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNam
     text2workspace toyName unbinned useMinos usePLC validateModel workspaceName X-fpeMask"""
 
 
-def unsupported(
-    flag: str, method: str, known: Collection[str], elsewhere: Collection[str]
-) -> InputError:
-    """The error for ``flag``, given the flags of this method and those of all methods."""
+def unsupported(flag: str, method: str, hint: str, elsewhere: Collection[str]) -> InputError:
+    """The error for ``flag``, given a ``hint`` at what was meant and the flags of other methods."""
     advice = f"See 'stc-combine -M {method} --help'."
     if flag in _ADVICE or flag in elsewhere or flag.removeprefix("--") in _LACKING.split():
         return InputError(
             f"Combine's {flag} is not supported with -M {method}. {_ADVICE.get(flag, advice)}"
         )
-    close = difflib.get_close_matches(flag, known, n=1, cutoff=0.8)
     return InputError(
         f"{flag} is not supported with -M {method}, and ignoring it could change the result. "
-        + (f"Did you mean {close[0]}?" if close else advice)
+        + (hint or advice)
     )
