@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import stc_hep.formulas as formulas
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array, PathType
-from stc_hep.calculator._inputs import Inputs, check_alike, choice
+from stc_hep.calculator._inputs import Inputs, choice
 from stc_hep.formulas._crossing import Criterion, check_level
 from stc_hep.formulas._inputs import amount
 from stc_hep.inference._hypotest import hypotest, significance
@@ -18,6 +19,8 @@ from stc_hep.inference._limit import upper_limit
 from stc_hep.inference._methods import Toys
 from stc_hep.inference._results import HypotestResult, LimitResult, LimitScan, SignificanceResult
 from stc_hep.inference._statistics import Statistic
+from stc_hep.model._alignment import align
+from stc_hep.model._axes import is_histogram
 from stc_hep.model._model import Model
 from stc_hep.model._template import Template, as_template
 
@@ -32,7 +35,8 @@ class StatTestCalculator:
     """One signal, one background and the data, tested with toys or closed forms.
 
     The arguments are kept as attributes, which may be changed between calculations. The
-    histograms become the arrays ``signal``, ``background`` and ``data``.
+    histograms become the arrays ``signal``, ``background`` and ``data``, with their bins matched
+    by label.
 
     Args:
         signal_hist: The expected signal: an array, a number or a histogram object.
@@ -60,6 +64,7 @@ class StatTestCalculator:
     2.866131
     """
 
+    @checked
     def __init__(
         self,
         signal_hist: Any = None,
@@ -88,7 +93,8 @@ class StatTestCalculator:
         self.ntoys, self.seed, self.verbose = ntoys, seed, verbose
         self.ul_grid, self.cl, self.criterion = ul_grid, cl, criterion
         self.result: SignificanceResult | LimitResult | None = None
-        self._binning: Template | None = None
+        self._imported: dict[str, Template] = {}
+        self._is_reordered = False
         # The published class offers its statistics only under these names, so scripts read them.
         self._q0_obs: float | None = None
         self._q0_dist: Array | None = None
@@ -102,16 +108,23 @@ class StatTestCalculator:
         """The number of bins, or 0 until there are both a signal and a background."""
         return 0 if self.signal is None or self.background is None else len(self.signal)
 
+    @checked
     def import_data(
         self, data: Any = None, signal_hist: Any = None, background_hist: Any = None
     ) -> None:
         """Replace the histograms that are given."""
         found = self._histograms(signal_hist, background_hist, data)
-        check_alike({name: t for name, t in found.items() if name != "data" or data is not None})
-        for name, template in found.items():
+        current = {name: t for name, t in found.items() if name != "data" or data is not None}
+        if not current:
+            return
+        aligned = align(current)
+        is_all_new = signal_hist is not None and background_hist is not None
+        self._is_reordered = aligned.is_reordered or (self._is_reordered and not is_all_new)
+        self._imported = found | aligned.templates
+        for name, template in self._imported.items():
             setattr(self, _ATTRIBUTES[name], template.values.copy())
-        self._binning = next((t for t in found.values() if t.edges is not None), None)
 
+    @checked
     def monte_carlo_hypotest(
         self, test_stat_type: str | Statistic | Callable[..., Any] | None = None
     ) -> Any:
@@ -129,6 +142,7 @@ class StatTestCalculator:
         run = self._toy_significance if discovery else self._toy_limit
         return run(inputs.model(self.prior), statistic, self._toys())
 
+    @checked
     def asymptotic_hypotest(
         self,
         data: Any = None,
@@ -153,6 +167,7 @@ class StatTestCalculator:
             return float(upper_limit(model, **level).expected[2] or np.inf)
         return inputs.closed_form(formulas.expected_limit, formulas.expected_limit_regions, **level)
 
+    @checked
     def calculate_asymptotic_significance(
         self, signal_hist: Any = None, background_hist: Any = None, delta: Any = None
     ) -> float:
@@ -160,6 +175,7 @@ class StatTestCalculator:
         inputs = self._inputs(signal_hist, background_hist, delta=delta, with_data=False)
         return inputs.closed_form(formulas.z_discovery, formulas.z_discovery_regions)
 
+    @checked
     def plot_hypo_test(self, path: PathType | None = None) -> "Figure":
         """Show, and save to ``path``, the last toy distribution or scan over mu."""
         import stc_hep.plot as plot
@@ -170,6 +186,7 @@ class StatTestCalculator:
             return _show(plot.limit_scan(self.result), path)
         return _show(plot.distribution(self.result), path)
 
+    @checked
     def plot_data(
         self,
         data: Any = None,
@@ -197,10 +214,12 @@ class StatTestCalculator:
         found = {}
         for (name, attribute), new in zip(_ATTRIBUTES.items(), given, strict=True):
             source = getattr(self, attribute) if new is None else new
-            if source is not None:
-                found[name] = as_template(source, name)
-                if new is None and self._binning and len(self._binning.values) == np.size(source):
-                    found[name] = replace(self._binning, values=found[name].values)
+            if source is None:
+                continue
+            found[name], kept = as_template(source, name), self._imported.get(name)
+            is_array = not (is_histogram(source) or isinstance(source, Template | tuple))
+            if new is None and is_array and kept and len(kept.values) == len(found[name].values):
+                found[name] = replace(kept, values=found[name].values)
         return found
 
     def _inputs(
@@ -221,6 +240,7 @@ class StatTestCalculator:
             self.delta if delta is None else delta,
             self.delta_s if delta_s is None else delta_s,
             per_bin=correlated == "uncorrelated",
+            is_reordered=self._is_reordered,
         )
 
     def _toys(self) -> Toys:

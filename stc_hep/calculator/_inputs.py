@@ -1,7 +1,6 @@
 """The histograms and uncertainties of a `StatTestCalculator`, in the terms of the other layers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from stc_hep._types import Array
 from stc_hep.formulas._inputs import amount
 from stc_hep.inference._fit_results import ChannelYields, YieldsResult
 from stc_hep.inference._statistics import Datasets, Statistic, alternative_to
+from stc_hep.model._alignment import align, reference_of, sizes_for, unknown_order
+from stc_hep.model._axes import is_histogram
 from stc_hep.model._builder import ModelBuilder
-from stc_hep.model._checks import check_binning
 from stc_hep.model._model import Model
-from stc_hep.model._template import Template
+from stc_hep.model._template import Template, as_template
 
 _LEAST_MEAN = 1e-9
 _LEAST_DELTA = 1e-6
@@ -27,28 +27,40 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def check_alike(histograms: Mapping[str, Template]) -> None:
-    """Refuse histograms with different bins."""
-    for (first, reference), (second, template) in combinations(histograms.items(), 2):
-        check_binning(template, reference, second, first)
-
-
 class Inputs:
-    """Checked histograms, named as the calculator's arguments, and their uncertainties."""
+    """Checked histograms, named as the calculator's arguments, and their uncertainties.
+
+    ``is_reordered`` says that the histograms were first given with their bins in different orders.
+    """
 
     def __init__(
-        self, histograms: Mapping[str, Template], delta: Any, delta_s: Any, *, per_bin: bool
+        self,
+        histograms: Mapping[str, Template],
+        delta: Any,
+        delta_s: Any,
+        *,
+        per_bin: bool,
+        is_reordered: bool,
     ) -> None:
         for name in ("signal_hist", "background_hist"):
             if name not in histograms:
                 raise InputError(f"There is no {name}. Give it to the constructor or import_data.")
-        check_alike(histograms)
+        aligned = align(histograms)
+        histograms, self._is_reordered = aligned.templates, is_reordered or aligned.is_reordered
         self.signal, self.background = histograms["signal_hist"], histograms["background_hist"]
         self.data, self.per_bin = histograms.get("data"), per_bin
         self.delta, self.delta_s = self._width("delta", delta), self._width("delta_s", delta_s)
 
     def _width(self, name: str, given: Any) -> Array:
-        width = amount(name, 0 if given is None else given).ravel()
+        if is_histogram(given) and len(given.axes) == 1:
+            given = as_template(given, name)
+        if isinstance(given, Template):
+            reference = reference_of([self.signal, self.background])
+            width = amount(name, sizes_for(given, reference, self._is_reordered, name))
+        else:
+            width = amount(name, 0 if given is None else given).ravel()
+            if len(width) > 1 and self._is_reordered:
+                raise unknown_order(name)
         if len(width) != 1 and not (self.per_bin and len(width) == len(self.signal.values)):
             raise InputError(
                 f"{name} has {len(width)} entries. Give one or, if uncorrelated, one for each bin."
@@ -77,7 +89,7 @@ class Inputs:
                 "delta", events, processes="background", per_bin=self.per_bin
             )
         builder.add_signal("signal", signal).add_background("background", background)
-        return (builder if self.data is None else builder.add_data(self.data)).build()
+        return (builder if self.data is None else builder.add_data(self.data.values)).build()
 
     def _vary(
         self,

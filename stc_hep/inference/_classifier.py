@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._tables import Table
 from stc_hep._types import Array
@@ -44,13 +45,17 @@ class SelectionResult(Result):
         return float(self.edges[0])
 
     def _describe(self) -> list[Table]:
-        columns = (self.edges[:-1], self.signal, self.background, self.effective)
-        rows = [tuple(map(number, row)) for row in zip(*columns, strict=True)]
+        columns = (self.signal, self.background, self.effective)
+        # A rounded edge would select other events, so edges are printed in full.
+        rows = [
+            (repr(float(edge)), *map(number, row))
+            for edge, *row in zip(self.edges[:-1], *columns, strict=True)
+        ]
         title = f"Expected Z = {number(self.z)}, expected limit on mu = {number(self.limit)}"
         return [Table(title, rows, ("from score", "signal", "background", "effective events"))]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Goal:
     """How bins are judged."""
 
@@ -65,6 +70,12 @@ class _Goal:
     def __post_init__(self) -> None:
         if self.objective not in ("significance", "limit"):
             raise InputError(f"objective is 'significance' or 'limit', not {self.objective!r}.")
+        is_flag = self.mc_stats is None or isinstance(self.mc_stats, bool | np.bool_)
+        if not is_flag and self.mc_stats != 1:
+            raise InputError(
+                f"mc_stats must be True or False here, not {self.mc_stats!r}: there is no "
+                "threshold. min_effective sets the least number of effective events in a bin."
+            )
         for name in ("delta", "min_effective"):
             value = numbers(getattr(self, name), name)
             if value.ndim or value < 0:
@@ -102,7 +113,9 @@ def _optimise(events: ScoredEvents, goal: _Goal, most: int | None) -> Array:
     """The boundaries of the best bins, or of the best cut for ``most=None``."""
     search: Callable[[Merit], Array | None] = partial(best_threshold, events)
     if most is not None:
-        if not (isinstance(most, int | np.integer) and 1 <= most <= _MOST_BINS):
+        if not (
+            isinstance(most, int | np.integer) and most is not True and 1 <= most <= _MOST_BINS
+        ):
             raise InputError(f"bins must be a whole number from 1 to {_MOST_BINS}, not {most!r}.")
         search = partial(best_partition, events, most=int(most))
     best = search(goal.merit)
@@ -129,7 +142,10 @@ def _given_bins(events: ScoredEvents, goal: _Goal, cut: float | None, edges: Any
         if inner.ndim != 1 or len(inner) < 2 or (inner[1:] <= inner[:-1]).any():
             raise InputError(f"bins must be a whole number or rising edges, not {edges!r:.60}.")
     lowest = -math.inf if cut is None else float(numbers(cut, "cut"))
-    lows = np.append(lowest, inner[1:-1][inner[1:-1] > lowest])
+    if not isinstance(cut, np.float32 | np.float64):  # NumPy compares these as they are.
+        lowest = float(events.rounded(lowest))
+    inner = np.unique(events.rounded(inner[1:-1]))
+    lows = np.append(lowest, inner[inner > lowest])
     bins = events.bins(np.append(np.searchsorted(events.scores, lows), events.end))
     useful = bins.signal > 0
     for problem, is_fatal, what in (
@@ -175,6 +191,7 @@ def _result(events: ScoredEvents, goal: _Goal, most: int | None) -> SelectionRes
     )
 
 
+@checked
 def classifier_significance(
     scores: Any,
     labels: Any,
@@ -196,6 +213,7 @@ def classifier_significance(
         weights: The events that each entry stands for. They may be negative.
         cut: Keep ``scores >= cut`` instead of finding the best cut.
         bins: The most bins that `best_binning` may use, or edges. The outer bins are open.
+            Edges are rounded to the precision of float32 or float16 scores.
         delta: The relative uncertainty of the background, independent in each bin, as in
             `formulas.z_discovery`.
         mc_stats: Add each bin's MC uncertainty on the background to ``delta``, in quadrature.
@@ -206,11 +224,18 @@ def classifier_significance(
     >>> round(classifier_significance([0.2] * 50 + [0.9] * 130, [0] * 150 + [1] * 30), 3)
     2.866
     """
-    goal = _Goal("significance", delta, mc_stats, min_effective, signal_yield, background_yield)
+    goal = _Goal(
+        delta=delta,
+        mc_stats=mc_stats,
+        min_effective=min_effective,
+        signal_yield=signal_yield,
+        background_yield=background_yield,
+    )
     chosen = _chosen_bins(goal.events(scores, labels, weights), goal, cut, bins)
     return goal.z(chosen) if len(chosen.signal) else 0.0
 
 
+@checked(options=[_Goal])
 def classifier_limit(
     scores: Any,
     labels: Any,
@@ -225,13 +250,14 @@ def classifier_limit(
 
     The other arguments are those of `classifier_significance`.
     """
-    goal = _Goal("limit", cl=cl, **options)
+    goal = _Goal(objective="limit", cl=cl, **options)
     chosen = _chosen_bins(goal.events(scores, labels, weights), goal, cut, bins)
     if not chosen.signal.any():
         raise InputError("The selection keeps no signal, so it sets no limit. Lower the cut.")
     return goal.limit(chosen)
 
 
+@checked(options=[_Goal])
 def best_cut(
     scores: Any,
     labels: Any,
@@ -244,10 +270,11 @@ def best_cut(
 
     The other arguments are those of `classifier_significance`, and ``cl``.
     """
-    goal = _Goal(objective, **options)
+    goal = _Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, None)
 
 
+@checked(options=[_Goal])
 def best_binning(
     scores: Any,
     labels: Any,
@@ -263,10 +290,11 @@ def best_binning(
     search is exhaustive up to 1,000 distinct scores, and refines a grid beyond that. The other
     arguments are those of `best_cut`.
     """
-    goal = _Goal(objective, **options)
+    goal = _Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, bins)
 
 
+@checked(options=[classifier_significance, _Goal])
 def classifier_scorer(
     *,
     signal_yield: float,
@@ -285,7 +313,10 @@ def classifier_scorer(
 
     options |= {"signal_yield": signal_yield, "background_yield": background_yield}
     # Check the options now: scikit-learn turns a scorer's errors into NaN.
-    _Goal(objective, **{key: value for key, value in options.items() if key not in ("cut", "bins")})
+    _Goal(
+        objective=objective,
+        **{key: value for key, value in options.items() if key not in ("cut", "bins")},
+    )
     scorer = make_scorer(
         _score,
         response_method=("predict_proba", "decision_function"),

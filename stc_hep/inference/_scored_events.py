@@ -32,11 +32,12 @@ class ScoredEvents:
     """The distinct scores, rising, and the sums over all events from each score upwards.
 
     Events with equal scores can never be separated. A boundary is an index into ``above``, whose
-    last entry lies beyond all scores.
+    last entry lies beyond all scores. ``precision`` is the type that the scores came in.
     """
 
     scores: Array
     above: Bins
+    precision: type[np.floating[Any]]
 
     @classmethod
     def of(
@@ -55,7 +56,7 @@ class ScoredEvents:
         last = np.flatnonzero(np.append(values[1:] != values[:-1], True))[::-1]
         # Summing from the top keeps the precision of the small yields at high scores.
         sums = (np.append(np.cumsum(x)[last], 0.0) for x in (signal, background, background**2))
-        return cls(values[last], Bins(*sums))
+        return cls(values[last], Bins(*sums), _precision(scores))
 
     @property
     def end(self) -> int:
@@ -77,7 +78,18 @@ class ScoredEvents:
 
     def edges(self, boundaries: Array) -> Array:
         """The scores at boundaries. A bin includes its lower edge."""
-        return np.asarray(np.append(self.scores, np.nextafter(self.scores[-1], np.inf))[boundaries])
+        top = np.nextafter(self.precision(self.scores[-1]), self.precision(np.inf))
+        return np.asarray(np.append(self.scores, top)[boundaries])
+
+    def rounded(self, edges: Any) -> Array:
+        """Edges in the precision of the scores, so that a float32 score of 0.9 is not below 0.9."""
+        with np.errstate(over="ignore"):
+            return np.asarray(edges).astype(self.precision).astype(float)
+
+
+def _precision(scores: Any) -> type[np.floating[Any]]:
+    kind = np.asarray(scores.detach().cpu() if hasattr(scores, "detach") else scores).dtype.type
+    return kind if kind in (np.float16, np.float32) else np.float64
 
 
 def numbers(given: Any, what: str) -> Array:

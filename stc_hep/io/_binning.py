@@ -1,13 +1,17 @@
 """Cutting, rebinning, projecting and unrolling histograms, always on a copy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from stc_hep._advice import advice
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest, warn
 from stc_hep._types import Array
+from stc_hep.io._new_axes import cut_axis, flat_axis
+from stc_hep.model._axes import Axis, contents, is_histogram
 from stc_hep.model._template import Template, as_template
 
 Flow: TypeAlias = Literal["warn", "drop", "fold", "keep"]
@@ -16,33 +20,21 @@ Rebin: TypeAlias = int | Sequence[float] | Array | Mapping[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
-    """An axis. ``edges`` is None for plain arrays and categories, whose bins are numbered."""
-
-    name: str
-    label: str
-    edges: Array | None
-    flow: tuple[bool, bool] = (False, False)
-    categories: tuple[Any, ...] | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Grid:
-    """Contents in any number of dimensions, with the flow bins that the axes have."""
+    """Contents in any number of dimensions, with the flow bins that the axes have.
+
+    ``earlier`` holds the axes of a template that was unrolled or projected before.
+    """
 
     values: Array
     variances: Array | None
     axes: tuple[Axis, ...]
+    earlier: tuple[Axis, ...] = ()
 
     @property
     def is_empty(self) -> bool:
         """Whether nothing was filled."""
         return not (self.values.any() or (self.variances is not None and self.variances.any()))
-
-
-def is_histogram(source: Any) -> bool:
-    """Whether an object follows the protocol that hist, boost-histogram and uproot share."""
-    return hasattr(source, "axes") and callable(getattr(source, "values", None))
 
 
 def as_grid(source: Any, where: str) -> Grid:
@@ -51,43 +43,19 @@ def as_grid(source: Any, where: str) -> Grid:
         raise InputError(f"{where} has not been computed yet. Call dask.compute on it first.")
     if not is_histogram(source):
         template = as_template(source, where)
-        axis = Axis("", template.label, template.edges)
-        return Grid(template.values, template.variances, (axis,))
-    if getattr(source, "kind", "COUNT") != "COUNT":
-        raise InputError(f"{where} is a profile, which holds means. Give a histogram of counts.")
+        return Grid(template.values, template.variances, (flat_axis(template),), template.axes)
     try:
-        values, variances = source.values(flow=True), source.variances(flow=True)
-    except TypeError:  # The protocol does not promise flow bins.
-        values, variances = source.values(), source.variances()
-    values = np.asarray(values, dtype=float)
-    if values.ndim != len(source.axes):
-        raise InputError(f"{where} has several weights in each bin. Put them on a category axis.")
-    if not getattr(source, "weighted", True):  # A TH1 without Sumw2.
+        values, variances, axes = contents(source)
+    except InputError as error:
+        raise InputError(f"{where}: {error}.") from None
+    if variances is None and hasattr(source, "member"):  # A TH1 without Sumw2.
         variances = count_variances(values)
-    axes = tuple(_axis(*pair) for pair in zip(source.axes, values.shape, strict=True))
-    return Grid(values, None if variances is None else np.asarray(variances, dtype=float), axes)
+    return Grid(values, variances, axes)
 
 
 def count_variances(values: Array) -> Array | None:
     """The variances of contents that can be plain counts, and None for weighted ones."""
     return values if np.array_equal(values, np.abs(np.rint(values))) else None
-
-
-def _axis(axis: Any, extent: int) -> Axis:
-    if hasattr(axis, "member"):
-        name, label = axis.member("fName"), axis.member("fTitle")
-    else:
-        name, label = getattr(axis, "name", ""), getattr(axis, "label", "")
-    spare = extent - len(axis)
-    under = spare == 2 or (spare == 1 and getattr(axis.traits, "underflow", False))
-    flow = (under, spare > under)
-    name, label = str(name or ""), str(label or "")
-    if not axis.traits.discrete:
-        edges = [axis[0][0], *(high for _, high in axis)] if len(axis) else []
-        return Axis(name, label, np.array(edges, dtype=float), flow)
-    if type(axis).__name__ == "Integer":
-        return Axis(name, label, np.array(axis.edges, dtype=float), flow, tuple(axis))
-    return Axis(name, label, None, flow, tuple(axis))
 
 
 @dataclass(frozen=True)
@@ -120,7 +88,7 @@ class Binning:
             variances = None if grid.variances is None else _merge(grid.variances, cuts)
             label = " by ".join(filter(None, (grid.axes[i].label for i in kept)))
             edges = cuts[kept[0]].edges if len(kept) == 1 else None
-            template = Template(values, variances, edges, label)
+            template = Template(values, variances, edges, label, axes=_new_axes(grid, cuts, kept))
         except InputError as error:
             raise InputError(f"{where}: {error}.") from None
         template = as_template(template, where)
@@ -174,6 +142,19 @@ class _Cut:
         return cls(inside, uncut, marks[:-1] - marks[0], None if axis.edges is None else edges)
 
 
+def _new_axes(grid: Grid, cuts: Sequence[_Cut], kept: Collection[int]) -> tuple[Axis, ...]:
+    """What the bins of the template stand for."""
+    if grid.earlier and len(cuts[0].starts) == len(grid.values):
+        return grid.earlier
+    axes = [axis for axis in grid.earlier if axis.is_summed]
+    for i, (axis, cut) in enumerate(zip(grid.axes, cuts, strict=True)):
+        if axis.edges is not None or axis.bin_labels:
+            filled = np.asarray(grid.values.any(axis=tuple(k for k in range(len(cuts)) if k != i)))
+            marks = np.append(cut.inside.start + cut.starts, cut.inside.stop)
+            axes.append(cut_axis(axis, marks, cut.edges, filled, is_summed=i not in kept))
+    return tuple(axes)
+
+
 def _marks(edges: Array, span: Any, rebin: Any) -> tuple[Array, tuple[bool, bool]]:
     """The indices of the edges that stay, and whether each end is a cut of the user's."""
     last = len(edges) - 1
@@ -184,6 +165,8 @@ def _marks(edges: Array, span: Any, rebin: Any) -> tuple[Array, tuple[bool, bool
     stop = last if high is None else _edge_index(edges, high)
     if first >= stop:
         raise InputError(f"the range ({edges[first]:g}, {edges[stop]:g}) holds no bins")
+    if isinstance(rebin, bool | np.bool_):
+        raise InputError(f"rebin must be a whole number or a list of edges, not {rebin}")
     if rebin is None or isinstance(rebin, int | np.integer):
         step = 1 if rebin is None else int(rebin)
         if step < 1 or (stop - first) % step:
@@ -222,8 +205,8 @@ def _find(key: str | int, axes: Sequence[Axis]) -> int:
     names = [axis.name for axis in axes]
     if isinstance(key, str) and key in names:
         return names.index(key)
-    if isinstance(key, int) and 0 <= key < len(axes):
-        return key
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(axes):
+        return int(key)
     raise InputError(f"there is no axis {key!r}. {nearest(str(key), filter(None, names))[:-1]}")
 
 
@@ -241,8 +224,10 @@ def warn_flow(left_out: Mapping[str, float]) -> None:
     """One warning for all the histograms whose flow bins were left out."""
     if places := [f"{amount:.4g} in {name}" for name, amount in left_out.items() if amount]:
         warn(
-            f"Events in the underflow and overflow bins are left out: {listed(places)}. Choose "
-            "flow='fold', 'keep' or 'drop'."
+            f"Events in the underflow and overflow bins are left out: {listed(places)}. "
+            + advice(
+                "Choose flow='fold', 'keep' or 'drop'.", stc="Choose --flow fold, keep or drop."
+            )
         )
 
 
@@ -261,6 +246,7 @@ def listed(items: Sequence[str], count: int = 5) -> str:
     return ", ".join(items[:count]) + rest
 
 
+@checked
 def prepare(
     histogram: Any,
     *,

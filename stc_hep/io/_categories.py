@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stc_hep._errors import InputError, nearest, warn
-from stc_hep.io._binning import Grid, as_grid, is_histogram, listed
+from stc_hep.io._binning import Grid, as_grid, listed
 from stc_hep.io._variations import split_variation
+from stc_hep.model._axes import is_histogram
 from stc_hep.model._selection import names_matching
 
 Level: TypeAlias = str | int
@@ -18,7 +19,7 @@ Level: TypeAlias = str | int
 _PROCESS_AXES = ("process", "proc", "dataset", "sample")
 _SYSTEMATIC_AXES = ("systematic", "systematics", "syst", "sys", "variation", "shift")
 _CHANNEL_AXES = ("channel", "region", "category", "cat", "year", "era")
-_MAX_DEPTH = 10
+MAX_DEPTH = 10
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,11 @@ def catalogue(
     signals: Sequence[str],
     others: Sequence[str],
     observables: Collection[Any],
-) -> Catalogue:
-    """Sort histograms. Levels that ``layout`` leaves open are told by name, then by content.
+) -> tuple[Catalogue, list[Level]]:
+    """The sorted histograms, and the levels that make up the channels.
 
-    Only the datasets that match ``signals`` or ``others`` decide what the channels are.
+    Levels that ``layout`` leaves open are told by name, then by content. Only the datasets
+    that match ``signals`` or ``others`` decide what the channels are.
     """
 
     def is_label(name: str, categories: Sequence[Any] | None) -> bool:
@@ -107,7 +109,7 @@ def catalogue(
         varied = None if systematic is None else leaf.labels.get(systematic)
         variations = found.setdefault(channel, {}).setdefault(leaf.labels[process], {})
         _file(variations, None if varied in layout.nominal else varied, leaf)
-    return found
+    return found, rest
 
 
 def _levels(leaves: Iterable[Leaf]) -> dict[Level, dict[str, None]]:
@@ -135,8 +137,8 @@ def _flatten(
     source: Any, labels: dict[Level, str], is_label: Callable[[str, Any], bool]
 ) -> Iterator[Leaf]:
     if isinstance(source, Mapping):
-        if len(labels) >= _MAX_DEPTH:
-            raise InputError(f"The dicts of histograms nest more than {_MAX_DEPTH} deep.")
+        if len(labels) >= MAX_DEPTH:
+            raise InputError(f"The dicts of histograms nest more than {MAX_DEPTH} deep.")
         for key, value in source.items():
             yield from _flatten(value, {**labels, len(labels): str(key)}, is_label)
     elif is_histogram(source) and not hasattr(source, "member"):

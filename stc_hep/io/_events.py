@@ -9,6 +9,7 @@ import awkward as ak
 import hist
 import numpy as np
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array, Names
 from stc_hep.io._chunks import chunks, no_branch
@@ -27,6 +28,7 @@ _CONCERNS = {
 }
 
 
+@checked
 def fill_templates(
     samples: Mapping[str, Any],
     *,
@@ -148,7 +150,7 @@ class _Filler:
         values, rows = _entries(_evaluate(self.observable, events, "The observable"))
         known = ~np.isnan(values)
         self.concerns["nan"] += int((~known).sum())
-        values, rows = values[known], rows[known]
+        values, rows = _off_the_edges(values[known], self.histogram.axes[-1].edges), rows[known]
         for label, weight in self.weights.items():
             weights = _product(weight, events, f"The weight {label!r}")[rows]
             if not np.isfinite(weights).all():
@@ -158,6 +160,23 @@ class _Filler:
                 )
             self.histogram.fill(self.process, channel, label, values, weight=weights)
         return np.bincount(rows, minlength=len(events))
+
+
+def _off_the_edges(values: Array, edges: Array) -> Array:
+    """The values as float64, where one that equals an edge in its own precision lies above it.
+
+    A float32 value of 0.9 is a little less than the edge 0.9, but passes the cut ``>= 0.9``.
+    """
+    wide = values.astype(float)
+    finite = edges[np.isfinite(edges)]
+    if values.dtype not in (np.float16, np.float32) or len(finite) == 0:
+        return wide
+    with np.errstate(over="ignore"):
+        rounded = finite.astype(values.dtype)
+    below = np.searchsorted(rounded, values, side="right") - 1
+    on_edge = (rounded[below] == values) & np.isfinite(values)
+    wide[on_edge] = finite[below[on_edge]] + 1e-6 * np.diff(finite).min(initial=1.0)
+    return wide
 
 
 def _evaluate(column: Any, events: Any, what: str) -> Any:
@@ -212,5 +231,5 @@ def _entries(array: Any) -> tuple[Array, Array]:
         present = ~ak.to_numpy(ak.is_none(array))
         array, rows = ak.drop_none(array, axis=0), rows[present]
         if array.ndim == 1:
-            return np.asarray(ak.to_numpy(array), dtype=float), rows
+            return np.asarray(ak.to_numpy(array)), rows
         array, rows = ak.flatten(array), np.repeat(rows, ak.to_numpy(ak.num(array)))

@@ -3,11 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Names
 from stc_hep.io._binning import Binning, Flow, Range, Rebin
-from stc_hep.io._categories import Catalogue, Layout, Level, catalogue
+from stc_hep.io._categories import Layout, Level, catalogue
+from stc_hep.io._channel_checks import check_independent, check_normalisation
+from stc_hep.io._extras import without_extras, without_tallies
 from stc_hep.io._processes import Roles, as_list, assign_roles, dataset_weights, positive
+from stc_hep.io._role_checks import check_names, check_roles
 from stc_hep.io._templates import Collector, add, pair_variations
 from stc_hep.io._variations import NOMINAL
 from stc_hep.model._builder import ModelBuilder
@@ -15,6 +21,7 @@ from stc_hep.model._model import Model
 from stc_hep.model._selection import select
 
 
+@checked
 def from_histograms(
     histograms: Any,
     *,
@@ -25,13 +32,13 @@ def from_histograms(
     channels: Names | None = None,
     systematics: Names | None = None,
     symmetrize: bool = False,
-    signal_uncertainty: float | None = None,
-    background_uncertainty: float | None = None,
-    mc_stats: bool = False,
+    signal_uncertainty: float | str | None = None,
+    background_uncertainty: float | str | None = None,
+    mc_stats: bool | float | None = False,
     builder: ModelBuilder | None = None,
-    luminosity: float | None = None,
-    cross_sections: Mapping[str, float] | None = None,
-    sum_of_weights: Mapping[str, float] | None = None,
+    luminosity: float | str | None = None,
+    cross_sections: Mapping[str, Any] | None = None,
+    sum_of_weights: Mapping[str, Any] | None = None,
     observable: str | int | Mapping[str, str | int] | None = None,
     range: Range | None = None,
     rebin: Rebin | None = None,
@@ -58,7 +65,8 @@ def from_histograms(
         symmetrize: Mirror a lone variation about the nominal template, instead of refusing it.
         signal_uncertainty: A relative lognormal uncertainty, ``signal_norm``, on all signals.
         background_uncertainty: Likewise ``background_norm``, on all backgrounds: 0.2 is 20%.
-        mc_stats: Add MC statistics, as Combine's ``autoMCStats 0``.
+        mc_stats: Add MC statistics. True is Combine's ``autoMCStats 0``, and a number is its
+            threshold, so 0 is the same as True.
         builder: A `ModelBuilder` to add the histograms to. Further uncertainties come in through
             it, as in ``builder=ModelBuilder().add_lognormal("lumi", 1.025)``.
         luminosity: Multiplies every dataset but the data.
@@ -86,11 +94,16 @@ def from_histograms(
     observables = observable.values() if isinstance(observable, Mapping) else [observable]
     backgrounds, observed = as_list(background, "background"), as_list(data, "data")
     others = backgrounds + observed
-    every = catalogue(histograms, layout, signals + members, others, list(observables))
+    named = [*signals, *members, *others, *as_list(channels, "channels")]
+    every, levels = catalogue(
+        without_extras(histograms, named), layout, signals + members, others, list(observables)
+    )
     stray = every.pop("")
     found = {name: every[name] for name in select(channels, every, "channel")}
-    if channel_axis is None:
-        _check_independent(found)
+    is_chosen = channels is not None and found.keys() <= set(named)
+    if not is_chosen and any(isinstance(x, int) and x not in declared for x in levels):
+        found = without_tallies(found)
+    check_independent(found, levels, declared, is_chosen=is_chosen)
     roles = assign_roles(
         dict.fromkeys(dataset for channel in (*found.values(), stray) for dataset in channel),
         groups,
@@ -98,6 +111,7 @@ def from_histograms(
         backgrounds,
         observed,
     )
+    check_names(roles, {*stray, *(dataset for channel in found.values() for dataset in channel)})
     simulated = [dataset for datasets in roles.simulated.values() for dataset in datasets]
     if lost := [name for name in (*simulated, *roles.data) if name in stray]:
         raise InputError(
@@ -114,25 +128,36 @@ def from_histograms(
     )
     builder = builder or ModelBuilder()
     used = {name: _add_channel(builder, name, roles, collector) for name in found}
+    nominals = {name: collector.nominal(name, [*simulated, *roles.data]) for name in found}
+    if roles.by_glob and any(nominals.values()):
+        check_roles(roles, [own for own in nominals.values() if own], collector.weights)
     for what, size, names in (
         ("signal", signal_uncertainty, roles.signals),
         ("background", background_uncertainty, roles.backgrounds),
     ):
         _add_uncertainty(builder, what, size, _present(what, list(names), used))
-    if mc_stats:
-        builder.add_mc_stats(channels=[name for name in used if used[name]])
+    is_flag = mc_stats is None or isinstance(mc_stats, bool | np.bool_)
+    if mc_stats or not is_flag:
+        threshold = 0.0 if is_flag else float(mc_stats or 0)
+        builder.add_mc_stats(threshold, channels=[name for name in used if used[name]])
     collector.warn()
-    return builder.build()
+    model = builder.build()
+    for name, own in nominals.items():
+        expected = {x: own[x] for names in roles.backgrounds.values() for x in names if x in own}
+        events = [own[x] for x in roles.data if x in own]
+        check_normalisation(model, name, expected, add(events) if events else None)
+    return model
 
 
 def _add_channel(builder: ModelBuilder, channel: str, roles: Roles, source: Collector) -> list[str]:
     """Add the data and the processes that have any events, and return the latter."""
     added = []
+    source.load(channel, [*(x for names in roles.simulated.values() for x in names), *roles.data])
     for process, datasets in roles.simulated.items():
         parts = source.nominal(channel, datasets)
         if not parts:
             continue
-        total, shapes = add(channel, parts), list(source.shapes(channel, parts))
+        total, shapes = add(parts.values()), list(source.shapes(channel, parts))
         varied = any(down.values.any() or up.values.any() for _, down, up in shapes)
         if not (total.values.any() or varied):
             continue
@@ -142,7 +167,7 @@ def _add_channel(builder: ModelBuilder, channel: str, roles: Roles, source: Coll
             builder.add_shape(name, process=process, channel=channel, down=down, up=up)
         added.append(process)
     if parts := source.nominal(channel, roles.data):
-        observed = add(channel, parts)
+        observed = add(parts.values())
         if added:
             builder.add_data(observed, channel=channel)
         elif observed.values.any():
@@ -170,19 +195,3 @@ def _add_uncertainty(builder: ModelBuilder, what: str, size: Any, processes: lis
     if size > 1:
         warn(f"The {what} uncertainty is relative, so {size:g} means {size:.0%}. 0.2 is 20%.")
     builder.add_lognormal(f"{what}_norm", 1 + size, processes=processes)
-
-
-def _check_independent(found: Catalogue) -> None:
-    """Refuse dict keys taken for channels that are a processor's other outputs."""
-    kinds = {}
-    for name, channel in found.items():
-        leaf = next(iter(next(iter(channel.values())).values()))
-        axes = leaf.grid(f"Channel {name!r}").axes if leaf.is_histogram else None
-        kinds[None if axes is None else tuple(axis.name for axis in axes)] = name
-    if len(kinds) > 1:
-        first, second = list(kinds.values())[:2]
-        raise InputError(
-            f"{first!r} and {second!r} hold different observables, perhaps of the same events, "
-            "which must not count twice. Pick one with channels=. If they are channels that share "
-            "no events, give their depth in the dicts as channel_axis=."
-        )

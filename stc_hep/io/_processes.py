@@ -1,7 +1,6 @@
 """Which datasets make up which process, and with what weight."""
 
 import math
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +8,8 @@ from typing import Any
 from stc_hep._errors import InputError, nearest
 from stc_hep._types import Names
 from stc_hep.io._binning import listed
-from stc_hep.io._variations import split_variation
+from stc_hep.io._dataset_names import looks_like_data as looks_like_data
 from stc_hep.model._selection import select
-
-_LIKE_DATA = re.compile(r"(^|[/_])data(_?obs)?($|[/_0-9])|Run20\d\d[A-Z]", re.IGNORECASE)
-
-
-def looks_like_data(name: str) -> bool:
-    """Whether a name is one that recorded data usually have."""
-    return _LIKE_DATA.search(name) is not None
 
 
 def as_list(names: Names | None, what: str) -> list[str]:
@@ -33,11 +25,15 @@ def as_list(names: Names | None, what: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Roles:
-    """The datasets of each signal and background process, and those of the data."""
+    """The datasets of each signal and background process, and those of the data.
+
+    ``by_glob`` has the role of each dataset that the user has not named in full.
+    """
 
     signals: Mapping[str, list[str]]
     backgrounds: Mapping[str, list[str]]
     data: list[str]
+    by_glob: Mapping[str, str]
 
     @property
     def simulated(self) -> dict[str, list[str]]:
@@ -69,22 +65,18 @@ def assign_roles(
     ]
     if not backgrounds:
         raise InputError(f"{background} matches only the signal and the data. Name a background.")
-    for name in backgrounds:
-        if name not in background and looks_like_data(name):
-            raise InputError(
-                f"{name!r} looks like data, but a glob makes it a background. Give it as the data, "
-                "or name the backgrounds in full."
-            )
-    for name in (*signals, *backgrounds, *observed):
-        if name not in (*signal, *background, *data) and split_variation(name, processes):
-            raise InputError(
-                f"{name!r} looks like a variation, but a glob makes it a process. Nest the "
-                "variations, as {'top': {'nominal': ..., 'jesUp': ...}}, or name it in full."
-            )
+    named = {*signal, *background, *data}
+    named |= {name for members in groups.values() for name in as_list(members, "A group")}
+    by_glob: dict[str, str] = {}
+    for role, chosen in (("signal", signals), ("background", backgrounds), ("data", observed)):
+        for name in chosen:
+            # A group that a glob takes in is judged by its own name too.
+            by_glob |= {x: role for x in (name, *processes[name]) if x not in named}
     return Roles(
         {name: processes[name] for name in signals},
         {name: processes[name] for name in backgrounds},
         [dataset for name in observed for dataset in processes[name]],
+        by_glob,
     )
 
 
@@ -107,7 +99,7 @@ def _grouped(datasets: Collection[str], groups: Mapping[str, Names]) -> dict[str
 
 def dataset_weights(
     datasets: Collection[str],
-    luminosity: float | None,
+    luminosity: float | str | None,
     cross_sections: Mapping[str, float] | None,
     sum_of_weights: Mapping[str, float] | None,
 ) -> dict[str, float]:
@@ -134,7 +126,7 @@ def dataset_weights(
 def positive(value: Any, what: str) -> float:
     """A finite number above zero."""
     try:
-        number = float(value)
+        number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:

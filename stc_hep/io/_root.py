@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest, warn
 from stc_hep._types import Names, PathType
 from stc_hep.io._binning import listed
@@ -15,6 +16,7 @@ from stc_hep.io._variations import NOMINAL
 from stc_hep.model._model import Model
 
 
+@checked(options=[from_histograms])
 def read_root(
     path: PathType,
     *,
@@ -72,6 +74,13 @@ def _by_name(file: RootFile, names: Sequence[str], wanted: Sequence[str]) -> dic
             file.th1(name)  # Explains what is wrong, unless the name has a cycle.
             known[name] = None
     chosen = without_variations(matching(wanted, known), wanted, known)
+    for name in chosen:
+        newest, _, cycle = name.rpartition(";")
+        if cycle.isdigit() and newest in chosen and file.is_newest(name):
+            raise InputError(
+                f"{file.path}: {name!r} and {newest!r} are the same histogram, so it would count "
+                "twice. Name it once."
+            )
     return {name: Place("main", name) for name in chosen}
 
 

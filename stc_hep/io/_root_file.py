@@ -7,13 +7,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from stc_hep._errors import InputError, StcError, nearest
 from stc_hep._files import note_input
 from stc_hep._types import PathType
-from stc_hep.io._binning import Axis, Grid, as_grid, count_variances
-from stc_hep.io._th1 import Th1, decode_th1
+from stc_hep.io._binning import Grid, as_grid, count_variances
+from stc_hep.io._th1 import Th1, decode_th1, zoom_of
+from stc_hep.model._axes import contents, root_axis
 
 _MAGIC = b"root\0"
 _HISTOGRAM = re.compile(r"TH1[CSILFD]")
@@ -110,6 +109,10 @@ class RootFile:
         with self.reading(repr(name)):
             return key.get()
 
+    def is_newest(self, name: str) -> bool:
+        """Whether a name with a cycle, such as ``"top;2"``, picks the newest one."""
+        return self._key(name, False) is self._key(name.rpartition(";")[0], False)
+
     def grid(self, name: str) -> Grid:
         """A histogram in up to three dimensions, with its flow bins."""
         if self._key(name, first_cycle=False).fClassName.startswith(("TH2", "TH3")):
@@ -119,12 +122,11 @@ class RootFile:
         # Real files have NaN in the Sumw2 of their data: such errors are unknown, not zero.
         known = found.sumw2 is not None and (found.sumw2 >= 0).all()
         variances = found.sumw2 if known else count_variances(found.values)
-        return Grid(
-            found.values, variances, (Axis("xaxis", found.label, found.edges, (True, True)),)
-        )
+        axis = root_axis("xaxis", found.label, found.edges, found.bin_labels)
+        return Grid(found.values, variances, (axis,))
 
     def th1(self, name: str, *, first_cycle: bool = False) -> Th1:
-        """A TH1 as it is stored, unchecked.
+        """A TH1 as ROOT reads it, unchecked.
 
         Of several cycles the newest is read or, with ``first_cycle``, the first key listed, as
         Combine does. ``"name;2"`` picks one.
@@ -138,9 +140,12 @@ class RootFile:
             if found is not None:
                 return found
             source = key.get()
-            values, axis = source.values(flow=True).astype(float), source.axis()
-            sumw2 = np.array(source.member("fSumw2"), dtype=float) if source.weighted else None
-            return Th1(values, sumw2, axis.edges(), str(axis.member("fTitle")))
+            try:
+                values, sumw2, (axis,) = contents(source)
+            except InputError as error:
+                raise InputError(f"{self.path}, histogram {name!r}: {error}.") from None
+            zoom = zoom_of(*(source.axis().member(key) for key in ("@fBits", "fFirst", "fLast")))
+            return Th1(values, sumw2, source.axis().edges(), axis.label, axis.bin_labels, zoom)
 
     def _key(self, name: str, first_cycle: bool) -> Any:
         keys = self._keys(name)

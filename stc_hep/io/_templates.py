@@ -1,15 +1,16 @@
 """From the histograms of datasets to the nominal and varied templates of processes."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stc_hep._advice import advice
 from stc_hep._errors import InputError, warn
 from stc_hep.io._binning import Binning, for_channel, listed, warn_flow, warn_variances
 from stc_hep.io._categories import Catalogue, Leaf
 from stc_hep.io._variations import Side, split_variation
-from stc_hep.model._checks import check_binning
+from stc_hep.model._alignment import align, following
 from stc_hep.model._selection import select
 from stc_hep.model._template import Template
 
@@ -39,19 +40,51 @@ class Collector:
     weights: Mapping[str, float]
     variations: Mapping[str, tuple[str, Side]]
     symmetrize: bool
+    _templates: dict[tuple[str, str, str | None], Template] = field(default_factory=dict)
     _left_out: dict[str, float] = field(default_factory=dict)
     _no_variances: dict[str, None] = field(default_factory=dict)
 
+    def load(self, channel: str, datasets: Sequence[str]) -> None:
+        """Make the templates of a channel, all on the same bins."""
+        keys: dict[str, tuple[str, str, str | None]] = {}
+        made, empty = {}, {}
+        for dataset in self._present(channel, datasets):
+            labels: list[str | None] = [None]
+            if dataset in self.weights:  # Variations of the data are ignored.
+                labels += [x for s in self._sides(channel, dataset).values() for x in s.values()]
+            own = {_name(dataset, x): self._template(channel, dataset, x) for x in labels}
+            keys |= {_name(dataset, label): (channel, dataset, label) for label in labels}
+            nominal = own[_name(dataset, None)]
+            # A simulation without any events says nothing about the bins.
+            is_idle = dataset in self.weights and not any(map(_has_events, own.values()))
+            for name, template in own.items():
+                if template is None or is_idle:
+                    empty[name] = template
+                else:
+                    made[name] = following(template, nominal or template)
+        if not made:
+            return
+        made = align(made, f"Channel {channel!r}, ").templates
+        blank = next(iter(made.values())).scaled(0)
+        for name, template in empty.items():
+            known = template is None or template.variances is not None
+            made[name] = replace(blank, variances=np.zeros(len(blank.values)) if known else None)
+        self._templates |= {keys[name]: template for name, template in made.items()}
+
     def nominal(self, channel: str, datasets: Sequence[str]) -> dict[str, Template]:
-        """The nominal templates of those datasets that are in a channel."""
-        templates = {}
+        """The nominal templates of those datasets that are in a loaded channel."""
+        found = {name: self._templates.get((channel, name, None)) for name in datasets}
+        return {name: template for name, template in found.items() if template is not None}
+
+    def _present(self, channel: str, datasets: Sequence[str]) -> Iterator[str]:
         for dataset in datasets:
             own = self.found[channel].get(dataset, {})
             filled = [label for label, leaf in own.items() if _is_filled(leaf)]
             if filled and None not in own:
                 raise InputError(
                     f"{_where(channel, dataset)} has no nominal histogram, only "
-                    f"{listed([repr(label) for label in filled])}. Name it with nominal=."
+                    f"{listed([repr(label) for label in filled])}. "
+                    + advice("Name it with nominal=.", stc="Check --pattern.")
                 )
             if filled and not self._filled_anywhere(dataset, None):
                 raise InputError(
@@ -59,8 +92,7 @@ class Collector:
                     "nominal. Use one label for the nominal histograms of all datasets."
                 )
             if None in own:
-                templates[dataset] = self._template(channel, dataset, None)
-        return templates
+                yield dataset
 
     def shapes(
         self, channel: str, nominal: Mapping[str, Template]
@@ -73,7 +105,7 @@ class Collector:
                 varied.setdefault(name, {})[dataset] = pair
         for name in sorted(varied):
             down, up = (
-                add(channel, {d: varied[name].get(d, (t, t))[side] for d, t in nominal.items()})
+                add([varied[name].get(d, (t, t))[side] for d, t in nominal.items()])
                 for side in (0, 1)
             )
             yield name, down, up
@@ -111,18 +143,16 @@ class Collector:
     def _pair(
         self, channel: str, dataset: str, name: str, sides: _Sides, nominal: Template
     ) -> tuple[Template, Template]:
-        made = {side: self._template(channel, dataset, label) for side, label in sides.items()}
-        for side, template in made.items():
-            where = f"{_where(channel, dataset)}, variation {sides[side]!r}"
-            check_binning(template, nominal, where, "the nominal template")
+        made = {side: self._templates[channel, dataset, label] for side, label in sides.items()}
         if len(made) == 2:
             return made["down"], made["up"]
         ((side, lone),) = made.items()
         if not self.symmetrize:
             raise InputError(
                 f"{_where(channel, dataset)}: the variation {sides[side]!r} has no partner. Add "
-                f"the other side of {name!r}, ask to symmetrize it, or leave it out of the "
-                "systematics."
+                f"the other side of {name!r}, mirror it with "
+                f"{advice('symmetrize=True', stc='--symmetrize')}, or leave it out with "
+                f"{advice('systematics=', stc='--systematics')}."
             )
         mirrored = 2 * nominal.values - lone.values
         floor = np.minimum(nominal.values, 0.0)
@@ -131,18 +161,21 @@ class Collector:
                 f"{_where(channel, dataset)}, bin {(mirrored < floor).argmax()}: the mirror image "
                 f"of {sides[side]!r} is negative, and is cut off."
             )
-        mirror = Template(np.maximum(mirrored, floor), edges=nominal.edges)
+        mirror = Template(np.maximum(mirrored, floor), edges=nominal.edges, axes=nominal.axes)
         return (mirror, lone) if side == "up" else (lone, mirror)
 
     def _filled_anywhere(self, dataset: str, label: str | None) -> bool:
         leaves = (channel.get(dataset, {}).get(label) for channel in self.found.values())
         return any(leaf is not None and _is_filled(leaf) for leaf in leaves)
 
-    def _template(self, channel: str, dataset: str, label: str | None) -> Template:
-        where = _where(channel, dataset) + ("" if label is None else f", variation {label!r}")
+    def _template(self, channel: str, dataset: str, label: str | None) -> Template | None:
+        """None for a histogram with a growing axis that was never filled, and so has no bins."""
+        where = f"Channel {channel!r}, {_name(dataset, label)}"
         leaf = self.found[channel][dataset][label]
-        binning = for_channel(self.binning, channel, self.channels)
-        template, left_out = binning.apply(leaf.grid(where), where)
+        grid, binning = leaf.grid(where), for_channel(self.binning, channel, self.channels)
+        if grid.is_empty and any(axis.grows and axis.size == 0 for axis in grid.axes):
+            return None
+        template, left_out = binning.apply(grid, where)
         weight = self.weights.get(dataset, 1.0)
         if label is None:
             self._left_out[f"{channel}/{dataset}"] = left_out * weight
@@ -159,15 +192,22 @@ def _where(channel: str, dataset: str) -> str:
     return f"Channel {channel!r}, process {dataset!r}"
 
 
-def add(channel: str, templates: Mapping[str, Template]) -> Template:
-    """The sum over datasets, which has variances only if all of them do."""
-    name, first = next(iter(templates.items()))
-    for other, template in templates.items():
-        check_binning(template, first, _where(channel, other), repr(name))
-    variances = [t.variances for t in templates.values() if t.variances is not None]
+def _name(dataset: str, label: str | None) -> str:
+    return f"process {dataset!r}" + ("" if label is None else f", variation {label!r}")
+
+
+def _has_events(template: Template | None) -> bool:
+    return template is not None and bool(template.values.any() or np.any(template.variances))
+
+
+def add(templates: Collection[Template]) -> Template:
+    """The sum of aligned templates, which has variances only if all of them do."""
+    first = next(iter(templates))
+    variances = [t.variances for t in templates if t.variances is not None]
     return Template(
-        np.sum([template.values for template in templates.values()], axis=0),
+        np.sum([template.values for template in templates], axis=0),
         np.sum(variances, axis=0) if len(variances) == len(templates) else None,
         first.edges,
         first.label,
+        axes=first.axes,
     )

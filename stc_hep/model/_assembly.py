@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from stc_hep._errors import InputError, nearest, warn
-from stc_hep.model._checks import check_binning, check_data, check_sample
+from stc_hep.model._alignment import align, check_binning, check_early
+from stc_hep.model._checks import check_data, check_sample
 from stc_hep.model._constraints import Gaussian
-from stc_hep.model._mc_stats import with_mc_terms
 from stc_hep.model._model import Model
 from stc_hep.model._selection import select
 from stc_hep.model._spec import (
@@ -27,6 +27,9 @@ from stc_hep.model._spec import (
     Spec,
 )
 from stc_hep.model._template import Template, as_template
+from stc_hep.model._unknown_errors import with_known_mc_terms
+
+_SIDES = ("down", "up")
 
 
 @dataclass
@@ -43,11 +46,15 @@ class Draft:
     groups: dict[str, list[str]] = field(default_factory=dict)
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
+    """The histograms behind the shapes, until `align` has put their bins in order."""
 
     def copy(self) -> "Draft":
         """A draft that can take more parameters and modifiers without changing this one."""
         return replace(
             self,
+            samples={name: dict(samples) for name, samples in self.samples.items()},
+            data=dict(self.data),
             modifiers={key: list(items) for key, items in self.modifiers.items()},
             parameters=dict(self.parameters),
             mc_stats=dict(self.mc_stats),
@@ -67,9 +74,35 @@ class Draft:
             raise InputError(f"{where} is added twice. Add the histograms up, or rename one.")
         if siblings:
             first = _reference(siblings)
-            check_binning(template, first.template, where, f"process {first.name!r}")
+            check_early(template, first.template, where, f"process {first.name!r}")
         siblings[name] = Sample(name, template, is_signal)
         self.modifiers[channel, name] = []
+
+    def align(self, channel: str) -> bool:
+        """Put a channel's histograms on the same bins. Returns whether any bins had to move."""
+        samples = self.samples[channel]
+        given = {f"process {name!r}": sample.template for name, sample in samples.items()}
+        if channel in self.data:
+            given["data"] = self.data[channel]
+        shapes = {}
+        for name in samples:
+            for place, shape in enumerate(self.modifiers[channel, name]):
+                if isinstance(shape, Shape) and shape in self.variations:
+                    keys = [f"process {name!r}, variation {shape.parameter!r} {x}" for x in _SIDES]
+                    given |= zip(keys, self.variations[shape], strict=True)
+                    shapes[name, place] = shape, keys
+        if not any(template.axes for template in given.values()):
+            return False
+        aligned = align(given, f"Channel {channel!r}, ")
+        found = aligned.templates
+        for name, sample in samples.items():
+            samples[name] = replace(sample, template=found[f"process {name!r}"])
+        if channel in self.data:
+            self.data[channel] = found["data"]
+        for (name, place), (shape, keys) in shapes.items():
+            down, up = (found[key].values for key in keys)
+            self.modifiers[channel, name][place] = replace(shape, down=down, up=up)
+        return aligned.is_reordered
 
     def sample(self, channel: str, process: str) -> Sample:
         """A process that was added before."""
@@ -134,7 +167,7 @@ def assemble(draft: Draft) -> Model:
         formulas=_ordered_formulas(draft),
         convention=draft.convention,
     )
-    spec = with_mc_terms(spec)
+    spec = with_known_mc_terms(spec)
     groups = {
         name: tuple(select(members, spec.parameters, f"parameter for group {name!r}"))
         for name, members in draft.groups.items()
@@ -182,7 +215,8 @@ def _channel(name: str, draft: Draft) -> Channel:
     data = draft.data.get(name)
     if data is not None:
         where = f"Channel {name!r}, data"
-        check_binning(data, reference.template, where, f"process {reference.name!r}")
+        if not data.axes:  # Otherwise they are aligned already.
+            check_binning(data, reference.template, where, f"process {reference.name!r}")
     elif draft.data:
         raise InputError(f"Channel {name!r} has no data, but others do. Give all or none.")
     return Channel(

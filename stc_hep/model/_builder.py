@@ -2,20 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from stc_hep._errors import InputError, nearest, warn
-from stc_hep._types import Array, Names
+from stc_hep._arguments import checked
+from stc_hep._errors import InputError, warn
+from stc_hep._types import Names
 from stc_hep.model import _systematics as systematics
+from stc_hep.model._alignment import check_early, following
 from stc_hep.model._assembly import Draft, assemble
-from stc_hep.model._checks import check_binning
 from stc_hep.model._constraints import Constraint
 from stc_hep.model._expression import parse_expression
 from stc_hep.model._model import Model
+from stc_hep.model._normalisation import Normalisation, read_sizes
 from stc_hep.model._selection import select
 from stc_hep.model._spec import (
     Convention,
@@ -28,29 +30,15 @@ from stc_hep.model._spec import (
     Shape,
     Tabulated,
 )
-from stc_hep.model._template import Template, as_template
-
-_Maker = Callable[[str, Any, int | None], tuple[Parameter, Factor]]
-"""From a parameter name, the uncertainty's size and a bin, to the parameter and its factor."""
-
-
-@dataclass(frozen=True)
-class _Normalisation:
-    """An uncertainty waiting for `ModelBuilder.build`, when all processes are known."""
-
-    name: str
-    make: _Maker
-    processes: Names | None
-    channels: Names | None
-    per_bin: bool
-    size: Array = field(default_factory=lambda: np.zeros((1, 1)))
+from stc_hep.model._template import as_template
 
 
 class ModelBuilder:
     """Collects histograms and uncertainties, and builds a `Model`.
 
     A histogram is a ``hist`` or ``boost_histogram`` object, an uproot TH1, a `Template`, an array
-    or a number. Every ``add_`` method returns the builder, so calls chain.
+    or a number. Every ``add_`` method returns the builder, so calls chain. Within a channel, bins
+    are matched by their labels and edges.
 
     ``processes`` and ``channels`` take names or globs and default to all. Uncertainties of the
     same name share one parameter. With ``per_bin=True`` each bin gets a parameter of its own,
@@ -65,23 +53,27 @@ class ModelBuilder:
     ['mu', 'norm']
     """
 
+    @checked
     def __init__(self, *, poi: str = "mu", convention: Convention = "combine") -> None:
         if convention not in ("combine", "histfactory"):
             raise InputError(f"convention must be 'combine' or 'histfactory', not {convention!r}.")
         self._draft = Draft(poi, convention)
-        self._normalisations: list[_Normalisation] = []
+        self._normalisations: list[Normalisation] = []
         self._mc_stats: list[tuple[Names | None, McStats]] = []
 
+    @checked
     def add_signal(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
         """Add a process that the signal strength multiplies."""
         self._draft.add_sample(channel, name, histogram, is_signal=True)
         return self
 
+    @checked
     def add_background(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
         """Add a background process."""
         self._draft.add_sample(channel, name, histogram, is_signal=False)
         return self
 
+    @checked
     def add_data(self, histogram: Any, *, channel: str = "main") -> Self:
         """Add the observed counts. Without any, results are expected ones."""
         if channel in self._draft.data:
@@ -89,6 +81,7 @@ class ModelBuilder:
         self._draft.data[channel] = as_template(histogram, f"Channel {channel!r}, data")
         return self
 
+    @checked
     def add_lognormal(
         self,
         name: str,
@@ -103,22 +96,26 @@ class ModelBuilder:
 
         ``kappa`` is the factor at +1 sigma, and ``down`` that at -1 sigma (default ``1/kappa``).
         """
-        up = _sizes(name, "kappa", kappa, per_bin, "a positive factor, such as 1.2 for 20%")
-        low = 1 / up if down is None else _sizes(name, "down", down, per_bin, "a positive factor")
-        if len(up) != len(low) and 1 not in (len(up), len(low)):
-            raise InputError(f"Uncertainty {name!r}: kappa and down differ in length.")
-        if down is None and up.max() <= 0.5:
+        up = read_sizes(name, "kappa", kappa, per_bin, "a positive factor, such as 1.2 for 20%")
+        sizes = [up]
+        if down is not None:
+            sizes.append(read_sizes(name, "down", down, per_bin, "a positive factor"))
+            lengths = {len(size.values) for size in sizes} - {1}
+            if len(lengths) > 1 and not any(size.axes for size in sizes):
+                raise InputError(f"Uncertainty {name!r}: kappa and down differ in length.")
+        elif (most := up.values.max()) <= 0.5:
             self._draft.notes.append(
-                f"Uncertainty {name!r}: kappa is a factor, so {up.max():g} means a change by "
-                f"{1 / up.max():.3g} times. For {100 * up.max():g}%, write {1 + up.max():g}."
+                f"Uncertainty {name!r}: kappa is a factor, so {most:g} means a change by "
+                f"{1 / most:.3g} times. For {100 * most:g}%, write {1 + most:g}."
             )
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
-            return systematics.unit_gaussian(label, "lnN"), LogNormal(label, size[0], size[1], bin)
+            low = 1 / size[0] if down is None else size[1]
+            return systematics.unit_gaussian(label, "lnN"), LogNormal(label, low, size[0], bin)
 
-        size = np.column_stack(np.broadcast_arrays(low, up))
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin, size))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin, sizes))
 
+    @checked
     def add_normal(
         self,
         name: str,
@@ -129,19 +126,20 @@ class ModelBuilder:
         per_bin: bool = False,
     ) -> Self:
         """Add a normal factor ``1 +- delta``, truncated at zero, as Combine's ``trG``."""
-        size = _sizes(name, "delta", delta, per_bin, "a relative width, such as 0.2", -math.inf)
-        if np.abs(size).max() >= 1:
+        size = read_sizes(name, "delta", delta, per_bin, "a relative width, such as 0.2", -math.inf)
+        if (most := np.abs(size.values).max()) >= 1:
             self._draft.notes.append(
-                f"Uncertainty {name!r}: delta is a relative width, so {np.abs(size).max():g} means "
-                f"{np.abs(size).max():.0%}. For 20%, write 0.2."
+                f"Uncertainty {name!r}: delta is a relative width, so {most:g} means "
+                f"{most:.0%}. For 20%, write 0.2."
             )
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
             bounds = systematics.linear_bounds(size[0])
             return systematics.unit_gaussian(label, "trG", *bounds), Linear(label, 1, size[0], bin)
 
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin, size[:, None]))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin, [size]))
 
+    @checked
     def add_control_region(
         self,
         name: str,
@@ -156,14 +154,15 @@ class ModelBuilder:
         The parameter is that count's true mean. A relative uncertainty delta corresponds to
         ``events = 1 / delta**2``. For ``events=0`` the template is the yield per control event.
         """
-        size = _sizes(name, "events", events, per_bin, "a count that is not negative", -1e-300)
+        size = read_sizes(name, "events", events, per_bin, "a count that is not negative", -1e-300)
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
             factor = Linear(label, 0.0, 1 / (size[0] or 1.0), bin)
             return systematics.control_count(label, size[0]), factor
 
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin, size[:, None]))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin, [size]))
 
+    @checked
     def add_distribution(
         self,
         name: str,
@@ -184,8 +183,9 @@ class ModelBuilder:
             parameter = systematics.unit_gaussian(label, "distribution", low)
             return parameter, Tabulated(label, curve, bin)
 
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin))
 
+    @checked
     def add_factor(
         self,
         name: str,
@@ -208,8 +208,9 @@ class ModelBuilder:
         def make(label: str, _: Any, bin: int | None) -> tuple[Parameter, Factor]:
             return replace(parameter, name=label), Linear(label, bin=bin)
 
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin))
 
+    @checked
     def add_formula(
         self,
         name: str,
@@ -225,13 +226,15 @@ class ModelBuilder:
         def make(label: str, _: Any, bin: int | None) -> tuple[Parameter, Factor]:
             return Parameter(label, kind="formula"), Linear(label)
 
-        return self._defer(_Normalisation(name, make, processes, channels, per_bin=False))
+        return self._defer(Normalisation(name, make, processes, channels, per_bin=False))
 
+    @checked
     def add_parameter(self, parameter: Parameter) -> Self:
         """Declare a parameter that acts only through formulas."""
         self._draft.declare(parameter)
         return self
 
+    @checked
     def add_shape(
         self,
         name: str,
@@ -254,15 +257,18 @@ class ModelBuilder:
         varied = []
         for side, histogram in (("down", down), ("up", up)):
             where = f"Channel {channel!r}, process {process!r}, variation {name!r} {side}"
-            varied.append(as_template(histogram, where))
-            check_binning(varied[-1], nominal, where, "the nominal template")
+            varied.append(following(as_template(histogram, where), nominal))
+            check_early(varied[-1], nominal, where, "the nominal template")
         reach = systematics.GAUSSIAN_RANGE if log else systematics.SHAPE_RANGE
         self._draft.declare(
             systematics.unit_gaussian(name, "shapeN" if log else "shape", -reach, reach)
         )
-        self._attach(channel, process, Shape(name, varied[0].values, varied[1].values, scale, log))
+        shape = Shape(name, varied[0].values, varied[1].values, scale, log)
+        self._draft.variations[shape] = varied[0], varied[1]
+        self._attach(channel, process, shape)
         return self
 
+    @checked
     def add_mc_stats(
         self,
         threshold: float = 0.0,
@@ -277,6 +283,12 @@ class ModelBuilder:
         each process. ``include_signal`` counts the signal towards the threshold. With ``mode=2``
         the morphing of shapes carries their change of normalisation too.
         """
+        if isinstance(threshold, bool | np.bool_):
+            if not threshold:
+                raise InputError(
+                    "add_mc_stats takes a threshold, not False. To go without, leave the call out."
+                )
+            threshold = 0.0
         if mode not in (1, 2) or math.isnan(threshold):
             raise InputError(
                 f"MC statistics need a number as threshold and mode 1 or 2, not {threshold} and "
@@ -285,6 +297,7 @@ class ModelBuilder:
         self._mc_stats.append((channels, McStats(threshold, bool(include_signal), mode)))
         return self
 
+    @checked
     def add_group(self, name: str, parameters: Names) -> Self:
         """Name a group of parameters, to freeze together or to split the uncertainty by."""
         members = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -294,8 +307,9 @@ class ModelBuilder:
     def build(self) -> Model:
         """Check everything and return the model. The builder stays usable."""
         draft, uses = self._draft.copy(), Counter[tuple[str, str, str, int | None]]()
+        reordered = [channel for channel in draft.samples if draft.align(channel)]
         for normalisation in self._normalisations:
-            for channel, process, parameter, factor in _expand(normalisation, draft):
+            for channel, process, parameter, factor in normalisation.expand(draft, reordered):
                 if parameter.kind != "formula":
                     draft.declare(parameter)
                 draft.attach(channel, process, factor)
@@ -319,51 +333,6 @@ class ModelBuilder:
         names = (arguments,) if isinstance(arguments, str) else tuple(arguments)
         self._draft.formulas[name] = Formula(name, parse_expression(expression, names), names)
 
-    def _defer(self, normalisation: _Normalisation) -> Self:
+    def _defer(self, normalisation: Normalisation) -> Self:
         self._normalisations.append(normalisation)
         return self
-
-
-def _sizes(name: str, what: str, given: Any, per_bin: bool, hint: str, above: float = 0) -> Array:
-    sizes = as_template(given, f"Uncertainty {name!r}, {what}").values
-    if sizes.min() <= above:
-        raise InputError(f"Uncertainty {name!r}: {what} is {sizes.min():g}; give {hint}.")
-    if len(sizes) > 1 and not per_bin:
-        raise InputError(
-            f"Uncertainty {name!r}: {what} has {len(sizes)} entries. Give one number, or set "
-            "per_bin=True for one in each bin. An asymmetric lognormal takes down=."
-        )
-    return sizes
-
-
-def _expand(item: _Normalisation, draft: Draft) -> Iterator[tuple[str, str, Parameter, Factor]]:
-    """The channel, process, parameter and factor of every place where an uncertainty acts."""
-    try:
-        channels = select(item.channels, draft.samples, "channel")
-        known = dict.fromkeys(name for channel in channels for name in draft.samples[channel])
-        processes = set(select(item.processes, known, "process in its channels"))
-    except InputError as error:
-        raise InputError(f"Uncertainty {item.name!r}: {error}") from None
-    if not processes:
-        raise InputError(f"Uncertainty {item.name!r} acts on no process. {nearest('', known)}")
-    for channel in channels:
-        for process, sample in draft.samples[channel].items():
-            if process in processes:
-                for label, size, bin in _places(item, channel, sample.template):
-                    yield channel, process, *item.make(label, size.tolist(), bin)
-
-
-def _places(
-    item: _Normalisation, channel: str, template: Template
-) -> list[tuple[str, Array, int | None]]:
-    if not item.per_bin:
-        return [(item.name, item.size[0], None)]
-    bins = len(template.values)
-    if len(item.size) not in (1, bins):
-        raise InputError(
-            f"Uncertainty {item.name!r} has {len(item.size)} entries, but channel {channel!r} has "
-            f"{bins} bins."
-        )
-    return [
-        (f"{item.name}_{channel}_bin{j}", item.size[j % len(item.size)], j) for j in range(bins)
-    ]

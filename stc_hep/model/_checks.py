@@ -4,29 +4,9 @@ import numpy as np
 
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array
+from stc_hep.model._alignment import check_binning as check_binning
 from stc_hep.model._morphing import FLOOR
 from stc_hep.model._spec import Channel, Convention, McStats, Sample
-from stc_hep.model._template import Template
-
-
-def check_binning(template: Template, reference: Template, where: str, other: str) -> None:
-    """Refuse a template whose bins are not those of ``reference``."""
-    if len(template.values) != len(reference.values):
-        raise InputError(
-            f"{where} has {len(template.values)} bins, but {other} has "
-            f"{len(reference.values)}. Rebin them alike."
-        )
-    if template.edges is None or reference.edges is None:
-        return
-    widths = np.diff(reference.edges)
-    slack = 1e-4 * widths[np.isfinite(widths)].min(initial=1.0)
-    same = np.isclose(template.edges, reference.edges, rtol=2e-7, atol=slack)
-    if not same.all():
-        edge = int(same.argmin())
-        raise InputError(
-            f"{where}, bin {max(edge - 1, 0)}: an edge is at {template.edges[edge]:g}, but "
-            f"{other} has it at {reference.edges[edge]:g}. Rebin them alike."
-        )
 
 
 def check_sample(channel: str, sample: Sample, convention: Convention, mc: McStats | None) -> None:

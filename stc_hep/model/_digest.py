@@ -11,6 +11,7 @@ import numpy as np
 
 from stc_hep.model._expression import Expression
 from stc_hep.model._spec import Factor, Linear, LogNormal, Sample, Tabulated
+from stc_hep.model._template import Template
 
 
 def digest_of(*parts: Any) -> str:
@@ -48,8 +49,10 @@ def _parts(item: Any) -> Any:
     if isinstance(item, Expression):
         return [item.text]
     if dataclasses.is_dataclass(item):
-        # A field at its default is left out, so that new fields keep old hashes valid.
-        values = ((f, getattr(item, f.name, None)) for f in dataclasses.fields(item))
+        # A field at its default is left out, so that new fields keep old hashes valid. So are
+        # a template's axes, which have done their work once its bins are in order.
+        fields = [f for f in dataclasses.fields(item) if (type(item), f.name) != (Template, "axes")]
+        values = ((f, getattr(item, f.name, None)) for f in fields)
         return [name, *((f.name, value) for f, value in values if not _is_default(value, f))]
     if isinstance(item, functools.partial):
         return [item.func, item.args, item.keywords]

@@ -1,31 +1,35 @@
 """One-dimensional histograms as immutable arrays."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array
+from stc_hep.model._axes import Axis, contents, is_histogram
 
 
 @dataclass(frozen=True, eq=False)
 class Template:
     """Bin contents with their optional variances (sums of squared weights) and edges.
 
-    The arrays are copied and made read-only. ``label`` is the title of the axis.
+    The arrays are copied and made read-only. ``label`` is the title of the axis. A template that
+    is made from a histogram remembers its ``axes``, by which its bins are matched with others.
     """
 
     values: Array
     variances: Array | None = None
     edges: Array | None = None
     label: str = ""
+    axes: tuple[Axis, ...] = field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        for field in ("values", "variances", "edges"):
-            given = getattr(self, field)
+        for name in ("values", "variances", "edges"):
+            given = getattr(self, name)
             if given is not None:
-                object.__setattr__(self, field, _frozen(given, field))
+                object.__setattr__(self, name, _frozen(given, name))
         size = len(self.values)
         if size == 0:
             raise InputError("the histogram has no bins")
@@ -33,6 +37,9 @@ class Template:
             raise InputError(f"{len(self.variances)} variances do not fit {size} bins")
         if self.edges is not None and len(self.edges) != size + 1:
             raise InputError(f"{len(self.edges)} edges do not fit {size} bins")
+        sizes = [axis.size for axis in self.axes if not axis.is_summed]
+        if sizes and math.prod(sizes) != size:  # A copy with new bins, from dataclasses.replace.
+            object.__setattr__(self, "axes", ())
 
     @property
     def total(self) -> float:
@@ -42,18 +49,18 @@ class Template:
     def scaled(self, factor: float) -> "Template":
         """A copy with every weight multiplied by ``factor``."""
         variances = None if self.variances is None else self.variances * factor**2
-        return Template(self.values * factor, variances, self.edges, self.label)
+        return replace(self, values=self.values * factor, variances=variances)
 
 
-def _frozen(given: Any, field: str) -> Array:
+def _frozen(given: Any, what: str) -> Array:
     if np.ma.is_masked(given):
-        raise InputError(f"the {field} have masked entries; fill them first")
+        raise InputError(f"the {what} have masked entries; fill them first")
     if isinstance(given, str | bytes) or np.iscomplexobj(given):
-        raise InputError(f"the {field} must be real numbers, not {given!r:.60}")
+        raise InputError(f"the {what} must be real numbers, not {given!r:.60}")
     array = np.array(given, dtype=float, ndmin=1)
     if array.ndim != 1:
         raise InputError(
-            f"the {field} have {array.ndim} dimensions; project them onto one, "
+            f"the {what} have {array.ndim} dimensions; project them onto one, "
             "or unroll them with stc_hep.prepare"
         )
     array.flags.writeable = False
@@ -94,7 +101,7 @@ def _convert(source: Any, where: str) -> Template:
         return source
     if source is None:
         raise TypeError
-    if hasattr(source, "axes") and callable(getattr(source, "values", None)):
+    if is_histogram(source):
         return _from_histogram(source, where)
     if isinstance(source, tuple) and len(source) == 2 and np.ndim(source[1]) == 1:
         return Template(source[0], edges=source[1])
@@ -102,24 +109,16 @@ def _convert(source: Any, where: str) -> Template:
 
 
 def _from_histogram(source: Any, where: str) -> Template:
-    if getattr(source, "kind", "COUNT") != "COUNT":
-        raise InputError("it is a profile, which holds means; give a histogram of event counts")
-    # Without Sumw2, uproot hands out the contents as variances.
-    variances = source.variances() if getattr(source, "weighted", True) else None
-    axis = source.axes[0]
-    edges: Any = getattr(axis, "edges", None)
-    if getattr(getattr(axis, "traits", None), "discrete", False):
-        edges = None
-    elif edges is None:
-        edges = [axis[0][0], *(axis[i][1] for i in range(len(axis)))]
-    label = axis.member("fTitle") if hasattr(axis, "member") else getattr(axis, "label", "")
+    values, variances, axes = contents(source)
+    inside = tuple(slice(int(axis.flow[0]), axis.flow[0] + axis.size) for axis in axes)
     template = Template(
-        source.values(), variances, edges() if callable(edges) else edges, str(label or "")
+        values[inside],
+        None if variances is None else variances[inside],
+        axes[0].edges if axes[0].categories is None else None,
+        axes[0].label,
+        axes=axes,
     )
-    try:
-        outside = float(np.abs(source.values(flow=True)).sum() - np.abs(template.values).sum())
-    except TypeError:  # The protocol does not promise flow bins.
-        outside = 0.0
+    outside = float(np.abs(values).sum() - np.abs(template.values).sum())
     if outside > 1e-9 * np.abs(template.values).sum():
         warn(
             f"{where}: {outside:.4g} events in the underflow and overflow bins are left out. "

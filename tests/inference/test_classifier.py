@@ -178,3 +178,32 @@ def test_the_scorer_gets_each_folds_weights(objective):
     folds = [(scores[i], labels[i], weights[i]) for _, i in KFold(3).split(scores)]
     best = [stc.best_cut(*fold, objective=objective, **yields) for fold in folds]
     assert found == pytest.approx([-b.limit if objective == "limit" else b.z for b in best])
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize(
+    "selection", [{"cut": 0.9}, {"cut": 0.9, "bins": [0, 0.9, 1]}, {"bins": [0, 0.9, 1]}]
+)
+def test_a_score_that_equals_the_cut_passes_in_any_precision(dtype, selection):
+    scores = np.repeat([0.1, 0.9, 0.9], 100).astype(dtype)
+    labels, weights = np.repeat([0, 0, 1], 100), np.repeat([5.0, 0.1, 0.1], 100)
+    z = stc.classifier_significance(scores, labels, weights, **selection)
+    assert z == pytest.approx(np.sqrt(2 * (20 * np.log(2) - 10)))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_the_reported_and_the_printed_cut_select_the_reported_events(dtype):
+    labels = np.arange(600) % 2
+    scores = (np.random.default_rng(3).normal(labels, 1) / 1000 + 0.9).astype(dtype)
+    best = stc.best_cut(scores, labels)
+    for cut in (best.cut, float(str(best).split("effective events")[1].lstrip("\n -").split()[0])):
+        assert labels[scores >= cut].sum() == best.signal[0]
+        assert stc.classifier_significance(scores, labels, cut=cut) == best.z
+    assert (scores < float(best.edges[-1])).all()
+
+
+@pytest.mark.parametrize("value", [0, 10, "no"])
+def test_mc_stats_of_a_classifier_has_no_threshold(value):
+    for function in (stc.classifier_significance, stc.classifier_limit, stc.best_cut):
+        with pytest.raises(stc.InputError, match="True or False"):
+            function([0.1, 0.9], [0, 1], mc_stats=value)

@@ -154,3 +154,14 @@ def test_text_is_never_evaluated(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises(stc.InputError, match=message):
         filled(**options)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+@pytest.mark.parametrize(
+    "bins", [np.arange(11) / 10, hist.axis.Regular(10, 0, 1)], ids=["edges", "axis"]
+)
+def test_a_value_on_an_edge_is_in_the_bin_that_the_same_cut_keeps(dtype, bins):
+    events = {"score": (np.arange(10) / 10).astype(dtype)}
+    cuts = {"all": None, "tight": lambda events: events["score"] >= 0.9}
+    filled = stc.fill_templates({"a": events}, observable="score", bins=bins, selection=cuts)
+    assert filled.values()[0, :, 0].tolist() == [[1] * 10, [0] * 9 + [1]]

@@ -71,8 +71,7 @@ def test_a_dict_of_histograms_among_other_outputs():
         name: {"x": coffea_style()[{"dataset": name}], "sumw": 7.0}
         for name in ("sig", "tt", "st", "data")
     }
-    with pytest.raises(stc.InputError, match="different observables"):
-        stc.from_histograms(output, **ROLES)
+    assert_same(stc.from_histograms(output, **ROLES), by_hand().build())
     assert_same(stc.from_histograms(output, **ROLES, channels="x_*"), by_hand().build())
 
 
@@ -215,5 +214,6 @@ def test_sums_of_weights_beside_histograms_are_left_out():
     tree = {"sig": sig, "tt": top, "sumw": {"sig": 5.0, "tt": 8.0}}
     model = stc.from_histograms(tree, signal="sig", background="tt")
     assert model.expected()["main"].tolist() == [4, 3]
+    assert stc.from_histograms(tree, signal="sig", background="*").digest == model.digest
     with pytest.raises(stc.InputError, match="name the processes in full"):
-        stc.from_histograms(tree, signal="sig", background="*")
+        stc.from_histograms(tree | {"other": tree["sumw"]}, signal="sig", background="*")

@@ -1,8 +1,10 @@
 """Finding the histograms that a card's ``shapes`` lines point at."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
@@ -13,10 +15,28 @@ from stc_hep.io._datacard._card import FAKE, Card, Column, ShapeRule, located
 from stc_hep.io._datacard._table import ShapeTable
 from stc_hep.io._root_file import RootFile
 from stc_hep.model._template import Template, as_template
+from stc_hep.model._unknown_errors import TemplateWithUnknownErrors
 
 _MAX_OPEN_FILES = 100
 _NOTABLE_FLOW = 1e-3
 _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """A template, with what else a TH1 has to say about its bins.
+
+    ``visible`` is the sum over the bins that a zoomed axis shows, and None without a zoom.
+    """
+
+    template: Template
+    bin_labels: tuple[str, ...] | None = None
+    visible: float | None = None
+
+    @property
+    def integral(self) -> float:
+        """ROOT's ``TH1::Integral``, which Combine uses for rates and changes of the yield."""
+        return self.template.total if self.visible is None else self.visible
 
 
 class ShapeFiles:
@@ -48,7 +68,7 @@ class ShapeFiles:
             file, name = self._find(column, variation)
             return name in file
 
-    def template(self, column: Column, variation: str = "", *, errors: bool = False) -> Template:
+    def histogram(self, column: Column, variation: str = "", *, errors: bool = False) -> Histogram:
         """The nominal histogram of a column, or that of a variation.
 
         Variances are read only with ``errors``: where nothing uses them, they may be anything.
@@ -56,10 +76,11 @@ class ShapeFiles:
         with located(self._place(column)):
             file, name = self._find(column, variation)
             if isinstance(file, ShapeTable):
-                template = file.template(name, errors)
+                found = Histogram(file.template(name, errors))
             else:
-                template = self._histogram(file, name, errors, is_nominal=not variation)
-            return as_template(template, f"{file.path}, histogram {name!r}")
+                found = self._th1(file, name, errors, is_nominal=not variation)
+            as_template(found.template, f"{file.path}, histogram {name!r}")
+            return found
 
     def _place(self, column: Column) -> str:
         return f"{self._rule(column).where}: channel {column[0]!r}, process {column[1]!r}"
@@ -108,7 +129,7 @@ class ShapeFiles:
         except OSError as error:
             raise InputError(f"cannot read {name!r:.100}: {error.strerror}.") from None
 
-    def _histogram(self, file: RootFile, name: str, errors: bool, is_nominal: bool) -> Template:
+    def _th1(self, file: RootFile, name: str, errors: bool, is_nominal: bool) -> Histogram:
         """A TH1, with notes on what Combine passes over: newer cycles, and the flow bins."""
         if ":" in name and name not in file:
             raise InputError(
@@ -126,7 +147,23 @@ class ShapeFiles:
             message = f"{name!r} was written twice; the older one is read, as in Combine."
             self._card.notes.add("cycles", str(file.path), message)
         variances = found.sumw2[1:-1] if errors and found.sumw2 is not None else None
-        return Template(values, variances, found.edges, found.label)
+        template = Template(values, variances, found.edges, found.label)
+        if variances is not None and (unknown := ~(variances >= 0)).any():
+            first = int(unknown.argmax())
+            self._card.notes.add(
+                "unknown errors",
+                str(file.path),
+                f"{name!r}, bin {first}: the sum of squared weights is {variances[first]:g}, which "
+                "is impossible. As in Combine, that bin loses its MC uncertainty, usually that "
+                "of all processes, so the result may be too strong. Repair its errors.",
+            )
+            template = TemplateWithUnknownErrors(
+                values, np.where(unknown, 0.0, variances), found.edges, found.label, unknown=unknown
+            )
+        visible = None if found.zoom is None else float(found.values[found.zoom].sum())
+        if visible is not None and math.isclose(visible, template.total, rel_tol=1e-9):
+            visible = None
+        return Histogram(template, found.bin_labels, visible)
 
 
 def _expand(pattern: str, words: Mapping[str, str]) -> str:

@@ -1,13 +1,15 @@
 """The histograms of a card's columns, checked against its rates and normalised as in Combine."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from stc_hep._errors import InputError
+from stc_hep._types import Array
 from stc_hep.io._datacard._card import DATA, POI, Card, Column, Nuisance, located
-from stc_hep.io._datacard._shapes import ShapeFiles
-from stc_hep.model._checks import check_binning
+from stc_hep.io._datacard._shapes import Histogram, ShapeFiles
+from stc_hep.model._alignment import check_binning
+from stc_hep.model._matching import labels_agree, shown
 from stc_hep.model._spec import Factor, Linear, LogNormal, Shape
 from stc_hep.model._template import Template
 
@@ -26,6 +28,7 @@ class ChannelReader:
     def __init__(self, card: Card, files: ShapeFiles, channel: str, processes: list[str]) -> None:
         self._card, self._files, self._channel = card, files, channel
         self._first: tuple[str, Template] | None = None
+        self._first_labels: tuple[str, tuple[str, ...]] | None = None
         self.mc_stats = card.mc_stats.get(channel)
         if self.mc_stats and any(files.is_counted((channel, process)) for process in processes):
             message = f"autoMCStats does nothing in the counting channel {channel!r}."
@@ -39,9 +42,14 @@ class ChannelReader:
         if self._files.is_counted(column):
             if count == -1:
                 raise InputError(f"{where}: {what} is -1, but there is no histogram to add up.")
-            return self._aligned(Template(np.array([count])), "the data")
-        template = self._aligned(self._files.template(column), "the data")
-        if count != -1 and abs(template.total - count) > (0.005 * count or 0.01):
+            return self._aligned(Histogram(Template(np.array([count]))), "the data")
+        found = self._files.histogram(column)
+        template = self._aligned(found, "the data")
+        slack = 0.005 * count or 0.01
+        if count != -1 and found.visible is not None and abs(found.visible - count) <= slack:
+            message = f"{what} is {count:g}, but the histogram is used with all {template.total:g}"
+            self._note_zoom("zoomed data", where, f"{message} events, as in Combine.")
+        elif count != -1 and abs(template.total - count) > slack:
             mismatch = f"{what} is {count:g}, but its histogram holds {template.total:g}"
             if template.total != 0:
                 raise InputError(f"{where}: {mismatch}. Write -1 to take the histogram's.")
@@ -58,29 +66,56 @@ class ChannelReader:
         if self._files.is_counted(column):
             if rate == -1:
                 raise InputError(f"{where}: {what} has the rate -1, but no histogram to add up.")
-            template = self._aligned(Template(np.ones(1)), f"process {process!r}")
+            found = Histogram(Template(np.ones(1)))
+            template = self._aligned(found, f"process {process!r}")
         else:
-            template = self._files.template(column, errors=self.mc_stats is not None)
-            template = self._aligned(template, f"process {process!r}")
+            found = self._files.histogram(column, errors=self.mc_stats is not None)
+            template = self._aligned(found, f"process {process!r}")
             if rate == -1 and not template.values.any():
                 self._card.notes.add("empty", where, f"{what} is empty, and is left out.")
                 return None
-            rate = self._checked_rate(rate, template.total, what)
+            found = self._with_usable_zoom(found, rate, what)
+            rate = self._checked_rate(rate, found.integral, what)
+            if found.visible is not None and not self.mc_stats:
+                self._note_zoom(
+                    "zoomed rate",
+                    where,
+                    f"{what} has {template.total:g} events, of which {found.visible:g} are in the "
+                    f"visible range. As in Combine, all its bins are scaled to a sum of {rate:g}.",
+                )
         if lines.control is not None:
             rate = _control_rate(lines.control, column, rate, what)
         scale = 1.0 if self.mc_stats else rate / template.total
-        modifiers = [self._modifier(nuisance, column, scale) for nuisance in lines.shapes]
+        modifiers = [self._modifier(nuisance, column, found, scale) for nuisance in lines.shapes]
         acting: list[Shape | Factor] = [m for m in modifiers if m is not None]
         if scale < 0 and self._files.is_counted(column):
             # A template cannot be negative, so an interference term gets a constant factor of -1.
             return template.scaled(-scale), [*acting, Linear(POI, -1.0, 0.0)]
         return template.scaled(scale), acting
 
+    def _note_zoom(self, topic: str, where: str, message: str) -> None:
+        advice = "The histogram was saved with a zoomed axis: call GetXaxis()->SetRange() first."
+        self._card.notes.add(topic, where, f"{message} {advice}")
+
+    def _with_usable_zoom(self, found: Histogram, rate: float, what: str) -> Histogram:
+        """The histogram without its zoom, where Combine would stop because of it."""
+        if found.visible is None:
+            return found
+        if found.visible > 0 and (rate == -1 or _fits(rate, found.visible)):
+            return found
+        self._note_zoom(
+            "unusable zoom",
+            self._card.place("rate"),
+            f"{what} has only {found.visible:g} events in the visible range, so Combine refuses "
+            "this card. Here all bins count.",
+        )
+        return replace(found, visible=None)
+
     def _checked_rate(self, rate: float, integral: float, what: str) -> float:
         where = self._card.place("rate")
         rate = integral if rate == -1 else rate
         mismatch = f"{what} has the rate {rate:g}, but its histogram holds {integral:g}"
-        if integral == 0 or abs(integral - rate) > 0.01 * max(1, rate):
+        if integral == 0 or not _fits(rate, integral):
             advice = "Write -1 to take the histogram's." if integral else "Write 0 to leave it out."
             raise InputError(f"{where}: {mismatch}. {advice}")
         if rate and abs(integral - rate) > 2e-3 * abs(rate):
@@ -88,7 +123,9 @@ class ChannelReader:
             self._card.notes.add("rate", where, f"{mismatch}. As in Combine, {used} counts.")
         return rate
 
-    def _modifier(self, line: Nuisance, column: Column, scale: float) -> Shape | LogNormal | None:
+    def _modifier(
+        self, line: Nuisance, column: Column, nominal: Histogram, scale: float
+    ) -> Shape | LogNormal | None:
         value, name = line.entries[column], line.template_names.get(column, line.name)
         what = f"{line.name!r} on process {column[1]!r} in channel {column[0]!r}"
         if line.kind.endswith("?") and not self._files.has_variation(column, f"{name}Up"):
@@ -106,16 +143,44 @@ class ChannelReader:
         if line.kind.endswith("?") and value != 1 and 0.7 < value < 1.5:
             message = f"{what} has templates, so {value:g} scales them and is not an lnN factor."
             self._card.notes.add("scaled shape?", line.where, message)
-        down, up = (
-            self._aligned(
-                self._files.template(column, name + side), f"process {column[1]!r}, {name}{side}"
-            ).values
-            for side in ("Down", "Up")
-        )
+        down, up = (self._variation(line, column, name + x, nominal) for x in ("Down", "Up"))
         return Shape(line.name, down * scale, up * scale, value, line.kind.startswith("shapeN"))
 
-    def _aligned(self, template: Template, what: str) -> Template:
+    def _variation(self, line: Nuisance, column: Column, name: str, nominal: Histogram) -> Array:
+        """A variation, whose yield relative to the nominal is that of the visible bins."""
+        found, what = self._files.histogram(column, name), f"process {column[1]!r}, {name}"
+        template = self._aligned(found, what)
+        is_raw = self.mc_stats is not None and self.mc_stats.mode == 2
+        totals = found.integral, nominal.integral, template.total, nominal.template.total
+        if is_raw or (found.visible is None and nominal.visible is None) or min(totals) <= 0:
+            return template.values
+        seen, whole = totals[0] / totals[1], totals[2] / totals[3]
+        if abs(seen / whole - 1) > 1e-6:
+            self._note_zoom(
+                "zoomed variation",
+                line.where,
+                f"channel {self._channel!r}, {what} changes the yield by {whole - 1:+.1%}, but "
+                f"the {seen - 1:+.1%} of the visible range counts, as in Combine.",
+            )
+        return template.values * (seen / whole)
+
+    def _note_labels(self, labels: tuple[str, ...], what: str) -> None:
+        if self._first_labels is None:
+            self._first_labels = what, labels
+        other, first = self._first_labels
+        if not labels_agree(labels, first):
+            at = next(i for i, (a, b) in enumerate(zip(labels, first, strict=True)) if a != b)
+            self._card.notes.add(
+                "labels",
+                self._card.source,
+                f"channel {self._channel!r}, {what} has the bin labels {shown(labels[at:])} where "
+                f"{other} has {shown(first[at:])}. As in Combine, bins are matched by their "
+                "number, so the result is probably wrong. Give all the same order of labels.",
+            )
+
+    def _aligned(self, found: Histogram, what: str) -> Template:
         """The template on the edges of the channel's first: Combine goes by bin number alone."""
+        template = found.template
         if self._first is None:
             self._first = what, template
         other, first = self._first
@@ -123,6 +188,8 @@ class ChannelReader:
         if len(template.values) != len(first.values):
             with located(self._card.source):
                 check_binning(template, first, where, other)
+        if found.bin_labels:
+            self._note_labels(found.bin_labels, what)
         if np.array_equal(template.edges, first.edges):  # type: ignore[arg-type]
             return template
         try:
@@ -130,7 +197,11 @@ class ChannelReader:
         except InputError as error:
             message = f"{error} As in Combine, bins are matched by their number."
             self._card.notes.add("edges", self._card.source, message)
-        return Template(template.values, template.variances, first.edges, first.label)
+        return replace(template, edges=first.edges, label=first.label)
+
+
+def _fits(rate: float, integral: float) -> bool:
+    return abs(integral - rate) <= 0.01 * max(1, rate)
 
 
 def log_normal(name: str, value: float | tuple[float, float]) -> LogNormal:

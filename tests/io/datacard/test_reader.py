@@ -241,5 +241,5 @@ def test_variances_matter_only_under_mc_stats(read):
     broken[...] = [[30, math.nan], [20, 1], [10, 1]]
     histograms = HISTOGRAMS | {"sr/data_obs": broken, "sr/bkg": broken}
     assert sr(read(SHAPES, histograms)) == pytest.approx([31, 22, 15])
-    with pytest.raises(stc.InputError, match=r"'bkg'.*bin 0: the variance is nan"):
+    with pytest.warns(stc.StcWarning, match="bkg', bin 0: the sum of squared weights is nan"):
         read(SHAPES + "sr autoMCStats 0", histograms)

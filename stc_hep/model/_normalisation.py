@@ -1,0 +1,86 @@
+"""Uncertainties on yields, which wait until all processes and their bins are known."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stc_hep._errors import InputError, nearest
+from stc_hep._types import Names
+from stc_hep.model._alignment import reference_of, sizes_for
+from stc_hep.model._assembly import Draft
+from stc_hep.model._selection import select
+from stc_hep.model._spec import Factor, Parameter
+from stc_hep.model._template import Template, as_template
+
+_Maker = Callable[[str, Any, int | None], tuple[Parameter, Factor]]
+"""From a parameter name, the uncertainty's sizes and a bin, to the parameter and its factor."""
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """An uncertainty waiting for `ModelBuilder.build`."""
+
+    name: str
+    make: _Maker
+    processes: Names | None
+    channels: Names | None
+    per_bin: bool
+    sizes: Sequence[Template] = ()
+
+    def expand(
+        self, draft: Draft, reordered: Collection[str]
+    ) -> Iterator[tuple[str, str, Parameter, Factor]]:
+        """The channel, process, parameter and factor of every place where it acts.
+
+        ``reordered`` names the channels whose histograms came with their bins in different orders.
+        """
+        try:
+            channels = select(self.channels, draft.samples, "channel")
+            known = dict.fromkeys(name for channel in channels for name in draft.samples[channel])
+            processes = set(select(self.processes, known, "process in its channels"))
+        except InputError as error:
+            raise InputError(f"Uncertainty {self.name!r}: {error}") from None
+        if not processes:
+            raise InputError(f"Uncertainty {self.name!r} acts on no process. {nearest('', known)}")
+        for channel in channels:
+            own = {n: s.template for n, s in draft.samples[channel].items() if n in processes}
+            places = self._places(channel, list(own.values()), channel in reordered) if own else []
+            for process in own:
+                for label, sizes, bin in places:
+                    yield channel, process, *self.make(label, sizes, bin)
+
+    def _places(
+        self, channel: str, templates: Sequence[Template], is_reordered: bool
+    ) -> list[tuple[str, list[float], int | None]]:
+        if not self.per_bin:
+            return [(self.name, [float(size.values[0]) for size in self.sizes], None)]
+        reference, bins = reference_of(templates), len(templates[0].values)
+        where, columns = f"Uncertainty {self.name!r} in channel {channel!r}", []
+        for size in self.sizes:
+            if not size.axes and len(size.values) not in (1, bins):
+                raise InputError(
+                    f"Uncertainty {self.name!r} has {len(size.values)} entries, but channel "
+                    f"{channel!r} has {bins} bins."
+                )
+            columns.append(np.broadcast_to(sizes_for(size, reference, is_reordered, where), bins))
+        return [
+            (f"{self.name}_{channel}_bin{j}", [float(column[j]) for column in columns], j)
+            for j in range(bins)
+        ]
+
+
+def read_sizes(
+    name: str, what: str, given: Any, per_bin: bool, hint: str, above: float = 0
+) -> Template:
+    """The checked size of an uncertainty, or its sizes in all bins."""
+    sizes = as_template(given, f"Uncertainty {name!r}, {what}")
+    if sizes.values.min() <= above:
+        raise InputError(f"Uncertainty {name!r}: {what} is {sizes.values.min():g}; give {hint}.")
+    if len(sizes.values) > 1 and not per_bin:
+        raise InputError(
+            f"Uncertainty {name!r}: {what} has {len(sizes.values)} entries. Give one number, or "
+            "set per_bin=True for one in each bin. An asymmetric lognormal takes down=."
+        )
+    return sizes
