@@ -131,3 +131,5 @@ def test_impossible_names(name):
 def test_a_device_is_written_to_and_not_replaced():
     assert main(["limit", "workspace.json", "-o", os.devnull]) == 0
     assert stat.S_ISCHR(os.stat(os.devnull).st_mode)
+    with pytest.raises(stc.InputError, match="plain file"):
+        stc.significance(lognormal(), method=stc.Toys(9, output=os.devnull))

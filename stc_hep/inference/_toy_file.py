@@ -186,7 +186,9 @@ class ToyFile:
 
     def __init__(self, path: PathType, *, create: Header | None = None) -> None:
         self.path = path
-        if create is not None and not (check_name(path).exists() and Path(path).stat().st_size):
+        if check_name(path).exists() and not Path(path).is_file():
+            raise InputError(f"{path} is a folder, a pipe or a device. Toys need a plain file.")
+        if create is not None and not (Path(path).exists() and Path(path).stat().st_size):
             write_text(path, create.line())
         self._file = _open(path, writable=create is not None)
         try:

@@ -84,6 +84,15 @@ def test_two_dimensions_are_unrolled_or_projected(capsys, flags):
     assert found["expected"] == pytest.approx(limit(capsys, *ROOT_FILE)["expected"], rel=1e-4)
 
 
+def test_the_nominal_histograms_can_be_named(capsys):
+    with uproot.recreate("n.root") as file:
+        for name, values in {"sig_base": [2.0, 6, 1], "top_base": [30.0, 20, 10]}.items():
+            file[name] = np.array(values), np.arange(4.0)
+    flags = ["--pattern", "{process}_{systematic}", "--nominal", "base"]
+    found = limit(capsys, "n.root", *ROOT_FILE[1:], *flags)
+    assert found["expected"] == pytest.approx(limit(capsys, *ROOT_FILE)["expected"])
+
+
 def test_percentages():
     args = build_parser().parse_args(["limit", CARD, "--precision", "5%", "--cl", "90%"])
     assert (args.precision, args.cl) == (0.05, 0.9)
