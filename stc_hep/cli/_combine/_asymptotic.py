@@ -25,6 +25,11 @@ def tested_model(job: Job) -> Model:
             f"-M {method} tests only {model.poi}, the first of --redefineSignalPOIs. The others "
             "are treated as nuisances."
         )
+    if (low := model._all_parameters[model.poi].low) > 0 and method != "Significance":
+        warn(
+            f"The background hypothesis is {model.poi} = 0 here, whatever --rMin or "
+            f"--setParameterRanges say. Combine takes the lower end of the range, {low:g}."
+        )
     return released(model, [model.poi], f"-M {method}")
 
 

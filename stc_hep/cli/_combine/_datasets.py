@@ -69,7 +69,7 @@ def _with_injected_signal(job: Job) -> Model:
     args, model = job.args, job.model
     if POI not in model.pois:
         if args.expectSignal is not None:
-            raise InputError("--expectSignal needs r among the POIs. Use --setParameters r=VALUE.")
+            warn("As in Combine, --expectSignal does not set r, since r is not among the POIs.")
         return model
     if args.expectSignal is None and sets_r(args):
         return model
@@ -89,19 +89,21 @@ def _is_background_only(job: Job) -> bool:
     Where the signal in them may come as a surprise, a notice says what it is.
     """
     args, r = job.args, job.model._all_parameters[POI]
-    is_asked_for = args.expectSignal is not None or sets_r(args)
-    without = not (is_asked_for or args.setParameters or (args.toys == -1 and args.toysFrequentist))
+    has_values = args.expectSignal is not None or bool(args.setParameters)
+    without = not (has_values or (args.toys == -1 and args.toysFrequentist))
+    how = "--setParameters r=VALUE"
     if POI in job.model.pois:
         signal = f"r = {0 if without else min(max(0, r.low), r.high):g}"
-        is_plain = signal == "r = 0"
+        is_plain = signal == "r = 0" or args.expectSignal is not None or sets_r(args)
     else:
         is_fitted = _fits_data(job) and not r.fixed
         signal = "r = 0" if without else "r fitted to the data" if is_fitted else f"r = {r.start:g}"
-        is_plain = False
-    if not (is_asked_for or is_plain):
+        is_plain = sets_r(args) and not is_fitted
+        how += " --freezeParameters r" * _fits_data(job)
+    if not is_plain:
         warn(
             f"As in Combine, the pseudo-data of -t have {signal} with these flags. To choose the "
-            "signal, give --setParameters r=VALUE."
+            f"signal, give {how}."
         )
     return without
 

@@ -23,17 +23,27 @@ _TITLE = "\n --- MultiDimFit ---"
 
 
 def without_gaussian_bounds(job: Job, scanned: list[str]) -> Model:
-    """The model as MultiDimFit has it: unit Gaussians that it does not scan have no bounds."""
+    """The model as Combine's fits have it: unit Gaussians that are not scanned have no bounds."""
+    freed = _unbounded_in_combine(job, scanned)
+    return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
+
+
+def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
+    """The nuisances whose range Combine's fits drop. One from the flags stays, with a notice."""
     kept, original = {*scanned, *job.model.pois}, job.original._all_parameters
-    freed = [
-        name
+    has_own_range = {
+        name: (p.low, p.high) == (original[name].low, original[name].high)
         for name, p in job.model.parameters.items()
         if isinstance(p.constraint, Gaussian)
         and p.kind not in ("param", "trG")
         and name not in kept
-        and (p.low, p.high) == (original[name].low, original[name].high)
-    ]
-    return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
+    }
+    if given := [name for name, is_own in has_own_range.items() if not is_own]:
+        warn(
+            f"The fits keep {', '.join(given[:3])} within --setParameterRanges. Combine's "
+            f"-M {job.args.method} drops the range of such a nuisance."
+        )
+    return [name for name, is_own in has_own_range.items() if is_own]
 
 
 def _fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
@@ -153,7 +163,7 @@ def _axes(job: Job, model: Model) -> list[Array]:
 def fit_diagnostics(job: Job) -> list[Row]:
     """The best fit and its interval, as quantiles."""
     poi = job.model.poi
-    model = released(job.model, [poi], "-M FitDiagnostics").with_pois(poi)
+    model = released(without_gaussian_bounds(job, []), [poi], "-M FitDiagnostics").with_pois(poi)
     fits = _fits(job, model, job.args.do95)
     best = fits[68].mu_hat
     print("\n --- FitDiagnostics ---")

@@ -88,7 +88,8 @@ def _refined(
             break
         least = toys._most * min(max(1.2 * ratio**2, 2), 30)
     for text in result.warnings:
-        warn(text)
+        if not text.startswith("Expected values"):  # --singlePoint does not report those.
+            warn(text)
     return result
 
 

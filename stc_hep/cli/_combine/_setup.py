@@ -54,10 +54,12 @@ def load(args: argparse.Namespace) -> Job:
     keywords = dict(_pair("--keyword-value", text) for text in args.keyword_value)
     original = build_model(card, args.mass, keywords)
     model = _with_ranges(original, args)
-    model = model.set(_values(model, args))
+    values = _values(model, args)
+    _note_moved(original, model, {POI, *values})
+    model = model.set(values)
     if args.redefineSignalPOIs:
         names = split(args.redefineSignalPOIs)
-        model = model.with_pois(names, drop_constraints=bool(card.shapes))
+        model = model.with_pois(names, drop_constraints=True)
     model = _with_floated(model, args.floatParameters)
     model = model.freeze(_named(model, "--freezeParameters", args.freezeParameters))
     for group in split(args.freezeNuisanceGroups):
@@ -129,6 +131,17 @@ def _with_ranges(model: Model, args: argparse.Namespace) -> Model:
         ends = first or str(old.low), second or str(old.high)
         bounds[name] = to_number(flag, ends[0]), to_number(flag, ends[1])
     return model.bound(bounds)
+
+
+def _note_moved(original: Model, bounded: Model, chosen: set[str]) -> None:
+    """Say where a range has moved a start value that the user has not ``chosen``."""
+    for name, parameter in bounded._all_parameters.items():
+        if name not in chosen and parameter.start != original._all_parameters[name].start:
+            warn(
+                f"--setParameterRanges moves the start value of {name} to {parameter.start:g}. "
+                "Combine leaves it outside the range, so expected results can differ. Choose one "
+                f"with --setParameters {name}=VALUE."
+            )
 
 
 def _values(model: Model, args: argparse.Namespace) -> dict[str, float]:
