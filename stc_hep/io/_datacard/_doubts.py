@@ -38,12 +38,14 @@ def note_overlap(card: Card, line: Nuisance, earlier: list[Nuisance]) -> None:
         same_sort = is_shape(line.kind) == is_shape(other.kind)
         for column, value in line.entries.items():
             if column in other.entries and (same_sort or other.entries[column] == value):
+                morphs_twice = same_sort and is_shape(line.kind) and "?" not in line.kind
+                effect = "" if morphs_twice else "Both entries apply, as in Combine. "
                 card.notes.add(
                     "overlap",
                     line.where,
                     f"{line.name!r} acts on {_column(column)} a second time, after "
-                    f"{other.where.rpartition(', ')[2]}. Both entries apply, as in Combine. If "
-                    "the line was pasted twice, delete one.",
+                    f"{other.where.rpartition(', ')[2]}. {effect}If the line was pasted twice, "
+                    "delete one.",
                 )
                 return
 

@@ -3,9 +3,34 @@
 import re
 from collections.abc import Collection, Mapping
 
-from stc_hep.io._datacard._card import Notes
+from stc_hep.io._datacard._card import POI, Notes
 
 _VALID = re.compile(r"[A-Za-z_][A-Za-z0-9_.+-]*")
+_COMBINES_OWN = re.compile(
+    rf"{POI}|MH|CMS_(th1x|channel|fakeObs|fakeWeight)|model_[sb]|nuisancePdf|data_obs|ONE"
+    r"|(n_obs_|n_exp_|pdf_)bin.*[^_]"
+)
+
+
+def taken_by_combine(parameters: Collection[str]) -> set[str]:
+    """The names that Combine gives to objects of its own, as far as ``parameters`` could clash."""
+    made = {f"{name}_{suffix}" for name in parameters for suffix in ("In", "Pdf")}
+    return {POI, "MH", *made, *filter(_COMBINES_OWN.fullmatch, parameters)}
+
+
+def clashing_channels(processes: Mapping[str, Collection[str]]) -> set[str]:
+    """The channels whose templates Combine cannot tell from those of an earlier channel.
+
+    It joins names with ``_``, so process ``b`` in ``c_a`` meets process ``b_c`` in ``a``.
+    """
+    owners: dict[str, str] = {}
+    return {
+        channel
+        for channel, names in processes.items()
+        for process in names
+        for key in (f"{process}_{channel}", f"{channel}_{process}_morph")
+        if owners.setdefault(key, channel) != channel
+    }
 
 
 class Names:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from stc_hep._advice import advice
 from stc_hep._errors import InputError, nearest
 from stc_hep.io._datacard._card import POI, Card, Nuisance, Variable, is_shape, located
 from stc_hep.model import _systematics as systematics
@@ -135,7 +136,10 @@ def needed_variables(
         if name in needed or name in taken:
             continue
         if name not in defined:
-            hint = "Give the mass." if name == MASS else nearest(name, [*defined, *taken])
+            how = advice("mass=", stc="--mass", combine="-m")
+            hint = (
+                f"Give the mass with {how}." if name == MASS else nearest(name, [*defined, *taken])
+            )
             raise InputError(f"{where}: the formula uses {name!r}, which is not defined. {hint}")
         needed.add(name)
         waiting += [(argument, defined[name].where) for argument in defined[name].arguments]

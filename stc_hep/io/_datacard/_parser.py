@@ -24,9 +24,9 @@ from stc_hep.io._datacard._card import (
 from stc_hep.io._datacard._doubts import note_overlap
 from stc_hep.io._datacard._edits import Editor
 from stc_hep.io._datacard._header import KEYWORDS, Header, read_header
+from stc_hep.io._datacard._mc_lines import McLines
 from stc_hep.io._text import plain_typography, read_text
 from stc_hep.model._root_syntax import from_root
-from stc_hep.model._spec import McStats
 
 _KINDS = (*LOG_KINDS, *LINEAR_KINDS, "gmN", "gmM", "shape", "shapeN", "shapeU", "shape?")
 _UNSUPPORTED = {
@@ -74,7 +74,7 @@ class _Body:
         self.card, self.header = card, header
         self.editor = Editor(card)
         self.edits: set[tuple[str, ...]] = set()
-        self.mc_patterns: dict[str, str] = {}
+        self.mc_lines = McLines(card)
         self.processes = dict.fromkeys(process for _, process in card.columns)
         self.directives: dict[str, Callable[[Line], None]] = {
             "param": self._param,
@@ -82,7 +82,7 @@ class _Body:
             "extArg": self._ext_arg,
             "flatParam": self._flat_param,
             "group": self._group,
-            "autoMCStats": self._mc_stats,
+            "autoMCStats": self.mc_lines.read,
             "edit": self._edit,
         }
 
@@ -106,6 +106,7 @@ class _Body:
     def finish(self) -> None:
         if not self.edits:
             self.header.check_count("kmax", len(self.card.nuisances), "nuisance and param lines")
+        self.mc_lines.finish()
 
     def _nuisance(self, line: Line) -> None:
         name, kind = _parameter_name(line.words[0]), line.words[1]
@@ -131,7 +132,7 @@ class _Body:
         """The words from ``first`` on, of which ``count`` may be pairs typed with spaces."""
         words = typed.joined(line.words[first:], count)
         if len(words) < len(line.words) - first:
-            pair = next(word for word in words if word not in line.words)
+            pair = next(a for a, b in zip(words, line.words[first:], strict=False) if a != b)
             message = (
                 f"{name!r} has spaces in {pair}, which is read as one entry. Remove them, since "
                 "Combine would refuse the line or read the first number alone."
@@ -237,35 +238,6 @@ class _Body:
         self.card.places.setdefault(f"group {name}", line.where)
         members = dict.fromkeys(map(_parameter_name, words[1:]))
         self.card.groups.setdefault(name, {}).update(members)
-
-    def _mc_stats(self, line: Line) -> None:
-        pattern, _, *words = line.words
-        if not 1 <= len(words) <= 3:
-            raise InputError(
-                "expected 'channel autoMCStats threshold [include-signal] [hist-mode]'."
-            )
-        words += ["0", "1"][len(words) - 1 :]
-        settings = McStats(
-            fields.number(words[0], "the threshold"),
-            bool(fields.integer(words[1], "include-signal")),
-            fields.integer(words[2], "the hist-mode"),
-        )
-        if settings.mode not in (1, 2):
-            raise InputError(f"the hist-mode must be 1 or 2, not {settings.mode}.")
-        if float(words[1]) not in (0, 1):
-            message = f"{words[1]} is not the hist-mode or a threshold, but means 'include-signal'."
-            self.card.notes.add("include-signal", line.where, message)
-        if "*" in pattern and not fnmatch.filter(self.card.rates, pattern):
-            message = f"autoMCStats matches no channel with {pattern!r}, and so does nothing."
-            self.card.notes.add("idle autoMCStats", line.where, message)
-            return
-        for channel in _matching(pattern, self.card.rates, "channel", "*" in pattern):
-            old = self.mc_patterns.get(channel, "")
-            is_exception = "*" in old and (old == "*" or "*" not in pattern) and old != pattern
-            if self.card.mc_stats.get(channel, settings) != settings and not is_exception:
-                message = f"this replaces the autoMCStats of channel {channel!r}, as in Combine."
-                self.card.notes.add("autoMCStats again", line.where, message)
-            self.card.mc_stats[channel], self.mc_patterns[channel] = settings, pattern
 
     def _edit(self, line: Line) -> None:
         words = self._joined(line, 2, len(line.words), " ".join(line.words[:6]))

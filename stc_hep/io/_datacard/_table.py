@@ -84,12 +84,14 @@ class ShapeTable:
             index = self._indexes[keys] = {}
             for row in self._rows:
                 index.setdefault(tuple(_key(row[1][i]) for i in keys), []).append(row)
-            if blank := [rows[0][0] for labels, rows in index.items() if "" in labels]:
+            # Merged cells leave the first label empty. A row of units has no numbers.
+            blank = [n for n, row in self._rows if not row[keys[0]] and fields.is_number(row[-1])]
+            if blank:
                 message = (
-                    f"rows that leave {' or '.join(self._header[i] for i in keys)} empty belong to "
-                    "no histogram, as in Combine. Repeat the labels on every row."
+                    f"rows that leave {self._header[keys[0]]} empty belong to no histogram, "
+                    "as in Combine. Repeat the labels on every row."
                 )
-                self._notes.add("blank label", f"{self.path}, line {min(blank)}", message)
+                self._notes.add("blank label", f"{self.path}, line {blank[0]}", message)
         return self._indexes[keys]
 
     def _value_columns(self, name: str) -> tuple[int, ...]:

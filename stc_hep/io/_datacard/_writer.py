@@ -18,7 +18,7 @@ from stc_hep.io._datacard._card import DATA, FAKE, POI, Card, ShapeRule, located
 from stc_hep.io._datacard._export_parameters import ParameterLines
 from stc_hep.io._datacard._export_samples import flattened
 from stc_hep.io._datacard._format import format_card, save_card
-from stc_hep.io._datacard._names import Names
+from stc_hep.io._datacard._names import Names, clashing_channels, taken_by_combine
 from stc_hep.io._datacard._parser import parse_text
 from stc_hep.io._datacard._reader import build_model
 from stc_hep.model._model import Model
@@ -83,13 +83,15 @@ class _Export:
         channels = [flattened(spec, c, columns[c.name], card.notes) for c in spec.channels]
         declared = [name for name, p in spec.parameters.items() if p.kind != MC_STATS]
         declared += [formula.name for formula in spec.formulas]
-        self.names = Names(
-            "parameter", declared, card.notes, given={spec.pois[0]: POI}, reserved=[POI, "MH"]
-        )
+        given, reserved = {spec.pois[0]: POI}, taken_by_combine(declared)
+        self.names = Names("parameter", declared, card.notes, given=given, reserved=reserved)
         self._lines = ParameterLines(card, spec, channels, self.names)
         self._strength = Linear(spec.pois[0])
         self._processes = self._process_names(channels)
-        channel_names = Names("channel", [c.name for c in channels], card.notes)
+        processes = {c.name: [sample.name for sample in c.samples] for c in channels}
+        channel_names = Names(
+            "channel", processes, card.notes, reserved=clashing_channels(processes)
+        )
         for channel in channels:
             self._add_channel(channel_names[channel.name], channel)
         if self.histograms:

@@ -51,12 +51,13 @@ def test_no_line_pasted_twice_changes_the_model_in_silence(read, card):
 @given(
     st.sampled_from([" / ", " /", "/ ", "\t/  "]),
     st.sets(st.integers(0, 4), min_size=1),
+    st.integers(1, 5),
     st.sampled_from(["", " from MC", " # 1 / 2"]),
 )
-def test_spaces_in_a_pair(read, slash, columns, remark):
+def test_spaces_in_a_pair(read, slash, columns, count, remark):
     line = "top_norm lnN " + " ".join("0.8/1.3" if i in columns else "1.1" for i in range(5))
     with pytest.warns(stc.StcWarning, match=r"'top_norm' has spaces in 0\.8/1\.3"):
-        typed = read(COUNTING + line.replace("/", slash) + remark)
+        typed = read(COUNTING + line.replace("/", slash, count) + remark)
     assert typed.digest == read(COUNTING + line).digest
 
 
@@ -165,6 +166,13 @@ def test_observations_find_their_channels(quietly, text):
 def test_a_header_line_below_rate_is_refused(read, line):
     with pytest.raises(stc.InputError, match=r"line 7.*cannot stand below"):
         read(ONE + line)
+
+
+def test_hist_mode_0_needs_a_channel_without_shapes(read):
+    text = SHAPES + "sr autoMCStats 0 0 0\n"
+    assert read(text).digest == read(SHAPES + "sr autoMCStats 0").digest
+    with pytest.raises(stc.InputError, match=r"line 8.*1 or 2"):
+        read(text + "jes shape - 1")
 
 
 def test_a_ratio_of_whole_numbers_has_combines_value(read):

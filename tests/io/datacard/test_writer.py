@@ -206,3 +206,13 @@ def test_one_read_only_file_keeps_both(tmp_path, protected):
     with pytest.raises(stc.InputError, match="read-only"):
         stc.write_datacard(without_data(2), tmp_path / "card.txt")
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_names_that_combine_would_confuse_are_replaced(tmp_path):
+    builder = basic().add_background("x_bkg", [5, 3], channel="y").add_data([5, 4], channel="y")
+    builder.add_background("x", [9, 8], channel="bkg_y").add_data([7, 9], channel="bkg_y")
+    for name in ("lumi", "lumi_In", "CMS_th1x", "model_s"):
+        builder.add_lognormal(name, 1.1)
+    copy = written(builder.build(), tmp_path)
+    assert copy.channels == ("main", "y", "bkg_y_")
+    assert set(copy.parameters) == {"r", "lumi", "lumi_In_", "CMS_th1x_", "model_s_"}
