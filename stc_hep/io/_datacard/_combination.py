@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stc_hep._arguments import checked
 from stc_hep._errors import InputError
-from stc_hep._files import check_writable
+from stc_hep._files import check_writable, protected_files
 from stc_hep._types import PathType
 from stc_hep.io._datacard._card import DATA, FAKE, Card, Nuisance, ShapeRule, is_shape, located
 from stc_hep.io._datacard._edits import Editor, NoMatchError
@@ -36,14 +36,16 @@ def combine_cards(
     Args:
         cards: Paths by name, or a list of paths, which are named ``ch1``, ``ch2``, ...
         mass: As for `read_datacard`.
-        output: Where to write the combined card. It points at the original shape files.
+        output: Where to write the combined card. It points at the original shape files, and
+            may not be one of them or of the cards.
     """
     named = cards.items() if isinstance(cards, Mapping) else [(None, path) for path in cards]
-    target = None if output is None else check_writable(output)
-    card = merge_cards(list(named))
-    model = build_model(card, mass)
-    if target is not None:
-        save_card(target, format_card(card, target.parent))
+    with protected_files():
+        target = None if output is None else check_writable(output)
+        card = merge_cards(list(named))
+        model = build_model(card, mass)
+        if target is not None:
+            save_card(target, format_card(card, target.parent))
     return model
 
 

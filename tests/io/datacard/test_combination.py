@@ -85,3 +85,18 @@ def test_default_names_and_relative_paths(tmp_path, monkeypatch):
 def test_conflicts(combine, first, second, message):
     with pytest.raises(stc.InputError, match=message):
         combine(one=SHAPES + first, two=second)
+
+
+@pytest.mark.parametrize("name", ["card.txt", "shapes.root"])
+def test_output_may_not_replace_an_input(tmp_path, name):
+    card = write_card(tmp_path, SHAPES)
+    before = (tmp_path / name).read_bytes()
+    with pytest.raises(stc.InputError, match="also an input"):
+        stc.combine_cards([card], output=tmp_path / name)
+    assert (tmp_path / name).read_bytes() == before
+
+
+def test_constant_rate_param_is_written_as_combine_takes_it(combine, tmp_path):
+    model = combine(one=COUNTING + "k rateParam sr top 1.5 [const]")
+    assert model.frozen["k"].start == 1.5
+    assert "[const]" not in (tmp_path / "out" / "all.txt").read_text()
