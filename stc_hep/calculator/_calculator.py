@@ -11,13 +11,14 @@ import stc_hep.formulas as formulas
 from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array, PathType
+from stc_hep.calculator._grid_result import as_limit
 from stc_hep.calculator._inputs import Inputs, choice
 from stc_hep.formulas._crossing import Criterion, check_level
 from stc_hep.formulas._inputs import amount
 from stc_hep.inference._hypotest import hypotest, significance
 from stc_hep.inference._limit import upper_limit
 from stc_hep.inference._methods import Toys
-from stc_hep.inference._results import HypotestResult, LimitResult, LimitScan, SignificanceResult
+from stc_hep.inference._results import LimitResult, SignificanceResult
 from stc_hep.inference._statistics import Statistic
 from stc_hep.model._alignment import align
 from stc_hep.model._axes import is_histogram
@@ -290,35 +291,8 @@ class StatTestCalculator:
         self._qmu_obs = [test.statistic for test in tests]
         self._qmu_dists = [test.toys.values for test in tests if test.toys]
         self._p_values = [getattr(test, self.criterion) for test in tests]
-        self.result = _as_limit(tests, limit, self.cl, self.criterion)
+        self.result = as_limit(tests, limit, self.cl, self.criterion)
         return limit
-
-
-def _as_limit(
-    tests: list[HypotestResult], limit: float | None, cl: float, criterion: Criterion
-) -> LimitResult:
-    """The scan as far as it went. It stops at the observed limit, so it has no expected ones."""
-    first, last = tests[0], tests[-1]
-    expected = [test.expected if criterion == "cls" else test.expected_clsb for test in tests]
-    return LimitResult(
-        method=last.method,
-        data=last.data,
-        model_hash=last.model_hash,
-        settings=last.settings,
-        seed=last.seed,
-        warnings=last.warnings,
-        observed=limit,
-        expected=(None,) * len(first.quantiles),
-        quantiles=first.quantiles,
-        cl=cl,
-        criterion=criterion,
-        scan=LimitScan(
-            mu=np.array([test.mu for test in tests]),
-            observed=np.array([getattr(test, criterion) for test in tests]),
-            observed_error=np.array([getattr(t, f"{criterion}_error") or 0.0 for t in tests]),
-            expected=np.array(expected).T,
-        ),
-    )
 
 
 def _show(figure: "Figure", path: PathType | None) -> "Figure":

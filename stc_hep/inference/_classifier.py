@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,11 @@ from stc_hep._arguments import checked
 from stc_hep._errors import InputError, warn
 from stc_hep._tables import Table
 from stc_hep._types import Array
-from stc_hep.formulas._expected import expected_limit, z_discovery, z_exclusion
+from stc_hep.inference._goal import Goal, Objective
 from stc_hep.inference._partition import EXACT_SCORES, Merit, best_partition, best_threshold
 from stc_hep.inference._record import Result, number, record
 from stc_hep.inference._scored_events import Bins, ScoredEvents, numbers
 from stc_hep.model._digest import digest_of
-
-Objective: TypeAlias = Literal["significance", "limit"]
 
 _MOST_BINS = 100
 
@@ -55,61 +52,7 @@ class SelectionResult(Result):
         return [Table(title, rows, ("from score", "signal", "background", "effective events"))]
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Goal:
-    """How bins are judged."""
-
-    objective: Objective = "significance"
-    delta: float = 0.0
-    mc_stats: bool = False
-    min_effective: float = 10.0
-    signal_yield: float | None = None
-    background_yield: float | None = None
-    cl: float = 0.95
-
-    def __post_init__(self) -> None:
-        if self.objective not in ("significance", "limit"):
-            raise InputError(f"objective is 'significance' or 'limit', not {self.objective!r}.")
-        is_flag = self.mc_stats is None or isinstance(self.mc_stats, bool | np.bool_)
-        if not is_flag and self.mc_stats != 1:
-            raise InputError(
-                f"mc_stats must be True or False here, not {self.mc_stats!r}: there is no "
-                "threshold. min_effective sets the least number of effective events in a bin."
-            )
-        for name in ("delta", "min_effective"):
-            value = numbers(getattr(self, name), name)
-            if value.ndim or value < 0:
-                raise InputError(f"{name} must be one number that is not negative, not {value}.")
-
-    def events(self, scores: Any, labels: Any, weights: Any) -> ScoredEvents:
-        return ScoredEvents.of(scores, labels, weights, (self.signal_yield, self.background_yield))
-
-    def z(self, bins: Bins) -> float:
-        return float(z_discovery(bins.signal, bins.background, delta=self._delta(bins), axis=0))
-
-    def limit(self, bins: Bins) -> float:
-        delta = self._delta(bins)
-        return float(expected_limit(bins.signal, bins.background, delta=delta, axis=0, cl=self.cl))
-
-    def is_populated(self, bins: Bins) -> Array:
-        effective = bins.effective
-        return np.asarray((effective > 0) & (effective >= self.min_effective * (1 - 1e-9)))
-
-    def merit(self, bins: Bins, mu: float | None = None) -> Array:
-        """Z squared of each bin, for a discovery or for excluding ``mu``."""
-        allowed = self.is_populated(bins) & (bins.signal >= 0)
-        merits, bins = np.full(allowed.shape, -np.inf), bins[allowed]
-        if allowed.any():
-            formula, scale = (z_discovery, 1.0) if mu is None else (z_exclusion, mu)
-            merits[allowed] = formula(scale * bins.signal, bins.background, delta=self._delta(bins))
-            merits[allowed] **= 2
-        return merits
-
-    def _delta(self, bins: Bins) -> Any:
-        return np.sqrt(self.delta**2 + 1 / bins.effective) if self.mc_stats else self.delta or None
-
-
-def _optimise(events: ScoredEvents, goal: _Goal, most: int | None) -> Array:
+def _optimise(events: ScoredEvents, goal: Goal, most: int | None) -> Array:
     """The boundaries of the best bins, or of the best cut for ``most=None``."""
     search: Callable[[Merit], Array | None] = partial(best_threshold, events)
     if most is not None:
@@ -134,7 +77,7 @@ def _optimise(events: ScoredEvents, goal: _Goal, most: int | None) -> Array:
     return best
 
 
-def _given_bins(events: ScoredEvents, goal: _Goal, cut: float | None, edges: Any) -> Bins:
+def _given_bins(events: ScoredEvents, goal: Goal, cut: float | None, edges: Any) -> Bins:
     """The bins that the user chose, without those that can say nothing."""
     inner = np.zeros(0)
     if edges is not None:
@@ -165,7 +108,7 @@ def _given_bins(events: ScoredEvents, goal: _Goal, cut: float | None, edges: Any
     return bins[useful]
 
 
-def _chosen_bins(events: ScoredEvents, goal: _Goal, cut: float | None, bins: Any) -> Bins:
+def _chosen_bins(events: ScoredEvents, goal: Goal, cut: float | None, bins: Any) -> Bins:
     if np.ndim(bins) or (cut is not None and bins is None):
         return _given_bins(events, goal, cut, bins)
     if cut is not None:
@@ -173,7 +116,7 @@ def _chosen_bins(events: ScoredEvents, goal: _Goal, cut: float | None, bins: Any
     return events.bins(_optimise(events, goal, bins))
 
 
-def _result(events: ScoredEvents, goal: _Goal, most: int | None) -> SelectionResult:
+def _result(events: ScoredEvents, goal: Goal, most: int | None) -> SelectionResult:
     boundaries = _optimise(events, goal, most)
     bins = events.bins(boundaries)
     return SelectionResult(
@@ -224,7 +167,7 @@ def classifier_significance(
     >>> round(classifier_significance([0.2] * 50 + [0.9] * 130, [0] * 150 + [1] * 30), 3)
     2.866
     """
-    goal = _Goal(
+    goal = Goal(
         delta=delta,
         mc_stats=mc_stats,
         min_effective=min_effective,
@@ -235,7 +178,7 @@ def classifier_significance(
     return goal.z(chosen) if len(chosen.signal) else 0.0
 
 
-@checked(options=[_Goal])
+@checked(options=[Goal])
 def classifier_limit(
     scores: Any,
     labels: Any,
@@ -250,14 +193,14 @@ def classifier_limit(
 
     The other arguments are those of `classifier_significance`.
     """
-    goal = _Goal(objective="limit", cl=cl, **options)
+    goal = Goal(objective="limit", cl=cl, **options)
     chosen = _chosen_bins(goal.events(scores, labels, weights), goal, cut, bins)
     if not chosen.signal.any():
         raise InputError("The selection keeps no signal, so it sets no limit. Lower the cut.")
     return goal.limit(chosen)
 
 
-@checked(options=[_Goal])
+@checked(options=[Goal])
 def best_cut(
     scores: Any,
     labels: Any,
@@ -270,11 +213,11 @@ def best_cut(
 
     The other arguments are those of `classifier_significance`, and ``cl``.
     """
-    goal = _Goal(objective=objective, **options)
+    goal = Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, None)
 
 
-@checked(options=[_Goal])
+@checked(options=[Goal])
 def best_binning(
     scores: Any,
     labels: Any,
@@ -290,11 +233,11 @@ def best_binning(
     search is exhaustive up to 1,000 distinct scores, and refines a grid beyond that. The other
     arguments are those of `best_cut`.
     """
-    goal = _Goal(objective=objective, **options)
+    goal = Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, bins)
 
 
-@checked(options=[classifier_significance, _Goal])
+@checked(options=[classifier_significance, Goal])
 def classifier_scorer(
     *,
     signal_yield: float,
@@ -313,7 +256,7 @@ def classifier_scorer(
 
     options |= {"signal_yield": signal_yield, "background_yield": background_yield}
     # Check the options now: scikit-learn turns a scorer's errors into NaN.
-    _Goal(
+    Goal(
         objective=objective,
         **{key: value for key, value in options.items() if key not in ("cut", "bins")},
     )

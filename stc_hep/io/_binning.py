@@ -170,7 +170,8 @@ def _marks(edges: Array, span: Any, rebin: Any) -> tuple[Array, tuple[bool, bool
     if rebin is None or isinstance(rebin, int | np.integer):
         step = 1 if rebin is None else int(rebin)
         if step < 1 or (stop - first) % step:
-            raise InputError(f"rebin={step} does not divide {stop - first} bins; give the edges")
+            given = advice(f"rebin={step}", stc=f"--rebin {step}")
+            raise InputError(f"{given} does not divide {stop - first} bins; give the edges")
         marks = np.arange(first, stop + 1, step)
     elif np.ndim(rebin) == 1:
         marks = np.array([_edge_index(edges, edge) for edge in rebin], dtype=int)

@@ -155,7 +155,8 @@ def _slices(
     chosen = {i: a for i, a in enumerate(grid.axes) if is_label(a.name, a.categories)}
     rest = tuple(axis for i, axis in enumerate(grid.axes) if i not in chosen)
     for i, axis in chosen.items():
-        if axis.flow[1] and np.take(grid.values, -1, axis=i).any():
+        outside = [end for end, exists in zip((0, -1), axis.flow, strict=True) if exists]
+        if outside and np.take(grid.values, outside, axis=i).any():
             warn(
                 f"{where}: events whose {axis.name!r} is none of that axis's categories are left "
                 "out. Create the axis with growth=True."

@@ -21,7 +21,8 @@ _OBSERVABLE = re.compile(
     r"\b(pt|eta|phi|mass|met|ht|mt|mjj|mll|n ?jets?|n ?bjets?|score|bdt|dnn|energy|rapidity)\b"
 )
 _REGION = re.compile(
-    r"\d|\b(low|lo|mid|medium|high|hi|[scv]r|region|cat|bin|pass|fail|ee|mm|em|mumu|emu)\b"
+    r"^\d|\b20\d\d\b|\d (j|b|l|jets?|bjets?|tags?|lep)\b|"
+    r"\b(low|lo|mid|medium|high|hi|gt|lt|to|[scv]r|region|cat|bin|run|pass|fail|ee|mm|em|mumu|emu)\b"
 )
 _MOST_CHANNELS = 50
 
@@ -41,7 +42,7 @@ class _Channel:
         grids = {key: x.grid(f"Channel {name!r}, process {key!r}") for key, x in leaves.items()}
         totals = {
             key: (grid.values.sum(), 0.0 if grid.variances is None else grid.variances.sum())
-            for key, grid in sorted(grids.items())
+            for key, grid in grids.items()
             if grid.values.any()
         }
         key = next(iter(totals or grids))
@@ -78,8 +79,14 @@ def check_independent(
     if len(found) < 2 or (is_chosen and not guessed):
         return
     channels = [_Channel.of(name, datasets) for name, datasets in found.items()]
+
+    def keys_between(first: _Channel, second: _Channel) -> list[Level]:
+        """The keys of dicts that are all that tells two channels apart."""
+        differing = [x for x in levels if first.labels.get(x) != second.labels.get(x)]
+        return [] if set(differing) & set(declared) else [x for x in differing if x in guessed]
+
     pairs = [
-        (first, second, [x for x in guessed if first.labels.get(x) != second.labels.get(x)])
+        (first, second, keys_between(first, second))
         for i, first in enumerate(channels)
         for second in channels[i + 1 : i + _MOST_CHANNELS]
     ]
@@ -189,8 +196,8 @@ def check_normalisation(
 
 
 def _widths(template: Template) -> Array | None:
-    widths = None if template.edges is None else np.diff(template.edges)
-    return widths if widths is not None and np.isfinite(widths).all() else None
+    edges = template.edges
+    return np.diff(edges) if edges is not None and np.isfinite(edges).all() else None
 
 
 def _are_densities(data: Template, widths: Array) -> bool:

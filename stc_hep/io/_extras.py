@@ -19,7 +19,8 @@ _BOOKKEEPING = re.compile(
 )
 _TALLIES = re.compile(
     r"(n|num|n ?[a-z]*events?|(num|total|processed|all|selected) ?events?|events?( processed)?|"
-    r"n ?evts?|n? ?entries|n [a-z ]+|processed|counts?|total|xsec|cross section|lumi|luminosity|"
+    r"n ?evts?|n? ?entries|n (selected|sel|pass|passed|total|gen|processed|files|chunks)|"
+    r"processed|counts?|total|xsec|cross section|lumi|luminosity|"
     r"meta ?(data)?|metrics|is mc|is data|year)"
 )
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from stc_hep._advice import advice
 from stc_hep._arguments import checked
 from stc_hep._errors import InputError, nearest, warn
 from stc_hep._types import Names, PathType
@@ -96,7 +97,8 @@ def _check_one_channel(
     if len(both := sorted(folders[0] & folders[1])) > 1:
         raise InputError(
             f"{file.path}: the folders {listed([repr(name) for name in both])} each have a signal "
-            "and a background. If they are channels, give the pattern '{channel}/{process}'. "
+            "and a background. If they are channels, give "
+            f"{advice('pattern=', stc='--pattern ')}'{{channel}}/{{process}}'. "
             "Otherwise name the histograms of one."
         )
 

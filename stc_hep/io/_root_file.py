@@ -235,7 +235,7 @@ def _describe(kind: str) -> str:
     if kind in _FOLDERS:
         return "a folder. Name a histogram in it"
     if kind.startswith(("TH2", "TH3")):
-        return f"a {kind}, not a TH1. Project it, or unroll it with stc_hep.prepare"
+        return f"a {kind}, not a TH1. Project it, or unroll it in Python with stc_hep.prepare"
     if is_table(kind):
-        return f"a {kind}, not a TH1. Fill histograms from it with stc_hep.fill_templates"
+        return f"a {kind}, not a TH1. Fill histograms from it in Python with stc_hep.fill_templates"
     return f"a {kind}, not a TH1 of event counts"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from stc_hep._advice import advice
 from stc_hep._errors import InputError, warn
 from stc_hep.io._binning import listed
 from stc_hep.io._categories import matching
@@ -175,7 +176,8 @@ def without_variations(
     if caught := [name for name in chosen if is_variation(name)]:
         warn(
             f"Left out, as they look like variations and not processes: {listed(caught)}. To use "
-            "them as systematics, give a pattern that fits, such as '{process}_{systematic}'."
+            "them as systematics, give a pattern that fits, such as "
+            f"{advice('pattern=', stc='--pattern ')}'{{process}}_{{systematic}}'."
         )
     dropped = set(caught)
     return [name for name in chosen if name not in dropped]

@@ -130,7 +130,15 @@ def _moves(bins: Array, template: Template) -> bool:
 
 def _kept_axes(template: Template) -> tuple[Axis, ...]:
     kept = tuple(axis for axis in template.axes if not axis.is_summed)
-    return kept or (() if template.edges is None else (Axis("", template.label, template.edges),))
+    if template.edges is None or len(kept) > 1:
+        return kept
+    if kept and kept[0].edges is not None and np.array_equal(kept[0].edges, template.edges):
+        return kept
+    return (
+        replace(kept[0], edges=template.edges)
+        if kept
+        else Axis("", template.label, template.edges),
+    )
 
 
 def unknown_order(where: str) -> InputError:

@@ -78,6 +78,16 @@ def contents(source: Any) -> tuple[Array, Array | None, tuple[Axis, ...]]:
     return values, variances, tuple(map(_axis, source.axes, values.shape))
 
 
+def series_axes(source: Any) -> tuple[Axis, ...]:
+    """The axis of a pandas Series whose index holds labels rather than the numbers of rows."""
+    if not hasattr(source, "iloc") or source.ndim != 1:
+        return ()
+    if source.index.name is None and source.index.dtype.kind in "iu":
+        return ()
+    labels = tuple(str(int(x) if isinstance(x, bool) else x) for x in source.index)
+    return (Axis("", "", None, bin_labels=labels, grows=True, labels_optional=True),)
+
+
 def root_labels(numbered: Iterable[tuple[int, str]], size: int) -> tuple[str, ...] | None:
     """The label of each bin. ROOT stores them in the order of setting, each with its bin."""
     pairs = list(numbered)

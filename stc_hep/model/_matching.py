@@ -19,8 +19,9 @@ Labels = tuple[str, ...]
 
 def edge_mismatch(edges: Array, reference: Array) -> int | None:
     """The first of equally many edges that differs by more than rounding."""
-    widths = np.diff(reference)
-    slack = 1e-4 * widths[np.isfinite(widths)].min(initial=1.0)
+    if np.array_equal(edges, reference):
+        return None
+    slack = 1e-4 * np.diff(reference[np.isfinite(reference)]).min(initial=1.0)
     same = np.isclose(edges, reference, rtol=2e-7, atol=slack)
     return None if same.all() else int(same.argmin())
 

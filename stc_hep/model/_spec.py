@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._types import Array
 from stc_hep.model._constraints import Constraint
@@ -20,6 +21,7 @@ FLAT_KINDS = frozenset({"lnU", "shapeU", "unif"})
 """Kinds without a constraint that hybrid toys draw uniformly within their bounds."""
 
 
+@checked
 @dataclass(frozen=True, slots=True)
 class Parameter:
     """A parameter with its start value, bounds and optional constraint.

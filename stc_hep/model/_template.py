@@ -8,7 +8,7 @@ import numpy as np
 
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array
-from stc_hep.model._axes import Axis, contents, is_histogram
+from stc_hep.model._axes import Axis, contents, is_histogram, series_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,13 @@ def _frozen(given: Any, what: str) -> Array:
         raise InputError(f"the {what} have masked entries; fill them first")
     if isinstance(given, str | bytes) or np.iscomplexobj(given):
         raise InputError(f"the {what} must be real numbers, not {given!r:.60}")
-    array = np.array(given, dtype=float, ndmin=1)
+    try:
+        array = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        kind = type(given).__name__
+        raise InputError(
+            f"expected a histogram or an array of numbers as {what}, got {kind}"
+        ) from None
     if array.ndim != 1:
         raise InputError(
             f"the {what} have {array.ndim} dimensions; project them onto one, "
@@ -105,7 +111,7 @@ def _convert(source: Any, where: str) -> Template:
         return _from_histogram(source, where)
     if isinstance(source, tuple) and len(source) == 2 and np.ndim(source[1]) == 1:
         return Template(source[0], edges=source[1])
-    return Template(source)
+    return Template(source, axes=series_axes(source))
 
 
 def _from_histogram(source: Any, where: str) -> Template:

@@ -48,7 +48,9 @@ def _without_lost_errors(channel: Channel) -> Channel:
     def cleared(sample: Sample) -> Sample:
         old = sample.template
         variances = np.abs(old.values) if old.variances is None else old.variances
-        new = Template(old.values, np.where(lost, 0.0, variances), old.edges, old.label)
+        new = Template(
+            old.values, np.where(lost, 0.0, variances), old.edges, old.label, axes=old.axes
+        )
         return replace(sample, template=new)
 
     return replace(channel, samples=tuple(map(cleared, channel.samples)), mc_terms=())

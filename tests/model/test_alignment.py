@@ -285,3 +285,11 @@ def test_labels_leave_the_digest_as_it_is():
     plain = {name: list(counts.values()) for name, counts in COUNTS.items()}
     same = built({name: stc.Template(x, x, label="kind") for name, x in plain.items()})
     assert model.digest == same.digest
+
+
+def test_a_pandas_series_is_matched_by_its_labels_but_not_by_row_numbers():
+    pd = pytest.importorskip("pandas")
+    series = {name: pd.Series(counts).sort_values() for name, counts in COUNTS.items()}
+    assert stc.significance(built(series)).z == pytest.approx(Z, abs=1e-4)
+    rows = {"s": pd.Series([1, 2], index=[0, 1]), "b": pd.Series([9, 4], index=[2, 3])}
+    assert built(rows).expected()["main"].tolist() == [10, 6]

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from stc_hep._advice import advice
 from stc_hep._errors import InputError
 from stc_hep.io._datacard._card import FAKE, Card, Column, ShapeRule, located
 from stc_hep.io._datacard._table import ShapeTable
@@ -168,6 +169,7 @@ class ShapeFiles:
 
 def _expand(pattern: str, words: Mapping[str, str]) -> str:
     if "$MASS" in pattern and "MASS" not in words:
-        raise InputError(f"{pattern!r} depends on the mass. Give it, with mass= or --mass.")
+        how = advice("mass=", stc="--mass", combine="--mass")
+        raise InputError(f"{pattern!r} depends on the mass. Give it with {how}.")
     known = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
     return re.sub(rf"\$({known})", lambda match: words[match[1]], pattern)

@@ -9,6 +9,7 @@ from stc_hep._types import Array
 from stc_hep.io._datacard._card import DATA, POI, Card, Column, Nuisance, located
 from stc_hep.io._datacard._shapes import Histogram, ShapeFiles
 from stc_hep.model._alignment import check_binning
+from stc_hep.model._axes import root_axis
 from stc_hep.model._matching import labels_agree, shown
 from stc_hep.model._spec import Factor, Linear, LogNormal, Shape
 from stc_hep.model._template import Template
@@ -190,6 +191,9 @@ class ChannelReader:
                 check_binning(template, first, where, other)
         if found.bin_labels:
             self._note_labels(found.bin_labels, what)
+        if self._first_labels is not None:  # They serve to match other data with the channel.
+            axis = root_axis("", first.label, first.edges, self._first_labels[1])
+            template = replace(template, axes=(axis,))
         if np.array_equal(template.edges, first.edges):  # type: ignore[arg-type]
             return template
         try:

@@ -1,0 +1,33 @@
+"""The tests along the calculator's grid of mu, as the result of a limit."""
+
+import numpy as np
+
+from stc_hep.formulas._crossing import Criterion
+from stc_hep.inference._results import HypotestResult, LimitResult, LimitScan
+
+
+def as_limit(
+    tests: list[HypotestResult], limit: float | None, cl: float, criterion: Criterion
+) -> LimitResult:
+    """The scan as far as it went. It stops at the observed limit, so it has no expected ones."""
+    first, last = tests[0], tests[-1]
+    expected = [test.expected if criterion == "cls" else test.expected_clsb for test in tests]
+    return LimitResult(
+        method=last.method,
+        data=last.data,
+        model_hash=last.model_hash,
+        settings=last.settings,
+        seed=last.seed,
+        warnings=last.warnings,
+        observed=limit,
+        expected=(None,) * len(first.quantiles),
+        quantiles=first.quantiles,
+        cl=cl,
+        criterion=criterion,
+        scan=LimitScan(
+            mu=np.array([test.mu for test in tests]),
+            observed=np.array([getattr(test, criterion) for test in tests]),
+            observed_error=np.array([getattr(t, f"{criterion}_error") or 0.0 for t in tests]),
+            expected=np.array(expected).T,
+        ),
+    )
