@@ -1,5 +1,6 @@
 """The likelihood of a binned model: Poisson terms and constraints."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,22 @@ from stc_hep.model._spec import FLAT_KINDS, Linear, Spec
 
 NOTHING = 1e-100
 """Stands for an expectation of zero inside logarithms."""
+
+
+def poisson_terms(nu: Array, counts: Array, floor: Array) -> tuple[Array, Array]:
+    """Each bin's NLL relative to the saturated model, and its derivative in the expectation.
+
+    An expectation below a bin's ``floor`` counts as the floor. Without one it cannot be negative:
+    events then have probability 0. For an empty bin the NLL rises steeply instead, so that a fit
+    can come to rest at zero.
+    """
+    if nu.min() > FLOOR:
+        return poisson_deviance(nu, counts)
+    deviance, slope = poisson_deviance(np.maximum(nu, np.maximum(floor, NOTHING)), counts)
+    slope *= nu >= floor
+    below = (nu < 0) & (floor == 0)
+    slope[below] = -BELOW_ZERO
+    return np.where(below, np.where(counts > 0, np.inf, -BELOW_ZERO * nu), deviance), slope
 
 
 def _positive_factors(spec: Spec) -> set[str]:
@@ -59,7 +76,6 @@ class BinnedLikelihood(Likelihood):
         counts = [channel.data for channel in spec.channels if channel.data is not None]
         self.data = Dataset(column(np.concatenate(counts)), self.observables) if counts else None
         self._bins, self._inner = layout.bins, len(layout.inner)
-        self._least = np.maximum(expectation.floor, NOTHING)
         self._homes = as_index(layout.inner_bins)
         self._to_bins = Matrix.of((self._bins, self._inner), layout.inner_bins, range(self._inner))
         self._one_each = len(set(layout.inner_bins.tolist())) == self._inner
@@ -95,6 +111,14 @@ class BinnedLikelihood(Likelihood):
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
         return Profiled(nll, gradient, inner)
 
+    def rounded(self, width: float) -> "BinnedLikelihood | None":
+        expectation = self.expectation.rounded(width)
+        if expectation is None:
+            return None
+        twin = copy.copy(self)
+        twin.expectation = expectation
+        return twin
+
     def _total(self, terms: Array, inner: Array) -> Array:
         """The expected counts before flooring. Overwrites the bases in ``terms``."""
         nu = terms[: self._bins]
@@ -109,18 +133,7 @@ class BinnedLikelihood(Likelihood):
     ) -> tuple[Array, Array]:
         """The sum of the Poisson terms, and its gradient in ``terms``."""
         nu = self._total(terms, inner)
-        if nu.min() > FLOOR:
-            deviance, slope = poisson_deviance(nu, data.counts)
-        else:
-            deviance, slope = poisson_deviance(np.maximum(nu, self._least), data.counts)
-            slope *= nu >= self.expectation.floor
-            # Without a floor, an expectation cannot be negative. For an empty bin the wall has a
-            # slope, so that a fit can come to rest against it.
-            below = (nu < 0) & (self._least == NOTHING)
-            deviance = np.where(
-                below, np.where(data.counts > 0, np.inf, -BELOW_ZERO * nu), deviance
-            )
-            slope[below] = -BELOW_ZERO
+        deviance, slope = poisson_terms(nu, data.counts, self.expectation.floor)
         for bins, members, exact in slopes:
             slope[bins, members] = exact
         if self._inner:

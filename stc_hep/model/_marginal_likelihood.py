@@ -6,8 +6,8 @@ import numpy as np
 
 from stc_hep._errors import InputError
 from stc_hep._types import Array
-from stc_hep.model._binned import NOTHING
-from stc_hep.model._constraints import Constraint, poisson_deviance
+from stc_hep.model._binned import poisson_terms
+from stc_hep.model._constraints import Constraint
 from stc_hep.model._dependence import Component, components
 from stc_hep.model._gamma_bins import GammaBins
 from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
@@ -17,6 +17,7 @@ from stc_hep.model._quadrature import ORDER, Prior, Quadrature
 
 _MOST_LINKED = 3
 _WORK_ARRAY = 100_000
+_IMPOSSIBLE = 1e200
 
 
 class MarginalLikelihood(Likelihood):
@@ -57,7 +58,7 @@ class MarginalLikelihood(Likelihood):
                 for level, n in enumerate(c.names)
             ]
         ).T
-        self._homes = layout.inner_bins
+        self._homes, self._floor = layout.inner_bins, full.expectation.floor
         self._to_bins = Matrix.of(
             (layout.bins, len(self._homes)), self._homes, range(len(self._homes))
         )
@@ -105,12 +106,6 @@ class MarginalLikelihood(Likelihood):
 
         return terms[:bins] + self._to_bins(terms[bins:] * inner), pullback
 
-    def _poisson(self, nu: Array, counts: Array) -> tuple[Array, Array]:
-        floor = self._full.expectation.floor
-        deviance, slope = poisson_deviance(np.maximum(nu, np.maximum(floor, NOTHING)), counts)
-        deviance[(nu < 0) & (floor == 0) & (counts > 0)] = np.inf
-        return deviance, slope * (nu >= floor)
-
     def _average(self, vectors: Array, counts: Array) -> tuple[Array, Array]:
         """The averaged Poisson terms and their gradient, by the closed form wherever it holds."""
         if self._gamma is not None and self._gamma.accepts(counts):
@@ -122,17 +117,26 @@ class MarginalLikelihood(Likelihood):
         return self._numerically(vectors, counts)
 
     def _numerically(self, vectors: Array, counts: Array) -> tuple[Array, Array]:
-        def at(points: Array, members: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        def at(points: Array, members: Array) -> tuple[Array, Callable[[Array], Array]]:
             moved = vectors.take(members, axis=1)
             moved[self._rows] = points[self._levels, self._components].reshape(-1, len(members))
-            nu, pullback = self._yields(moved)
-            return *self._poisson(nu, counts.take(members, axis=1)), pullback
+            return self._yields(moved)
+
+        def integrand(points: Array, members: Array) -> tuple[Array, Array]:
+            nu = at(points, members)[0]
+            terms = poisson_terms(nu, counts.take(members, axis=1), self._floor)[0]
+            # In a matrix product, one infinite term would turn every other sum into NaN.
+            sums = self._by_component(np.fmin(terms, _IMPOSSIBLE))
+            lowest = np.full(sums.shape, _IMPOSSIBLE)
+            for row in np.flatnonzero(nu.min(axis=1) < 0).tolist():
+                np.minimum(lowest[self._owner[row]], nu[row], out=lowest[self._owner[row]])
+            return np.where(sums < _IMPOSSIBLE, sums, np.inf), lowest
 
         size = vectors.shape[1]
-        nll, points, shares = self._quadrature(
-            lambda *where: self._by_component(at(*where)[0]), size
-        )
-        _, slope, pullback = at(points, np.tile(np.arange(size), shares.shape[1]))
+        nll, _, points, shares = self._quadrature(integrand, size)
+        members = np.tile(np.arange(size), shares.shape[1])
+        nu, pullback = at(points, members)
+        slope = poisson_terms(nu, counts.take(members, axis=1), self._floor)[1]
         gradient = pullback(slope * shares.reshape(len(shares), -1)[self._owner])
         return nll.sum(axis=0), gradient.reshape(len(vectors), -1, size).sum(axis=1)
 
@@ -145,7 +149,7 @@ class MarginalLikelihood(Likelihood):
         ends[self._rows] = np.repeat([0.0, 1.0], size)
         nu, pullback = self._yields(ends)
         base, rise = nu[bins, :size], nu[bins, size:] - nu[bins, :size]
-        nll, slope = self._poisson(nu[:, :size], counts)
+        nll, slope = poisson_terms(nu[:, :size], counts, self._floor)
         in_rise = np.zeros(slope.shape)
         nll[bins], slope[bins], in_rise[bins] = gamma.convolve(base, rise, counts[bins])
         gradient = pullback(np.concatenate([slope - in_rise, in_rise], axis=1))

@@ -3,6 +3,9 @@
 Parameters that share no bin are integrated side by side, as *components*. Those of one component
 are nested, one on each *level*. Every member of a batch has ranges of its own, because the data
 can confine a nuisance far more tightly than its prior does.
+
+A range has two panels with a rule each. Where a yield passes through zero the integrand has a
+kink, which no single rule integrates well, so the panels meet there.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,26 +19,27 @@ from stc_hep._types import Array
 from stc_hep.model._spec import Parameter
 
 ORDER = 64
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
-_EDGES = np.concatenate([[-1.0], _NODES, [1.0]])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER // 2)
 _DROP = 24.0
 """The range ends where the integrand has fallen by this many powers of e."""
 _SLACK = 4.0
 _FILLED = 0.5
 _PASSES = 60
 
-Integrand: TypeAlias = Callable[[Array, Array], Array]
-"""From the parameters, (levels, components, n), and n members' numbers, to (components, n) NLLs."""
+Integrand: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+"""From the parameters, (levels, components, n), and n members' numbers, to the NLL and the lowest
+yield of each component, both (components, n)."""
 
 
 class Integral(NamedTuple):
-    """Minus the log of the integral, with the nodes and their shares in it.
+    """Minus the log of the integral, the mean lowest yield, the nodes and their shares in it.
 
-    The shapes are (components, batch), (levels, components, nodes, batch) and
+    The shapes are (components, batch) twice, (levels, components, nodes, batch) and
     (components, nodes, batch).
     """
 
     nll: Array
+    lowest: Array
     points: Array
     shares: Array
 
@@ -70,10 +74,9 @@ class Quadrature:
 
     def _nested(self, integrand: Integrand, outer: Array, members: Array) -> Integral:
         if len(outer) == self.depth:
-            nll = integrand(outer, members)
-            return Integral(
-                nll, np.empty((0, self._count, 1, len(members))), np.ones_like(nll)[:, None]
-            )
+            nll, lowest = integrand(outer, members)
+            points = np.empty((0, self._count, 1, len(members)))
+            return Integral(nll, lowest, points, np.ones_like(nll)[:, None])
 
         def inner(x: Array, chosen: Array) -> Integral:
             fixed = np.concatenate([np.tile(outer[..., chosen], ORDER), x[None]])
@@ -93,46 +96,69 @@ class _Level:
         self._norm = np.zeros(start.shape)
 
         def nothing(x: Array, _: Array) -> Integral:
-            return Integral(0 * x, np.empty((0, len(x), 1, ORDER)), np.ones_like(x)[:, None])
+            ones = np.ones_like(x)
+            return Integral(0 * x, ones, np.empty((0, len(x), 1, ORDER)), ones[:, None])
 
-        self._norm, points, _ = self.integrate(nothing, 1)
+        self._norm, _, points, _ = self.integrate(nothing, 1)
         first, last = points[0, :, 0], points[0, :, -1]
-        margin = (last - first) * (1 / _NODES[-1] - 1) / 2 * (1 + 1e-6)
+        margin = (last - first) * (1 - _NODES[-1]) / (2 + 2 * _NODES[-1]) * (1 + 1e-6)
         self._range = np.maximum(self._low, first - margin), np.minimum(self._high, last + margin)
 
     def integrate(self, inner: Callable[[Array, Array], Integral], size: int) -> Integral:
         """Integrate ``inner(x, members)``, where x has one block of those members for each node."""
         low, high = (np.repeat(end, size, axis=1) for end in self._range)
-        pending, result = np.arange(size), None
-        for _ in range(_PASSES):
-            half = (high - low)[:, None] / 2
-            x = low[:, None] + half * (1 + _NODES[:, None])
+        pending, result, joint = np.arange(size), None, (low + high) / 2
+        for attempt in range(_PASSES):
+            panels = [(a[:, None], (b - a)[:, None] / 2) for a, b in ((low, joint), (joint, high))]
+            x = np.concatenate([a + half * (1 + _NODES[:, None]) for a, half in panels], axis=1)
+            weights = np.concatenate([half * _WEIGHTS[:, None] for _, half in panels], axis=1)
             found = inner(x.reshape(len(x), -1), pending)
             nll = found.nll.reshape(x.shape) + [p.nll(x[i]) for i, p in enumerate(self._priors)]
             nll = np.where(np.isnan(nll), np.inf, nll) - self._norm[:, None]
-            summed = _sum(x, half * _WEIGHTS[:, None], nll, found)
+            summed = _sum(x, weights, nll, found)
             result = result or summed
             for whole, part in zip(result, summed, strict=True):
                 whole[..., pending] = part
-            low, high, moved = self._next_range(low, high, nll)
-            pending, low, high = pending[moved], low[:, moved], high[:, moved]
+            low, high, moved = self._next_range(low, high, x, nll)
+            kink = _kink(x, found.lowest.reshape(x.shape), nll)
+            wanted = np.where((kink > low) & (kink < high), kink, (low + high) / 2)
+            # A curved yield, or two kinks, could move the joint for ever.
+            moved |= (np.abs(wanted - joint) > 1e-5 * (high - low)) & (attempt < _PASSES // 5)
+            going = moved.any(axis=0)
+            pending, low, high, joint = (a[..., going] for a in (pending, low, high, wanted))
             if not len(pending):
                 return result
         names = ", ".join(repr(p.parameter.name) for p in self._priors if p is not _UNUSED)
         raise CalculationError(f"The integral over {names} does not converge. Set finite bounds.")
 
-    def _next_range(self, low: Array, high: Array, nll: Array) -> tuple[Array, Array, Array]:
+    def _next_range(
+        self, low: Array, high: Array, x: Array, nll: Array
+    ) -> tuple[Array, Array, Array]:
         """Widen a range that cuts the peak off, and narrow one that the peak does not fill."""
         rise = nll - nll.min(axis=1, keepdims=True)
         inside, width = rise < _DROP, high - low
-        start = low + width * (1 + _EDGES[inside.argmax(axis=1)]) / 2
-        end = high - width * (1 + _EDGES[inside[:, ::-1].argmax(axis=1)]) / 2
+        edges = np.concatenate([low[:, None], x, high[:, None]], axis=1)
+        start = _pick(edges, inside.argmax(axis=1))
+        end = _pick(edges[:, ::-1], inside[:, ::-1].argmax(axis=1))
         cut_low = (rise[:, 0] < _DROP - _SLACK) & (low > self._low)
         cut_high = (rise[:, -1] < _DROP - _SLACK) & (high < self._high)
         moved = cut_low | cut_high | (end - start < _FILLED * width)
         start = np.where(cut_low, np.maximum(low - width, self._low), start)
         end = np.where(cut_high, np.minimum(high + width, self._high), end)
-        return np.where(moved, start, low), np.where(moved, end, high), moved.any(axis=0)
+        return np.where(moved, start, low), np.where(moved, end, high), moved
+
+
+def _pick(values: Array, nodes: Array) -> Array:
+    return np.take_along_axis(values, nodes[:, None], axis=1)[:, 0]
+
+
+def _kink(x: Array, lowest: Array, nll: Array) -> Array:
+    """Where the lowest yield passes through zero, or NaN if it nowhere does so near the peak."""
+    beside = np.minimum(nll[:, 1:], nll[:, :-1]) - nll.min(axis=1, keepdims=True)
+    beside = np.where((lowest[:, 1:] < 0) != (lowest[:, :-1] < 0), beside, np.inf)
+    node = beside.argmin(axis=1)
+    x0, x1, y0, y1 = (_pick(values, node + i) for values in (x, lowest) for i in (0, 1))
+    return np.where(beside.min(axis=1) < _DROP, x0 + (x1 - x0) * y0 / (y0 - y1), np.nan)
 
 
 def _sum(x: Array, weights: Array, nll: Array, inner: Integral) -> Integral:
@@ -147,6 +173,7 @@ def _sum(x: Array, weights: Array, nll: Array, inner: Integral) -> Integral:
     )
     return Integral(
         (least - np.log(total))[:, 0],
+        (inner.lowest.reshape(x.shape) * terms / total).sum(axis=1),
         points.reshape(len(points), components, -1, size),
         shares.reshape(components, -1, size),
     )
