@@ -34,6 +34,16 @@ class Objective:
         """The same with further bounds."""
         return Objective(self.likelihood, {**self.bounds, **bounds})
 
+    def range_of(self, at: int) -> tuple[float, float]:
+        """The bounds of the parameter at a position."""
+        own = float(self.likelihood.low[at]), float(self.likelihood.high[at])
+        return self.bounds.get(at, own)
+
+    def rounded(self, width: float) -> "Objective":
+        """The same with any kinks rounded off over ``width`` standard deviations."""
+        likelihood = self.likelihood.rounded(width) if width else None
+        return self if likelihood is None else Objective(likelihood, self.bounds)
+
     def __call__(self, outer: Array, data: Dataset) -> Profiled:
         return self.likelihood.profile(outer, data, *self.inner_bounds)
 

@@ -7,148 +7,148 @@ from functools import cached_property
 import numpy as np
 
 from stc_hep._errors import CalculationError
-from stc_hep._types import Array
+from stc_hep.fitting._best_fit import BestFit
 from stc_hep.fitting._objective import Objective
-from stc_hep.fitting._restarts import DISTINCT, look_elsewhere
-from stc_hep.fitting._single import Minimum, confirm, minimise, require
-from stc_hep.model._likelihood import Dataset
+from stc_hep.fitting._restarts import DISTINCT
+from stc_hep.fitting._single import Minimum, minimise, require
 from stc_hep.model._matrix import column
 
 _FARTHEST = 3e6
 """How far past its first guess a search goes. Beyond it, rounding and floors make the NLL rise."""
 
+_NEARBY = 0.02
+"""A search for other minima also vouches for values within this relative distance."""
+
 
 class Profile:
     """Fits at fixed values of the parameter at ``position``, each started from the nearest one.
 
-    ``objective`` bounds the best fit. ``start`` is where that fit begins, and ``best`` is the
-    best fit if it is known already. The first few fits also try scattered starts, and if those
-    find a lower minimum, all of them do.
+    `at` follows the valley that it starts in, which is quick and enough to close in on a root. A
+    point that a result rests on is then given to `recheck`, which searches for lower minima there.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        data: Dataset,
-        position: int = 0,
-        *,
-        start: Array | None = None,
-        best: Minimum | None = None,
-    ) -> None:
-        self.objective, self.data, self.position = objective, data, position
-        self._start = objective.likelihood.start if start is None else start
-        self._name = objective.likelihood.names[position]
+    def __init__(self, fit: BestFit, position: int = 0) -> None:
+        self.fit, self.position = fit, position
+        self.objective, self.data = fit.objective, fit.data
+        self.name = fit.objective.likelihood.names[position]
         self._points: dict[float, Minimum] = {}
-        self._best = best
-        self.has_several_minima = False
-        self._is_rough, self._searches, self._first_searches = False, 0, 3 * (best is None)
-        self._ends: list[Array] = []
+        self._checked: dict[float, int] = {}  # How many valleys were known at each one's check.
+        self._used: set[float] = set()  # The checked points since the last review.
+        self._others: dict[int, Profile] = {}
 
     @property
     def best(self) -> Minimum:
-        """The lowest minimum that is known. It moves if a profile point turns out lower."""
-        if self._best is None:
-            self._best = self._fit(self._start, *self._scaled_start())
-        return self._best
-
-    def along(self, position: int) -> "Profile":
-        """The profile of the same fit in another parameter."""
-        return Profile(self.objective, self.data, position, start=self._start, best=self.best)
-
-    def _scaled_start(self) -> list[Array]:
-        """The start with a signal strength of the right size, if its own is far off."""
-        outer = np.repeat(column(self._start[: self.objective.likelihood.outer]), 50, axis=1)
-        outer[0] = np.append(0.0, np.logspace(-12, 12, 49))
-        outer = self.objective.clip(outer)
-        best = outer[:, self.objective.lowest(outer, self.data)[0]]
-        return [] if best[0] / 5 <= self._start[0] <= best[0] * 5 else [best]
+        """The lowest minimum that is known."""
+        return self.fit.minimum
 
     @property
     def estimate(self) -> float:
         """The parameter's best-fit value."""
         return float(self.best.theta[self.position])
 
+    @property
+    def runs_away(self) -> bool:
+        """Whether the NLL keeps falling without end in the parameter."""
+        return math.isfinite(self.best.nll) and self.position in self.fit.runaways
+
     @cached_property
     def bounds(self) -> tuple[float, float]:
         """The parameter's bounds in the best fit."""
-        likelihood, at = self.objective.likelihood, self.position
-        return self.objective.bounds.get(
-            at, (float(likelihood.low[at]), float(likelihood.high[at]))
-        )
+        return self.objective.range_of(self.position)
 
-    def _fit(self, *starts: Array) -> Minimum:
-        fits = [minimise(self.objective, start, self.data) for start in starts]
-        best = min(fits, key=lambda found: (not found.converged, found.nll))
-        return require(
-            confirm(self.objective, self._lowest(self.objective, best), self.data), "best fit"
-        )
-
-    def _lowest(self, objective: Objective, found: Minimum, *, insist: bool = False) -> Minimum:
-        if not (insist or self.has_several_minima or self._searches < self._first_searches):
-            return found
-        self._searches += 1
-        known = self._ends[:: 1 + len(self._ends) // 16]
-        lowest, differ = look_elsewhere(objective, found, self.data, known, self._searches)
-        self._is_rough |= differ
-        self.has_several_minima |= lowest.nll < found.nll - DISTINCT
-        self._ends += [found.theta, lowest.theta] if lowest is not found else [found.theta]
-        return lowest
+    def along(self, position: int) -> "Profile":
+        """The profile of the same fit in another parameter."""
+        if position == self.position:
+            return self
+        return self._others.setdefault(position, Profile(self.fit, position))
 
     def at(self, value: float) -> Minimum:
         """The fit with the parameter fixed at ``value``."""
         if value == self.estimate:
             return self.best
         if value not in self._points:
-            found = require(self._fit_at(value), f"fit with {self._name} = {value:.6g}")
-            self._points[value] = found
-            if self.bounds[0] <= value <= self.bounds[1]:
-                self.improve(found)
+            self._keep(value, require(self._fit_at(value), f"fit with {self.name} = {value:.6g}"))
         return self._points[value]
 
-    def recheck(self) -> bool:
-        """Search for other minima at the latest point. If one is lower, forget the other points."""
-        if not self._points:
+    def lowest_at(self, value: float) -> Minimum:
+        """The same after a search for other minima."""
+        self.recheck(value)
+        return self.at(value)
+
+    def rise(self, value: float) -> float:
+        """The profiled NLL at ``value`` above its minimum."""
+        return max(self.at(value).nll - self.best.nll, 0.0)
+
+    def recheck(self, value: float) -> bool:
+        """Search for other minima at ``value``, and say whether a lower one turned up."""
+        found, fit = self.at(value), self.fit
+        nearby, was_used = _NEARBY / (100 if fit.valleys else 1), value in self._used
+        self._used.add(value)
+        is_vouched_for = any(
+            valleys == fit.valleys and abs(other - value) <= nearby * abs(value)
+            for other, valleys in self._checked.items()
+        )
+        if found is self.best or is_vouched_for:
             return False
-        value, found = next(reversed(self._points.items()))
-        lowest = self._lowest(self._fixed(value), found, insist=True)
-        if self._is_rough:
-            # Walking there in steps follows the valley of the best fit, which one leap can leave.
-            walker = self.best
-            for fixed in map(self._fixed, np.linspace(self.estimate, value, 7)[1:]):
-                walker = self._lowest(fixed, minimise(fixed, walker.theta, self.data), insist=True)
-            lowest = min(lowest, walker, key=lambda end: (not end.converged, end.nll))
-        if lowest.nll >= found.nll - DISTINCT:
-            return False
-        self._points, self.has_several_minima = {value: lowest}, True
-        return True
+        lowest = fit.search(self._fixed(value), found, also=self._walk(value))
+        is_lower = lowest.is_below(found, DISTINCT)
+        if is_lower:
+            fit.revision += was_used
+            self._points = {
+                x: p for x, p in self._points.items() if x in self._checked or x in self._used
+            }
+            self._keep(value, lowest)
+        self._checked[value] = fit.valleys
+        return is_lower
+
+    def review(self) -> None:
+        """Check the points of a finished calculation again, if valleys were found after them."""
+        for value in sorted(self._used):
+            self.recheck(value)
+        self._used = set()
+        for other in self._others.values():
+            other.review()
+
+    def _walk(self, value: float) -> Callable[[], Minimum]:
+        """Small steps follow the valley of the best fit, which one leap can leave."""
+
+        def walk() -> Minimum:
+            walker, near = self.best, self.at(value)
+            for step in np.linspace(self.estimate, value, 7)[1:]:
+                near = walker = minimise(self._fixed(step), walker.theta, self.data, near=near)
+            return walker
+
+        return walk
+
+    def _keep(self, value: float, found: Minimum) -> None:
+        self._points[value] = found
+        if self.bounds[0] <= value <= self.bounds[1]:
+            self.fit.improve(found)
 
     def _fixed(self, value: float) -> Objective:
         return self.objective.within({self.position: (value, value)})
-
-    def improve(self, found: Minimum) -> None:
-        """Fit again from a point within the bounds, if it is lower than the best fit."""
-        if found.nll < self.best.nll - 1e-6:
-            self._best = self._fit(found.theta)
 
     def _fit_at(self, value: float) -> Minimum:
         fixed = self._fixed(value)
         known = sorted(
             {self.estimate: self.best, **self._points}.items(), key=lambda p: abs(p[0] - value)
         )
-        starts = [known[0][1].theta, self._start]
+        starts = [known[0][1].theta, self.fit.start]
         if len(known) > 1:
-            (near, first), (far, second) = known[:2]
+            (nearest, first), (far, second) = known[:2]
             starts.append(
-                first.theta + (second.theta - first.theta) * (value - near) / (far - near)
+                first.theta + (second.theta - first.theta) * (value - nearest) / (far - nearest)
             )
         outer = fixed.clip(np.column_stack(starts)[: fixed.likelihood.outer])
-        metric = next((point.metric for _, point in known if point is not self.best), None)
-        start = outer[:, fixed.lowest(outer, self.data)[0]]
-        return self._lowest(fixed, minimise(fixed, start, self.data, metric=metric))
-
-    def rise(self, value: float) -> float:
-        """The profiled NLL at ``value`` above its minimum."""
-        return max(self.at(value).nll - self.best.nll, 0.0)
+        near = next((point for _, point in known if point is not self.best), None)
+        found = minimise(fixed, outer[:, fixed.lowest(outer, self.data)[0]], self.data, near=near)
+        # Where valleys cross, the checked points on the two sides lie in different ones.
+        for side in (-1, 1) if self.fit.valleys else ():
+            beside = (p for x, p in known if side * (x - value) > 0 and x in self._checked)
+            if (point := next(beside, None)) is not None and point is not self.best:
+                other = minimise(fixed, point.theta, self.data, near=point)
+                found = min(found, other, key=lambda end: (not end.converged, end.nll))
+        return found
 
     def width(self, direction: float = 1.0) -> float:
         """About how far from the best fit the NLL rises by 0.5 with all else fixed."""
@@ -162,21 +162,56 @@ class Profile:
 
     def crossing(self, rise: float, direction: float) -> tuple[float, bool]:
         """Where the NLL has risen by ``rise`` on one side, or the bound and False if it doesn't."""
-        bound, target = self.bounds[direction > 0], math.sqrt(rise)
-        for _ in range(5):
-            best, centre = self.best, self.estimate
-            if centre == bound:
-                return bound, False
+        for _ in range(MOST_ROUNDS):
+            best = self.best
+            value = self._crossing(rise, direction)
+            if self.best is best and value is None:
+                return self.bounds[direction > 0], False
+            if value is not None and not self.recheck(value) and self.best is best:
+                require_root(
+                    math.sqrt(2 * self.rise(value)) - math.sqrt(2 * rise), self.name, value
+                )
+                return value, True
+        raise restless()
 
-            def excess(distance: float, centre: float = centre) -> float:
-                value = min(max(centre + direction * distance, self.bounds[0]), self.bounds[1])
-                return math.sqrt(self.rise(value)) - target
+    def _crossing(self, rise: float, direction: float) -> float | None:
+        bound, centre, target = self.bounds[direction > 0], self.estimate, math.sqrt(rise)
+        runs_away = self.runs_away
+        if centre == bound or (runs_away and direction * centre > 0):
+            return None
 
-            guess = self.width(direction) * target * math.sqrt(2)
-            distance = rising_root(excess, -target, guess, abs(bound - centre))
-            if self.best is best:
-                return (bound, False) if distance is None else (centre + direction * distance, True)
-        raise CalculationError(f"The scan of {self._name} keeps finding lower minima.")
+        def place(distance: float) -> float:
+            return min(max(centre + direction * distance, self.bounds[0]), self.bounds[1])
+
+        distance = rising_root(
+            lambda distance: math.sqrt(self.rise(place(distance))) - target,
+            -target,
+            self.width(direction) * target * math.sqrt(2),
+            abs(bound - centre),
+            1e-15 if runs_away else 1e-6,
+        )
+        return None if distance is None else place(distance)
+
+
+MOST_ROUNDS = 8
+"""How often a calculation starts again after a lower minimum has turned up."""
+
+
+def restless() -> CalculationError:
+    """The failure of a calculation that has used up its rounds."""
+    return CalculationError(
+        f"The fits still find lower minima after {MOST_ROUNDS} attempts, so no result is reliable. "
+        "Symmetrise one-sided systematics, or merge bins with few simulated events."
+    )
+
+
+def require_root(miss: float, name: str, value: float) -> None:
+    """Refuse the end of a root search if it misses its target, in standard deviations."""
+    if not abs(miss) < 0.02:
+        raise CalculationError(
+            f"The profile likelihood jumps at {name} = {value:.6g}, so the crossing that was sought "
+            "does not exist there. Look for formulas with steps, and for yields that turn negative."
+        )
 
 
 def rising_root(

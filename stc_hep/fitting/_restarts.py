@@ -8,14 +8,15 @@ from stc_hep._types import Array
 from stc_hep.fitting._curvature import Metric
 from stc_hep.fitting._descent import descend
 from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.fitting._single import Minimum, minimise
+from stc_hep.fitting._single import Minimum, metric_at, minimise
 from stc_hep.model._constraints import Gaussian
 from stc_hep.model._likelihood import Dataset, Likelihood
 
 DISTINCT = 1e-3
 """Minima that differ by more in NLL are not the same."""
 
-_SCATTERED = 12
+_SCATTERED = 13
+_ROUNDING = 1e-2
 
 
 def _gaussians(likelihood: Likelihood) -> list[tuple[int, int, Gaussian]]:
@@ -79,21 +80,35 @@ def look_elsewhere(
 
     The minimum is ``found`` itself unless another is lower.
     """
-    likelihood = objective.likelihood
-    widths = {at: constraint.sigma for at, _, constraint in _gaussians(likelihood)}
     # An NLL of 0 is the saturated model's, which nothing can beat.
-    if not widths or found.metric is None or not found.converged or abs(found.nll) < 1e-8:
+    if found.metric is None or not found.converged or abs(found.nll) < 1e-8:
         return found, False
-    rows, outer = list(widths), np.repeat(found.outer, _SCATTERED, axis=1)
-    shifts = np.random.default_rng(seed).normal(0, 0.7, (len(rows), _SCATTERED))
-    shifts[:, 0] = 0.0
-    outer[rows] = likelihood.start[rows, None] + np.array(list(widths.values()))[:, None] * shifts
-    outer = objective.clip(np.column_stack([outer, *(theta[: len(outer)] for theta in known)]))
+    scattered = _scattered(objective.likelihood, found.outer, seed)
+    if not scattered.size:
+        return found, False
+    outer = np.column_stack([found.outer, scattered, *(x[: len(scattered)] for x in known)])
+    # Descents stall at kinks, so valleys are compared with the kinks rounded off.
+    smooth = objective.rounded(_ROUNDING * bool(found.rounding))
+    metric = metric_at(smooth, found.outer, data) if found.rounding else found.metric
     copies = data.repeat(outer.shape[1])
-    start = Minima.at(objective, outer, copies)
-    fits = descend(objective, start, copies, found.metric, tolerance=DISTINCT / 5, iterations=100)
+    start = Minima.at(smooth, objective.clip(outer), copies)
+    fits = descend(smooth, start, copies, metric, tolerance=DISTINCT / 5, iterations=100)
     nll = np.nan_to_num(fits.nll, nan=np.inf, posinf=np.inf)
-    if nll.min() < found.nll - DISTINCT / 10:
+    if nll.min() < nll[0] - DISTINCT / 10:
         lower = minimise(objective, fits.outer[:, nll.argmin()], data)
-        return (lower if lower.converged else found), True
-    return found, bool((nll[fits.converged] > found.nll + 10 * DISTINCT).any())
+        return (lower if lower.converged and lower.is_below(found) else found), True
+    return found, bool((nll[fits.converged] > nll[0] + 10 * DISTINCT).any())
+
+
+def _scattered(likelihood: Likelihood, outer: Array, seed: int) -> Array:
+    """Starts with the Gaussian nuisances at their centres, and at random values around them."""
+    # Sorting by name makes the starts independent of the order of the model's parts.
+    gaussians = sorted(_gaussians(likelihood), key=lambda item: likelihood.names[item[0]])
+    rows, widths = [at for at, _, _ in gaussians], [c.sigma for _, _, c in gaussians]
+    starts = np.repeat(outer, _SCATTERED * bool(rows), axis=1)
+    if rows:
+        # Opposite pairs put each nuisance on both sides equally often.
+        shifts = np.random.default_rng(seed).normal(0, 0.8, (len(rows), _SCATTERED // 2))
+        shifts = np.column_stack([np.zeros(len(rows)), shifts, -shifts])
+        starts[rows] = likelihood.start[rows, None] + np.array(widths)[:, None] * shifts
+    return starts

@@ -22,10 +22,22 @@ _ALWAYS_VERIFIED = 12
 
 _MINUIT_MOST = 600
 
+_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+"""The widths over which kinks are rounded off, in standard deviations of the nuisances."""
+
+_ON_KINK = 1e-4
+
 
 @dataclass(frozen=True)
 class Minimum:
-    """The end of one fit. ``edm`` is the expected distance to the minimum, in NLL."""
+    """The end of one fit.
+
+    Attributes:
+        edm: The expected distance to the minimum, in NLL.
+        metric: The inverse curvature there, which speeds up fits nearby.
+        rounding: For a minimum on a kink, the width over which kinks were rounded off to find it.
+            ``nll`` is that of the true likelihood all the same.
+    """
 
     theta: Array
     nll: float
@@ -34,26 +46,96 @@ class Minimum:
     edm: float
     metric: Metric | None
     used_minuit: bool = False
+    rounding: float = 0.0
 
     @property
     def outer(self) -> Array:
         """The outer parameters as a column."""
         return column(self.theta[: len(self.gradient)])
 
+    def is_below(self, other: "Minimum", margin: float = _ACCEPTABLE) -> bool:
+        """Whether the NLL is lower by more than the margin and the accuracy of the two fits."""
+        return self.nll < other.nll - margin - self.edm - other.edm
+
 
 def minimise(
-    objective: Objective, start: Array, data: Dataset, *, metric: Metric | None = None
+    objective: Objective, start: Array, data: Dataset, *, near: Minimum | None = None
 ) -> Minimum:
-    """Fit one dataset from the vector ``start``. ``metric`` is that of a nearby minimum."""
-    outer = objective.clip(column(start[: objective.likelihood.outer]))
-    found = _newton(objective, _feasible(objective, outer, data), data, metric)
+    """Fit one dataset from the vector ``start``.
+
+    ``near`` is a nearby minimum with the same free parameters, whose curvature is used first.
+    """
+    outer = _feasible(objective, objective.clip(column(start[: objective.likelihood.outer])), data)
+    if near is not None and near.rounding:
+        found = _fit_rounded(objective, near.rounding, outer, data, near.metric)
+        if not (found.rounding and _is_accurate(objective, found)):
+            found = _over_kinks(objective, found, data, _WIDTHS[1:])
+    else:
+        found = _newton(objective, outer, data, near and near.metric)
+        if _is_on_kink(objective, found.outer, found.nll, data):
+            found = _over_kinks(objective, found, data, _WIDTHS)
     return found if found.converged else confirm(objective, found, data)
+
+
+def _is_on_kink(objective: Objective, outer: Array, nll: float, data: Dataset) -> bool:
+    """Whether rounding the kinks off changes the NLL here. Nothing is lower than an NLL of 0."""
+    rounded = objective.rounded(_ON_KINK)
+    if rounded is objective or not len(objective.free) or not 1e-9 < nll < np.inf:
+        return False
+    return bool(abs(rounded(outer, data).nll[0] - nll) > _ACCEPTABLE / 10)
+
+
+def _fit_rounded(
+    objective: Objective, width: float, outer: Array, data: Dataset, metric: Metric | None
+) -> Minimum:
+    """Minimise the rounded NLL. The true one differs there by about its distance to the minimum."""
+    rounded = objective.rounded(width)
+    fit = Minima.at(rounded, outer.copy(), data)
+    for attempt in range(4):
+        if attempt or not metric:
+            metric = metric_at(rounded, fit.outer, data)
+        fit = descend(rounded, fit, data, metric, tolerance=1e-3 * width, iterations=100)
+        if fit.converged[0]:
+            break
+    nll, _, inner = objective(fit.outer, data)
+    theta, gap = np.concatenate([fit.outer, inner])[:, 0], float(abs(fit.nll - nll)[0])
+    converged, rounding = bool(fit.converged[0]), width * (gap > _TOLERANCE)
+    return Minimum(
+        theta, float(nll[0]), fit.gradient[:, 0], converged, gap, metric, False, rounding
+    )
+
+
+def _is_accurate(objective: Objective, found: Minimum) -> bool:
+    return found.converged and found.edm < 20 * _ACCEPTABLE * len(objective.free)
+
+
+def _over_kinks(
+    objective: Objective, stalled: Minimum, data: Dataset, widths: tuple[float, ...]
+) -> Minimum:
+    """Go on from a fit that ended on a kink, with the kinks rounded off less and less."""
+    found, outer = stalled, stalled.outer
+    for width in widths:
+        before, found = found, _fit_rounded(objective, width, outer, data, None)
+        if width <= _ON_KINK and _is_accurate(objective, found):
+            break
+        # The minimum moves in proportion to the width.
+        outer = objective.clip(
+            found.outer + (found.outer - before.outer) / 10 * (width < widths[0])
+        )
+    if not found.rounding:  # It ended clear of all kinks.
+        found = _newton(objective, found.outer, data, found.metric)
+    if stalled.is_below(found) and len(widths) > 2:  # Wide rounding led into another valley.
+        return _over_kinks(objective, stalled, data, widths[2:])
+    return (
+        found if found.converged or found.nll < stalled.nll else replace(stalled, converged=False)
+    )
 
 
 def confirm(objective: Objective, found: Minimum, data: Dataset) -> Minimum:
     """Let iminuit go on from a fit: it checks one that converged, and rescues one that did not."""
     size = len(objective.free)
-    if not size or not np.isfinite(found.nll) or (found.converged and size > _MINUIT_MOST):
+    needless = found.converged and (size > _MINUIT_MOST or found.rounding)
+    if not size or not np.isfinite(found.nll) or needless:
         return found
     converged = False
     for _ in range(6):
@@ -96,6 +178,7 @@ def _feasible(objective: Objective, outer: Array, data: Dataset) -> Array:
 
 
 def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | None) -> Minimum:
+    """Quasi-Newton descents, each from a fresh Hessian, until one confirms the minimum."""
     fit, size = Minima.at(objective, outer, data), len(objective.free)
     converged, edm = bool(np.isfinite(fit.nll[0])), 0.0
     rounds = 25 if size and converged else 0
@@ -109,17 +192,22 @@ def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | 
         metric = Metric(hessian)
         edm = float((gradient * metric(gradient)).sum()) / 2
         if edm > _TOLERANCE:
-            fit = descend(objective, fit, data, metric, tolerance=_TOLERANCE)
+            fit = descend(objective, fit, data, metric, tolerance=_TOLERANCE, iterations=100)
         converged = bool(edm < _ACCEPTABLE and before - fit.nll[0] < 10 * _ACCEPTABLE)
         if converged:
             lower = _off_saddle(objective, fit, data, hessian)
             if lower is None:
                 break
             fit, converged = lower, False
-        elif not before - fit.nll[0] > 1e-9:
+        elif not before - fit.nll[0] > 1e-9 or _is_on_kink(objective, fit.outer, fit.nll[0], data):
             break
     theta = np.concatenate([fit.outer, objective(fit.outer, data).inner])[:, 0]
     return Minimum(theta, float(fit.nll[0]), fit.gradient[:, 0], converged, edm, metric)
+
+
+def metric_at(objective: Objective, outer: Array, data: Dataset) -> Metric:
+    """The inverse curvature at one column of parameters."""
+    return Metric(_movable(objective, Minima.at(objective, outer, data), data)[0])
 
 
 def _movable(objective: Objective, fit: Minima, data: Dataset) -> tuple[Array, Array]:
@@ -201,5 +289,5 @@ def _migrad(objective: Objective, found: Minimum, data: Dataset) -> tuple[Array,
     minuit.limits = list(
         zip(np.where(low > -1e4, low, -np.inf), np.where(high < 1e4, high, np.inf), strict=True)
     )
-    minuit.migrad(iterate=1 if found.converged else 3)
+    minuit.migrad(ncall=2000 + 10 * len(units), iterate=1 if found.converged else 3)
     return place(np.array(minuit.values)), minuit.fval + found.nll, bool(minuit.valid)

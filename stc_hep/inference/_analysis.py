@@ -1,22 +1,25 @@
 """One model with the dataset that a calculation uses, its fits, and the notes that they raise."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from stc_hep._errors import CalculationError, InputError, warn
 from stc_hep._types import Array
+from stc_hep.fitting._best_fit import BestFit
 from stc_hep.fitting._covariance import Covariance
 from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.fitting._profile import Profile
+from stc_hep.fitting._profile import MOST_ROUNDS, Profile, restless
 from stc_hep.fitting._single import Minimum
 from stc_hep.inference._statistics import Datasets, Statistic
 from stc_hep.inference._truth import Truth
 from stc_hep.model._base import BaseModel
 from stc_hep.model._constraints import Gaussian
 from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
+
+_R = TypeVar("_R")
 
 _MOST_OUTER = 10_000
 _FIT_TIE = 2e-4
@@ -29,28 +32,42 @@ class SingleFits:
     def __init__(self, likelihood: Likelihood, data: Dataset, start: Array | None = None) -> None:
         self.likelihood, self.data, self._start = likelihood, data, start
         self.profiles: dict[float, Profile] = {}
+        self._asked: dict[tuple[float, float], None] = {}
 
     def profile(self, low: float = 0.0) -> Profile:
         """The profile in the signal strength."""
         if low not in self.profiles:
             objective = Objective(self.likelihood, {0: (low, math.inf)})
-            self.profiles[low] = Profile(objective, self.data, start=self._start)
+            self.profiles[low] = Profile(BestFit(objective, self.data, self._start))
         return self.profiles[low]
 
+    def _at(self, low: float, mu: float) -> Minimum:
+        self._asked[low, mu] = None
+        return self.profile(low).at(mu)
+
     def fixed(self, mu: float) -> Minima:
-        return _as_batch(self.profile().at(mu))
+        return _as_batch(self._at(0.0, mu))
 
     def best(self, low: float, high: float) -> Minima:
-        profile = self.profile(low)
-        return _as_batch(profile.at(min(profile.estimate, high)))
+        return _as_batch(self._at(low, min(self.profile(low).estimate, high)))
 
     def rise(self, mu: float, low: float, high: float) -> Array:
-        fixed = self.profile(low).at(mu).nll
+        fixed = self._at(low, mu).nll
         return np.maximum(fixed - self.best(low, high).nll, 0.0)
+
+    def recheck(self) -> bool:
+        """Search for lower minima at the fits that the latest statistic used, and say if any is."""
+        lower = [self.profile(low).recheck(mu) for low, mu in self._asked]
+        return any(lower)
 
     def statistic(self, statistic: Statistic, mu: float) -> tuple[float, float]:
         """A statistic's value, and the distance within which fitted toys tie with it."""
-        data = Datasets(self)
+        found = self.quick_statistic(statistic, mu)
+        return self.quick_statistic(statistic, mu) if self.recheck() else found
+
+    def quick_statistic(self, statistic: Statistic, mu: float) -> tuple[float, float]:
+        """The same without a search for other minima, for the steps of a root search."""
+        data, self._asked = Datasets(self), {}
         value = float(statistic._values(data, mu)[0])
         if math.isnan(value):
             raise CalculationError(f"The statistic {statistic.name!r} is NaN at mu = {mu:g}.")
@@ -80,6 +97,7 @@ class Analysis:
             )
         self._notes: dict[str, None] = {}
         self._bounded: list[Profile] = []
+        self._others: dict[bytes, SingleFits] = {}
         if self.likelihood.data is None:
             truth = Truth.prefit(model, injected)
             self.start, self.data = truth.theta, self.prefit_asimov(injected)
@@ -101,7 +119,7 @@ class Analysis:
     def tested(self, mu: float, kind: ToyKind = "frequentist") -> Truth:
         """The hypothesis ``mu`` in a test of this dataset. Frequentist ones are fitted to it."""
         if kind == "frequentist":
-            return Truth(self.model, self.fits.profile().at(mu).theta, is_fitted=True)
+            return Truth(self.model, self.fits.profile().lowest_at(mu).theta, is_fitted=True)
         return Truth(self.model, self.prefit(mu), is_fitted=False)
 
     def prefit_asimov(self, mu: float | None) -> Dataset:
@@ -142,9 +160,45 @@ class Analysis:
     def bounded_profile(self, bounds: Mapping[int, tuple[float, float]] | None = None) -> Profile:
         """The profile in the signal strength within the model's own bounds, or these."""
         self._bounded.append(
-            Profile(Objective(self.likelihood, bounds or {}), self.data, start=self.start)
+            Profile(BestFit(Objective(self.likelihood, bounds or {}), self.data, self.start))
         )
         return self._bounded[-1]
+
+    def asimov_fits(self, data: Dataset, truth: Array) -> SingleFits:
+        """The fits of the Asimov dataset at the vector ``truth``, which are kept and checked."""
+        return self._others.setdefault(truth.tobytes(), SingleFits(self.likelihood, data, truth))
+
+    def _profiles(self) -> list[Profile]:
+        every = (self.fits, *self._others.values())
+        return [*self._bounded, *(profile for fits in every for profile in fits.profiles.values())]
+
+    def settled(self, calculate: Callable[[], _R]) -> _R:
+        """Repeat a calculation until no minimum that it used has given way to a lower one.
+
+        So all numbers of one result come from the same minima. Fits are kept between the rounds.
+        """
+        notes = self._notes
+        for _ in range(MOST_ROUNDS):
+            before, self._notes = self._revisions(), dict(notes)
+            try:
+                result = calculate()
+            except CalculationError:
+                if self._revisions() == before:
+                    raise
+                continue
+            for profile in self._profiles():
+                profile.review()
+            if self._revisions() == before:
+                return result
+        raise restless()
+
+    def _revisions(self) -> int:
+        return sum(profile.fit.revision for profile in self._profiles())
+
+    def require_finite_fit(self, profile: Profile) -> None:
+        """Refuse to go on from a best fit whose parameter has run away."""
+        if profile.runs_away:
+            raise CalculationError(_runaway(profile.name))
 
     def covariance(self, profile: Profile) -> Covariance:
         """The covariance at a profile's best fit."""
@@ -177,11 +231,7 @@ class Analysis:
 
     def provenance(self, method: str, seed: int | None = None, **settings: Any) -> dict[str, Any]:
         """The fields that all results share."""
-        if any(p.has_several_minima for p in (*self._bounded, *self.fits.profiles.values())):
-            self.note(
-                "The likelihood has several minima, as one-sided systematics can cause. The lowest "
-                "that was found is used; a single fit, as in other tools, may end in another."
-            )
+        self._note_minima()
         return {
             "method": method,
             "data": self.label,
@@ -190,6 +240,29 @@ class Analysis:
             "seed": seed,
             "warnings": tuple(self._notes),
         }
+
+    def _note_minima(self) -> None:
+        fits = [profile.fit for profile in self._profiles()]
+        if any(fit.valleys for fit in fits):
+            self.note(
+                "The likelihood has several minima, as one-sided systematics can cause. The lowest "
+                "that was found is used; a single fit, as in other tools, may end in another."
+            )
+        if any(fit.is_exhausted for fit in fits):
+            self.note(
+                "The search for minima was stopped while it still found lower ones, so the result "
+                "may be off. Symmetrise one-sided systematics, or merge bins with few MC events."
+            )
+        for at in sorted({at for fit in fits for at in fit.runaways}):
+            self.note(_runaway(self.likelihood.names[at]))
+
+
+def _runaway(name: str) -> str:
+    return (
+        f"There is no best fit: the likelihood keeps rising as {name} grows without end. Other "
+        "parameters cancel its effect, as large MC-statistics errors on a signal can. Constrain "
+        f"those, or bound {name}."
+    )
 
 
 def check_model(model: BaseModel) -> BaseModel:

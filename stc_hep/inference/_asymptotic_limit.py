@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from stc_hep._errors import CalculationError
-from stc_hep.fitting._profile import rising_root
+from stc_hep.fitting._profile import MOST_ROUNDS, require_root, restless, rising_root
 from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._asymptotics import (
     TWO_SIDED,
@@ -43,38 +43,52 @@ class LimitSearch:
         reach = _root_above(excess, lowest, 2.0, 1e-10)
         if not reach:
             return reach
-        mu = rising_root(
-            lambda mu: math.sqrt(self._test.asimov_statistic(mu)) - reach,
-            -reach,
-            reach * self._width,
+
+        def miss(mu: float) -> float:
+            return math.sqrt(self._test.asimov_statistic(mu)) - reach
+
+        mu = self._checked(
+            lambda: rising_root(miss, -reach, reach * self._width), miss, self._test.recheck_asimov
         )
         self._width = mu / reach if mu else self._width
         return mu
 
     def observed(self) -> float | None:
         """The limit from the data."""
-        for _ in range(4):
-            limit, fits = self._observed(), (self._test.analysis.fits, self._test.asimov)
-            moved = [profile.recheck() for each in fits for profile in each.profiles.values()]
-            if not any(moved):
-                break
-        return limit
+        return self._checked(self._observed, self._miss, self._test.recheck)
+
+    def _checked(
+        self,
+        find: Callable[[], float | None],
+        miss: Callable[[float], float],
+        recheck: Callable[[float], bool],
+    ) -> float | None:
+        """A root at which no fit has a lower minimum, and which does solve its equation."""
+        data = self._test.analysis.fits.profile()
+        for _ in range(MOST_ROUNDS):
+            mu = find()
+            if not mu:
+                return mu
+            off = miss(mu)
+            if not recheck(mu):
+                # At a low confidence level the limit can be the best fit, where CLs has a step.
+                require_root(0.0 if mu == data.estimate else off, data.name, mu)
+                return mu
+        raise restless()
+
+    def _miss(self, mu: float) -> float:
+        return straighten(log_criterion(self._criterion, self._test.observed(mu)[1])) - self._goal
 
     def _observed(self) -> float | None:
-        def excess(mu: float) -> float:
-            return (
-                straighten(log_criterion(self._criterion, self._test.observed(mu)[1])) - self._goal
-            )
-
         best = self._test.analysis.fits.profile().estimate
         # Below the best fit, one-sided p-values are a half or more.
         above_best = self._test.name in TWO_SIDED or self._goal >= straighten(math.log(0.5))
         if above_best and best > 1e-3 * self._width:
-            limit = _root_above(excess, best, self._goal * self._width, 1e-6)
+            limit = _root_above(self._miss, best, self._goal * self._width, 1e-6)
             return best if limit == 0 else limit
         if self._criterion == "cls" and self._test.name not in TWO_SIDED:
-            return rising_root(excess, -self._goal, self._goal * self._width)
-        return _root_above(excess, 1e-3 * self._width, self._width, 1e-6)
+            return rising_root(self._miss, -self._goal, self._goal * self._width)
+        return _root_above(self._miss, 1e-3 * self._width, self._width, 1e-6)
 
 
 def _root_above(
@@ -98,6 +112,8 @@ def asymptotic_limit(
     """The result, with a scan around the limits for plots."""
     analysis, search = test.analysis, LimitSearch(test, cl, criterion)
     poi = analysis.model.poi
+    if not analysis.blind:
+        analysis.require_finite_fit(analysis.fits.profile())
     expected = tuple(search.expected(quantile) for quantile in quantiles)
     observed = None if analysis.blind else search.observed()
     if (observed is None and not analysis.blind) or all(limit is None for limit in expected):
@@ -121,6 +137,13 @@ def asymptotic_limit(
     if grid is None:
         grid = sorted({*np.linspace(0.01, 1.15, _SCAN_POINTS) * top, *filter(None, limits)})
     scan = _scan(test, criterion, quantiles, grid)
+    if observed and scan.observed is not None:
+        again = scan.mu[(scan.mu > 1.01 * observed) & (scan.observed > 1.02 * (1 - cl))]
+        if len(again):
+            analysis.note(
+                f"{poi} = {again[0]:.4g} is not excluded, although it lies above the observed "
+                "limit: the likelihood has a second minimum there. Look at the limit's scan."
+            )
     return LimitResult(
         observed=observed,
         expected=expected,
@@ -155,6 +178,8 @@ def _scan(
     for mu in map(float, grid):
         # The scan is for plots: a point that fails to fit is left out, and the limits stand.
         with suppress(CalculationError):
+            if test.has_several_minima:
+                test.recheck(mu)
             reach = math.sqrt(test.asimov_statistic(mu))
             tails: list[tuple[ArrayLike, ArrayLike]] = [
                 test.observed(mu)[1],

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from stc_hep._errors import InputError
 from stc_hep._types import Array
-from stc_hep.inference._analysis import Analysis, SingleFits
+from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._statistics import Statistic
 from stc_hep.model._base import BaseModel
 from stc_hep.model._matrix import column
@@ -97,18 +97,18 @@ class AsymptoticTest:
 
     def __init__(self, analysis: Analysis, statistic: Statistic, *, prefit: bool) -> None:
         self.analysis, self.statistic, self.name = analysis, statistic, check_asymptotic(statistic)
-        likelihood, self.prefit = analysis.likelihood, prefit
+        self.prefit = prefit
         analysis.note_frozen_poi()
         if analysis.blind:
             self._background, self.asimov = analysis.start, analysis.fits
         elif prefit:
             self._background = analysis.prefit(0.0)
-            self.asimov = SingleFits(likelihood, analysis.prefit_asimov(0.0), self._background)
+            self.asimov = analysis.asimov_fits(analysis.prefit_asimov(0.0), self._background)
         else:
             truth = analysis.tested(0.0)
             self._background, data = truth.theta, truth.asimov()
             analysis.check_explained(self._background, fatal=False)
-            self.asimov = SingleFits(likelihood, data, self._background)
+            self.asimov = analysis.asimov_fits(data, self._background)
 
     def asimov_statistic(self, mu: float) -> float:
         """The profile statistic of the background-only Asimov dataset."""
@@ -116,8 +116,23 @@ class AsymptoticTest:
 
     def observed(self, mu: float) -> tuple[float, tuple[Array, Array]]:
         """The statistic, and ln CLs+b and ln CLb."""
-        value, _ = self.analysis.fits.statistic(self.statistic, mu)
+        value, _ = self.analysis.fits.quick_statistic(self.statistic, mu)
         return value, log_tails(self.name, value, self.asimov_statistic(mu))
+
+    @property
+    def has_several_minima(self) -> bool:
+        """Whether a search has found a lower minimum, in the data or the Asimov dataset."""
+        both = (self.analysis.fits, self.asimov)
+        return any(profile.fit.valleys for fits in both for profile in fits.profiles.values())
+
+    def recheck_asimov(self, mu: float) -> bool:
+        """Search the Asimov dataset's fit at ``mu`` for a lower minimum, and say if there is one."""
+        return self.asimov.profile().recheck(mu)
+
+    def recheck(self, mu: float) -> bool:
+        """The same for all fits that `observed` uses."""
+        self.observed(mu)
+        return self.analysis.fits.recheck() | self.recheck_asimov(mu)
 
     def note_few_events(self, mu: float) -> None:
         """Say so if too few events decide the test for the formulas to hold."""

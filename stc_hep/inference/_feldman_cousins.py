@@ -38,6 +38,11 @@ def feldman_cousins(
     """
     cl, analysis = check_level(cl), Analysis(model, blind=blind)
     method = plain_toys(method or Toys(DEFAULT_TOYS), "A Feldman-Cousins interval")
+    analysis.require_finite_fit(analysis.fits.profile())
+    return analysis.settled(lambda: _interval(analysis, method, cl))
+
+
+def _interval(analysis: Analysis, method: Toys, cl: float) -> IntervalResult:
     with ToyRunner(analysis, BUILT_IN["ttilde"], method) as runner:
 
         def attempt() -> tuple[_Belt, float]:
@@ -52,7 +57,7 @@ def feldman_cousins(
         if min(tail.size for tail in belt.tails.values()) * (1 - cl) < FEW_TOYS:
             analysis.note(f"Fewer than {FEW_TOYS} toys decide each end of the interval. Use more.")
         return IntervalResult(
-            poi=model.poi,
+            poi=analysis.model.poi,
             cl=cl,
             interval=(low, high),
             interval_error=(low_error, high_error),

@@ -29,9 +29,10 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     """
     analysis, cl = Analysis(model, blind=blind), check_level(cl)
     likelihood, profile = analysis.likelihood, analysis.bounded_profile()
-    intervals = {model.poi: interval(analysis, profile, cl)}
-    for name in model.pois[1:]:
-        intervals[name] = interval(analysis, profile.along(likelihood.index[name]), cl)
+    lines = {name: profile.along(likelihood.index[name]) for name in model.pois}
+    intervals = analysis.settled(
+        lambda: {name: interval(analysis, line, cl) for name, line in lines.items()}
+    )
     best = profile.best
     analysis.check_explained(best.theta, fatal=True)
     covariance = analysis.covariance(profile)
@@ -64,21 +65,30 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     )
 
 
-def interval(analysis: Analysis, profile: Profile, cl: float) -> tuple[float, float]:
-    """Where the profiled NLL has risen by half the chi-square quantile, or else the bounds."""
-    rise, name = float(ndtri((1 + cl) / 2)) ** 2 / 2, analysis.likelihood.names[profile.position]
-    while True:
-        best = profile.best
-        ends = [profile.crossing(rise, direction) for direction in (-1.0, 1.0)]
-        if profile.best is best:
-            break
+def interval(
+    analysis: Analysis, profile: Profile, cl: float, *, may_be_open: bool = False
+) -> tuple[float, float]:
+    """Where the profiled NLL has risen by half the chi-square quantile, or else the bounds.
+
+    Call it within `Analysis.settled`. With ``may_be_open``, an infinite end is a warning and not
+    an error.
+    """
+    rise, name = float(ndtri((1 + cl) / 2)) ** 2 / 2, profile.name
+    if not may_be_open:
+        analysis.require_finite_fit(profile)
+    ends = [profile.crossing(rise, direction) for direction in (-1.0, 1.0)]
     for side, (value, crosses) in zip(("lower", "upper"), ends, strict=True):
-        if math.isinf(value):
+        if math.isinf(value) and may_be_open:
+            analysis.note(
+                f"The {100 * cl:.4g}% interval of {name} has no {side} end: the likelihood never "
+                "crosses that level."
+            )
+        elif math.isinf(value):
             raise CalculationError(
                 f"The data do not determine {name}: the likelihood has no {side} {100 * cl:.4g}% "
                 "crossing. Constrain, bound or freeze the parameters that it trades off against."
             )
-        if not crosses and profile.bounds[0] < profile.bounds[1]:
+        elif not crosses and profile.bounds[0] < profile.bounds[1]:
             analysis.note(
                 f"The {100 * cl:.4g}% interval of {name} ends at its {side} bound, {value:g}.",
                 quiet=value == 0,

@@ -9,7 +9,7 @@ from scipy.special import ndtri, ndtri_exp
 from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.inference import _asymptotics as asymptotics
-from stc_hep.inference._analysis import Analysis, SingleFits
+from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._executors import single_threaded
 from stc_hep.inference._methods import Method, Toys, resolve_method
 from stc_hep.inference._results import HypotestResult, SignificanceResult
@@ -43,10 +43,14 @@ def significance(
     """
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=True)
     analysis = Analysis(model, blind=blind, injected=1.0)
-    if not isinstance(method, Toys):
-        return _asymptotic_significance(analysis, chosen)
+    if isinstance(method, Toys):
+        return analysis.settled(lambda: _toy_significance(analysis, chosen, method))
+    return analysis.settled(lambda: _asymptotic_significance(analysis, chosen))
+
+
+def _toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> SignificanceResult:
     analysis.check_explained(analysis.tested(0.0, method.kind).theta, fatal=True)
-    with ToyRunner(analysis, chosen, method) as runner:
+    with ToyRunner(analysis, statistic, method) as runner:
         value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
         z = max(0.0, -float(ndtri(tail.reported)))
         return SignificanceResult(
@@ -71,8 +75,9 @@ def _asymptotic_significance(analysis: Analysis, statistic: Statistic) -> Signif
     value, _ = analysis.fits.statistic(statistic, 0.0)
     asimov = 0.0
     if name == "tevatron":
-        data = background.asimov()
-        asimov = 2 * SingleFits(analysis.likelihood, data, null).profile().rise(1.0)
+        expected = analysis.asimov_fits(background.asimov(), null).profile()
+        expected.recheck(1.0)
+        asimov = 2 * expected.rise(1.0)
     log_p = float(asymptotics.log_tails(name, value, asimov)[0])
     asymptotics.note_few_events(analysis, null, profile.estimate or 1.0)
     return SignificanceResult(
@@ -111,17 +116,28 @@ def hypotest(
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=False)
     analysis = Analysis(model, blind=blind, injected=0.0)
     band = asymptotics.resolve_quantiles(model, quantiles)
-    if isinstance(method, Toys):
+
+    def calculate() -> HypotestResult:
+        if not isinstance(method, Toys):
+            test = asymptotics.AsymptoticTest(analysis, chosen, prefit=method.prefit)
+            return _asymptotic_hypotest(test, float(mu), band)
         with ToyRunner(analysis, chosen, method) as runner:
             return _toy_hypotest(runner, float(mu), band)
-    test = asymptotics.AsymptoticTest(analysis, chosen, prefit=method.prefit)
-    value, tails = test.observed(float(mu))
-    asimov = test.asimov_statistic(float(mu))
+
+    return analysis.settled(calculate)
+
+
+def _asymptotic_hypotest(
+    test: asymptotics.AsymptoticTest, mu: float, band: tuple[float, ...]
+) -> HypotestResult:
+    test.recheck(mu)
+    value, tails = test.observed(mu)
+    asimov = test.asimov_statistic(mu)
     expected = [asymptotics.expected_log_tails(test.name, p, math.sqrt(asimov)) for p in band]
     log_cls = asymptotics.log_criterion("cls", tails)
     test.note_few_events(mu)
     return HypotestResult(
-        mu=float(mu),
+        mu=mu,
         cls=math.exp(log_cls),
         clsb=math.exp(tails[0]),
         clb=math.exp(tails[1]),
@@ -131,7 +147,7 @@ def hypotest(
         quantiles=band,
         expected=tuple(math.exp(asymptotics.log_criterion("cls", pair)) for pair in expected),
         expected_clsb=tuple(math.exp(pair[0]) for pair in expected),
-        **analysis.provenance("asymptotic", statistic=test.name, prefit=method.prefit),
+        **test.analysis.provenance("asymptotic", statistic=test.name, prefit=test.prefit),
     )
 
 
@@ -181,4 +197,5 @@ def _asimov_statistic(runner: ToyRunner, mu: float) -> float | None:
         test = asymptotics.AsymptoticTest(runner.analysis, runner.statistic, prefit=False)
     except InputError:
         return None
+    test.recheck_asimov(mu)
     return test.asimov_statistic(mu)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from stc_hep._errors import CalculationError
 from stc_hep._types import Names
+from stc_hep.fitting._best_fit import BestFit
 from stc_hep.fitting._objective import Objective
 from stc_hep.fitting._profile import Profile
+from stc_hep.fitting._restarts import DISTINCT
 from stc_hep.fitting._single import Minimum
 from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._executors import executor, single_threaded
@@ -19,6 +21,10 @@ from stc_hep.inference._progress import with_progress
 from stc_hep.model._base import BaseModel
 from stc_hep.model._likelihood import Dataset
 from stc_hep.model._selection import select
+
+_Outcome: TypeAlias = tuple[Triple, Triple] | Minimum | str
+"""A nuisance's interval and the parameter of interest along it; else a lower minimum than the best
+fit, or the reason for a failure."""
 
 
 @single_threaded
@@ -41,18 +47,26 @@ def impacts(
     """
     analysis, workers = Analysis(model, blind=blind), check_workers(workers)
     likelihood, profile = analysis.likelihood, analysis.bounded_profile()
-    low, high = _poi_interval(analysis, profile)
     names = select(parameters, [n for n in model._free_names if n != model.poi], "free nuisance")
-    with executor((model, analysis.data, profile.best), workers, client) as pool:
+
+    def refit() -> tuple[tuple[float, float], dict[int, _Outcome]]:
+        ends = _poi_interval(analysis, profile)
         tasks = [likelihood.index[name] for name in names]
-        found = dict(with_progress(pool.run(_impact, tasks), len(tasks), "nuisances"))
+        with executor((analysis.model, analysis.data, profile.best), workers, client) as pool:
+            found = dict(with_progress(pool.run(_impact, tasks), len(tasks), "nuisances"))
+        if lower := [end for at in tasks if isinstance(end := found[at], Minimum)]:
+            profile.fit.improve(min(lower, key=lambda minimum: minimum.nll))
+        return ends, found
+
+    (low, high), found = analysis.settled(refit)
     priors, ranked = prior_intervals(likelihood, analysis.data), []
     members = {group: set(listed) for group, listed in model.groups.items()}
     for name in names:
         at = likelihood.index[name]
         outcome = found[at]
-        if isinstance(outcome, str):
-            analysis.note(f"{name} is left out. {outcome}")
+        if not isinstance(outcome, tuple):
+            reason = outcome if isinstance(outcome, str) else "Its fits disagree with the best fit."
+            analysis.note(f"{name} is left out. {reason}")
             continue
         fitted, poi = outcome
         if fitted[0] == likelihood.low[at] or fitted[2] == likelihood.high[at]:
@@ -87,10 +101,11 @@ def _poi_interval(analysis: Analysis, profile: Profile) -> tuple[float, float]:
     return ends
 
 
-def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> tuple[Triple, Triple] | str:
-    """One nuisance's interval and the parameter of interest along it, or why there is none."""
+def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> _Outcome:
+    """One nuisance's fits, which follow the valley of the best fit."""
     model, data, best = shared
-    profile = Profile(Objective(model._likelihood, {}), data, at, start=best.theta, best=best)
+    objective = Objective(model._likelihood, {})
+    profile = Profile(BestFit(objective, data, best.theta, minimum=best, searches=False), at)
     try:
         low, high = (profile.crossing(0.5, direction)[0] for direction in (-1.0, 1.0))
         if math.isinf(high - low):
@@ -98,8 +113,8 @@ def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> tuple[Triple
         poi = [float(profile.at(value).theta[0]) for value in (low, profile.estimate, high)]
     except CalculationError as error:
         return str(error)
-    if profile.best.nll < best.nll - 1e-3:
-        return "Its scan found a lower minimum than the best fit: the likelihood has several."
+    if profile.best.is_below(best, DISTINCT):
+        return profile.best
     return (low, profile.estimate, high), (poi[0], poi[1], poi[2])
 
 
@@ -117,17 +132,24 @@ def uncertainty_breakdown(
         blind: Use the Asimov dataset at the start values, and never the data.
     """
     analysis = Analysis(model, blind=blind)
-    likelihood, profile = analysis.likelihood, analysis.bounded_profile()
+    profile, members = analysis.bounded_profile(), _members(model, groups)
+    return analysis.settled(lambda: _breakdown(analysis, profile, members))
+
+
+def _breakdown(
+    analysis: Analysis, profile: Profile, members: Mapping[str, list[str]]
+) -> BreakdownResult:
+    model, likelihood = analysis.model, analysis.likelihood
     low, high = _poi_interval(analysis, profile)
     best, value = profile.best, profile.estimate
     total = widths = value - low, high - value
     parts, objective = {}, profile.objective
-    for label, names in _members(model, groups).items():
+    for label, names in members.items():
         held = [likelihood.index[name] for name in names if name != model.poi]
         objective = objective.within({at: (best.theta[at], best.theta[at]) for at in held})
-        low, high = interval(
-            analysis, Profile(objective, analysis.data, start=best.theta, best=best), ONE_SIGMA
-        )
+        frozen = BestFit(objective, analysis.data, best.theta, minimum=best)
+        low, high = interval(analysis, Profile(frozen), ONE_SIGMA)
+        profile.fit.improve(frozen.minimum)
         left = value - low, high - value
         down, up = (math.sqrt(max(a**2 - b**2, 0.0)) for a, b in zip(widths, left, strict=True))
         parts[label], widths = (down, up), left

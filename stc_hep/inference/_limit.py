@@ -58,8 +58,12 @@ def upper_limit(
         from stc_hep.inference._toy_limit import toy_limit
 
         return toy_limit(analysis, chosen, method, cl, criterion, band, points)
-    test = AsymptoticTest(analysis, chosen, prefit=method.prefit)
-    return asymptotic_limit(test, cl, criterion, band, points)
+
+    def calculate() -> LimitResult:
+        test = AsymptoticTest(analysis, chosen, prefit=method.prefit)
+        return asymptotic_limit(test, cl, criterion, band, points)
+
+    return analysis.settled(calculate)
 
 
 def _check_grid(grid: ArrayLike) -> list[float]:

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stc_hep._errors import InputError
 from stc_hep._types import Array, Names
+from stc_hep.fitting._best_fit import BestFit
 from stc_hep.fitting._profile import Profile
-from stc_hep.fitting._single import Minimum, minimise
+from stc_hep.fitting._single import minimise
 from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._executors import single_threaded
 from stc_hep.inference._fit import ONE_SIGMA, interval
@@ -53,29 +53,34 @@ def likelihood_scan(
         if grid is not None
     }
     profile = analysis.bounded_profile(bounds)
-    positions = [likelihood.index[name] for name in grids]
-    axes = [
-        _default_grid(analysis, profile.along(at), count) if grid is None else grid
-        for at, grid in zip(positions, grids.values(), strict=True)
-    ]
-    if math.prod(map(len, axes)) > _MOST_POINTS:
+    lines = [profile.along(likelihood.index[name]) for name in grids]
+    if math.prod(count if grid is None else len(grid) for grid in grids.values()) > _MOST_POINTS:
         raise InputError(f"A scan may have at most {_MOST_POINTS:,} points. Use a coarser grid.")
-    nll, lowest = _scan(profile, positions, axes)
-    profile.improve(lowest)
-    if failed := int(np.isnan(nll).sum()):
-        analysis.note(
-            f"The fit failed at {failed} of {nll.size} points, which are NaN in the scan."
+
+    def calculate() -> ScanResult:
+        intervals = {
+            cl: tuple(interval(analysis, line, cl, may_be_open=True) for line in lines)
+            for cl in (ONE_SIGMA, 0.95)
+        }
+        axes = [
+            _default_grid(line, ends, count) if grid is None else grid
+            for line, ends, grid in zip(lines, intervals[ONE_SIGMA], grids.values(), strict=True)
+        ]
+        nll = _scan(profile.fit, [line.position for line in lines], axes)
+        if failed := int(np.isnan(nll).sum()):
+            analysis.note(
+                f"The fit failed at {failed} of {nll.size} points, which are NaN in the scan."
+            )
+        return ScanResult(
+            names=tuple(grids),
+            axes=tuple(axes),
+            delta_nll=np.maximum(nll - profile.best.nll, 0.0),
+            best_fit=tuple(line.estimate for line in lines),
+            intervals=intervals,
+            **analysis.provenance("profile likelihood"),
         )
-    lines = [profile.along(at) for at in positions]
-    intervals = {cl: tuple(interval(analysis, p, cl) for p in lines) for cl in (ONE_SIGMA, 0.95)}
-    return ScanResult(
-        names=tuple(grids),
-        axes=tuple(axes),
-        delta_nll=np.maximum(nll - profile.best.nll, 0.0),
-        best_fit=tuple(float(profile.best.theta[at]) for at in positions),
-        intervals=intervals,
-        **analysis.provenance("profile likelihood"),
-    )
+
+    return analysis.settled(calculate)
 
 
 def _grids(
@@ -97,32 +102,40 @@ def _grids(
     return grids
 
 
-def _default_grid(analysis: Analysis, profile: Profile, count: int) -> Array:
-    low, high = (profile.crossing(_DEFAULT_RISE, direction)[0] for direction in (-1.0, 1.0))
-    if math.isinf(high - low):
-        low, high = interval(analysis, profile, ONE_SIGMA)
-        low, high = max(2 * low - high, profile.bounds[0]), min(2 * high - low, profile.bounds[1])
-    return np.linspace(low, high, count)
+def _default_grid(profile: Profile, one_sigma: tuple[float, float], count: int) -> Array:
+    """Three standard deviations to either side or, where the curve stays lower, what shows that."""
+    ends = [profile.crossing(_DEFAULT_RISE, direction)[0] for direction in (-1.0, 1.0)]
+    centre = float(profile.fit.start[profile.position]) if profile.runs_away else profile.estimate
+    reach = [abs(end - centre) for end in one_sigma if math.isfinite(end) and end != centre]
+    width = max(reach, default=max(abs(centre), 1.0))
+    low, high = (
+        end if math.isfinite(end) and not profile.runs_away else centre + side * 4 * width
+        for side, end in zip((-1, 1), ends, strict=True)
+    )
+    return np.linspace(max(low, profile.bounds[0]), min(high, profile.bounds[1]), count)
 
 
-def _scan(profile: Profile, positions: list[int], axes: list[Array]) -> tuple[Array, Minimum]:
-    """The NLL on the grid, and its lowest point. Each fit starts from an inner neighbour."""
-    best = lowest = profile.best
+def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
+    """The NLL on the grid. Each fit starts from an inner neighbour."""
+    best = lowest = fit.minimum
     centre = [
         int(np.abs(axis - best.theta[at]).argmin())
         for at, axis in zip(positions, axes, strict=True)
     ]
     nll = np.full([len(axis) for axis in axes], np.nan)
-    done: dict[tuple[int, ...], Minimum] = {}
-    metric = None
+    done: dict[tuple[int, ...], Array] = {}
+    near = None
     outwards = sorted(np.ndindex(nll.shape), key=lambda c: np.abs(np.subtract(c, centre)).sum())
     for cell in with_progress(outwards, nll.size, "points"):
         offset = np.subtract(cell, centre)
         inwards = cell - np.sign(offset) * (np.arange(len(cell)) == np.abs(offset).argmax())
-        fixed = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
-        start = done.get(tuple(inwards.tolist()), best).theta
-        found = minimise(profile.objective.within(fixed), start, profile.data, metric=metric)
+        values = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
+        fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best.theta)
+        found = minimise(fixed, start, fit.data, near=near)
+        if fit.is_rough:
+            found = fit.search(fixed, found)
         if found.converged:
-            nll[cell], metric, done[cell] = found.nll, found.metric, replace(found, metric=None)
+            nll[cell], near, done[cell] = found.nll, found, found.theta
             lowest = min(lowest, found, key=lambda point: point.nll)
-    return nll, lowest
+    fit.improve(lowest)
+    return nll

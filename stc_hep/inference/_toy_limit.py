@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,9 +13,10 @@ from stc_hep.inference._asymptotic_limit import LimitSearch, note_artefacts
 from stc_hep.inference._asymptotics import TWO_SIDED, AsymptoticTest, straighten
 from stc_hep.inference._crossing import Curve
 from stc_hep.inference._methods import Toys
+from stc_hep.inference._pooling import neighbours, pooled, summed
 from stc_hep.inference._results import LimitResult, LimitScan
 from stc_hep.inference._statistics import BUILT_IN, Statistic
-from stc_hep.inference._tails import FEW_TOYS, Ratio, toy_tests
+from stc_hep.inference._tails import FEW_TOYS, Ratio, ToyTest, toy_tests
 from stc_hep.inference._toy_runner import ToyRunner
 
 _ROUNDS = 16
@@ -38,17 +39,29 @@ class _Search:
             1 - cl,
         )
         self.points: dict[float, list[Ratio]] = {}
+        self._band: dict[float, list[Ratio]] = {}  # The same with neighbours' toys pooled.
         self.targets = range(int(runner.analysis.blind), len(quantiles) + 1)
         self.median = 1 + int(np.argmin(np.abs(np.subtract(quantiles, 0.5))))
         self.main = self.median if runner.analysis.blind else 0
         self._smallest = self._largest = 0.0
 
-    def test(self, strengths: Sequence[float]) -> None:
-        step = max(_TOYS_AT_ONCE // self.runner.size, 1)
-        for first in range(0, len(strengths), step):
-            for test in toy_tests(self.runner, strengths[first : first + step]):
+    def test(self, strengths: Sequence[float], *, pool: bool = False) -> None:
+        """Draw toys at these points. With ``pool`` they rise, and may share toys for the band."""
+        tests = self._tests(strengths)
+        for group in neighbours(tests) if pool else ([test] for test in tests):
+            for test in group:
                 expected = test.expected(self.quantiles, self.criterion)
                 self.points[test.mu] = [test.at(test.statistic), *expected]
+            if (joined := pooled(group)) is None:
+                self._band |= {test.mu: self.points[test.mu] for test in group}
+            else:
+                expected = joined.expected(self.quantiles, self.criterion)
+                self._band[joined.mu] = [self.points[group[0].mu][0], *expected]
+
+    def _tests(self, strengths: Sequence[float]) -> Iterator[ToyTest]:
+        step = max(_TOYS_AT_ONCE // self.runner.size, 1)
+        for first in range(0, len(strengths), step):
+            yield from toy_tests(self.runner, strengths[first : first + step])
 
     def _room(self, ratio: Ratio) -> float:
         """How many toys the tail of CLs+b would hold if the criterion were at its goal."""
@@ -65,8 +78,8 @@ class _Search:
         two_sided = target == 0 and self.runner.statistic.name in TWO_SIDED
         lowest = self.runner.analysis.fits.profile().estimate if two_sided else 0.0
         pools: list[list[tuple[float, Ratio]]] = []
-        for mu, ratios in sorted(self.points.items()):
-            if mu > lowest and self._room(ratios[target]):
+        for mu, ratios in sorted((self._band if target else self.points).items()):
+            if mu > lowest:
                 thin = pools and sum(self._room(ratio) for _, ratio in pools[-1]) < _ENOUGH
                 if not (thin and mu < 1.15 * pools[-1][0][0]):
                     pools.append([])
@@ -79,11 +92,10 @@ class _Search:
             rooms = np.array([self._room(ratio) for _, ratio in pool])
             if rooms.sum() > 0.999:  # Else even one toy in the tail would lie above the goal.
                 weights = rooms / rooms.sum()
-                values, errors = np.array([ratio.estimate(self.criterion) for _, ratio in pool]).T
-                error = float(np.linalg.norm(weights * errors))
-                y = straighten(math.log(weights @ values or 0.5 * min(error, self.alpha)))
+                value, error = summed([ratio for _, ratio in pool]).estimate(self.criterion)
+                y = straighten(math.log(value or 0.5 * min(error, self.alpha)))
                 y_error = error * math.sqrt(math.pi / 2) * math.exp(y**2 / 2)
-                rows.append((weights @ [mu for mu, _ in pool], y - goal, y_error, not values.any()))
+                rows.append((weights @ [mu for mu, _ in pool], y - goal, y_error, not value))
         x, y_values, errors, empty = np.array(rows).reshape(-1, 4).T
         return Curve(x, y_values, errors, empty > 0, -goal)
 
@@ -163,10 +175,18 @@ class _Search:
             )
         return f"the grid starts too late: its first point, mu = {last:g}, is excluded already."
 
-    def tail_count(self, target: int, limit: float) -> float:
-        """About how many toys decide a target's limit."""
+    def tail_counts(self, target: int, limit: float) -> tuple[float, float]:
+        """About how many toys decide a target's limit: in all, and at a single point.
+
+        For the band, a point also needs background toys on both sides of the quantile.
+        """
         pool = min(self._pools(target), key=lambda pool: abs(pool[0][0] - limit))
-        return sum(self._room(ratio) for _, ratio in pool)
+        rooms = [self._room(ratio) for _, ratio in pool]
+        if not target:
+            return sum(rooms), math.inf
+        share = self.quantiles[target - 1]
+        beyond = max(ratio.clb.size for _, ratio in pool) * min(share, 1 - share)
+        return sum(rooms), min(max(rooms), beyond)
 
     def scan(self) -> LimitScan:
         strengths = sorted(self.points)
@@ -215,42 +235,59 @@ def toy_limit(
     grid: Sequence[float] | None,
 ) -> LimitResult:
     """The limits from the stored points, from the user's grid, or from a search."""
-    with ToyRunner(analysis, statistic, method) as runner:
-        if grid is None and (stored := runner.stored_strengths()) is not None:
-            grid = [mu for mu in stored if runner.has_stored(mu, mu) and runner.has_stored(mu, 0.0)]
-            if not grid:
-                raise InputError(
-                    "The files hold no mu with toys of both hypotheses. Finish the runs."
-                )
-        guesses = [] if grid else _guesses(analysis, cl, criterion, quantiles)
+    guesses: list[float] = []
+    if not (grid or method._files):
+        analysis.require_finite_fit(analysis.fits.profile())
+        guesses = analysis.settled(lambda: _guesses(analysis, cl, criterion, quantiles))
 
-        def attempt() -> tuple[_Search, float]:
-            search = _Search(runner, cl, criterion, quantiles)
-            if grid:
-                search.test(grid)
-            else:
-                search.explore(guesses)
-            main = search.limit(search.main)
-            if main is None:
-                return search, 0.0 if len(search.curve(search.main).x) else math.inf
-            return search, main[1] / main[0] if main[0] else 0.0
+    def calculate() -> LimitResult:
+        with ToyRunner(analysis, statistic, method) as runner:
+            return _toy_limit(runner, cl, criterion, quantiles, grid, guesses)
 
-        search = runner.to_precision(attempt)
-        limits = _limits(search)
-        values, errors = ([None if pair is None else pair[i] for pair in limits] for i in (0, 1))
-        note_artefacts(analysis, values)
-        return LimitResult(
-            observed=values[0],
-            observed_error=errors[0],
-            expected=tuple(values[1:]),
-            expected_error=tuple(errors[1:]),
-            quantiles=quantiles,
-            cl=cl,
-            criterion=criterion,
-            poi=analysis.model.poi,
-            scan=search.scan(),
-            **runner.provenance(grid=grid and tuple(grid)),
-        )
+    return analysis.settled(calculate)
+
+
+def _toy_limit(
+    runner: ToyRunner,
+    cl: float,
+    criterion: Literal["cls", "clsb"],
+    quantiles: tuple[float, ...],
+    grid: Sequence[float] | None,
+    guesses: Sequence[float],
+) -> LimitResult:
+    analysis = runner.analysis
+    if grid is None and (stored := runner.stored_strengths()) is not None:
+        grid = [mu for mu in stored if runner.has_stored(mu, mu) and runner.has_stored(mu, 0.0)]
+        if not grid:
+            raise InputError("The files hold no mu with toys of both hypotheses. Finish the runs.")
+
+    def attempt() -> tuple[_Search, float]:
+        search = _Search(runner, cl, criterion, quantiles)
+        if grid:
+            search.test(grid, pool=True)
+        else:
+            search.explore(guesses)
+        main = search.limit(search.main)
+        if main is None:
+            return search, 0.0 if len(search.curve(search.main).x) else math.inf
+        return search, main[1] / main[0] if main[0] else 0.0
+
+    search = runner.to_precision(attempt)
+    limits = _limits(search)
+    values, errors = ([None if pair is None else pair[i] for pair in limits] for i in (0, 1))
+    note_artefacts(analysis, values)
+    return LimitResult(
+        observed=values[0],
+        observed_error=errors[0],
+        expected=tuple(values[1:]),
+        expected_error=tuple(errors[1:]),
+        quantiles=quantiles,
+        cl=cl,
+        criterion=criterion,
+        poi=analysis.model.poi,
+        scan=search.scan(),
+        **runner.provenance(grid=grid and tuple(grid)),
+    )
 
 
 def _limits(search: _Search) -> list[tuple[float, float] | None]:
@@ -266,8 +303,14 @@ def _limits(search: _Search) -> list[tuple[float, float] | None]:
         limits[target] = found = search.limit(target)
         if found is None:
             analysis.note(f"The {names[target]} is missing: {search.why_not(target)}")
-        elif search.tail_count(target, found[0]) < FEW_TOYS:
+        elif (counts := search.tail_counts(target, found[0]))[0] < FEW_TOYS:
             analysis.note(f"The {names[target]} rests on fewer than {FEW_TOYS} toys. Use more.")
+        elif counts[1] < FEW_TOYS / 2:
+            analysis.note(
+                f"The {names[target]} may be biased by more than its error, because each tested mu "
+                "has too few toys of its own. Use fewer points with more toys, or give all jobs "
+                "the same grid."
+            )
         elif found[0] and found[1] > 0.1 * found[0]:
             analysis.note(f"The {names[target]} is uncertain by over 10%. Use more toys or points.")
     # Noise can swap neighbours in the band. The one nearer the median is the better measured.

@@ -16,8 +16,8 @@ from typing import Self
 import numpy as np
 
 from stc_hep._types import Array
+from stc_hep.fitting._best_fit import BestFit
 from stc_hep.fitting._objective import Objective
-from stc_hep.fitting._profile import Profile
 from stc_hep.model._base import BaseModel
 from stc_hep.model._likelihood import Dataset, ToyKind
 
@@ -44,7 +44,7 @@ class Truth:
         likelihood, start = model._likelihood, model._likelihood.start.copy()
         start[0] = mu
         held = {at: (start[at], start[at]) for at in map(likelihood.index.__getitem__, model.pois)}
-        best = Profile(Objective(likelihood, held), data, start=start).best
+        best = BestFit(Objective(likelihood, held), data, start).minimum
         return cls(model, best.theta, is_fitted=True)
 
     @property

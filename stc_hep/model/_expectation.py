@@ -4,6 +4,7 @@ Arrays have one column for each member of the batch, so that every operation run
 contiguous rows.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -92,6 +93,12 @@ class Expectation:
             layout.cell_column[self._pool_cells],
             layout.errors[self._pool_cells] ** 2,
         )
+
+    def rounded(self, width: float) -> "Expectation | None":
+        """A copy with the corners of the templates' floors rounded off, if they have any."""
+        twin = copy.copy(self)
+        twin._morphing = self._morphing and self._morphing.rounded(width)
+        return twin if twin._morphing else None
 
     def terms(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The bases stacked on the slopes, and the map from a gradient in them to ``outer``."""

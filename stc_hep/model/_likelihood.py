@@ -86,6 +86,10 @@ class Likelihood(ABC):
         """As `evaluate`, with the inner parameters fitted between the columns of bounds."""
         return Profiled(*self.evaluate(outer, data), outer[:0])
 
+    def rounded(self, width: float) -> "Likelihood | None":
+        """A copy whose kinks are rounded off over ``width`` standard deviations, if it has any."""
+        return None
+
     def inner_curvature(self, theta: Array, data: Dataset) -> Iterator[tuple[Array, Array]]:
         """The positions and the Hessian of each independent block of inner parameters."""
         yield from ()

@@ -1,5 +1,6 @@
 """Templates as functions of the shape parameters, under Combine's or HistFactory's rules."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -118,11 +119,24 @@ class Morphing:
             c.is_log or (c.keeps_total and c.base.sum() != c.sample.template.total) for c in columns
         )
         self._compile_deltas(columns, index)
+        self._rounding: Array | None = None
+
+    def rounded(self, width: float) -> "Morphing | None":
+        """A copy whose floors have round corners, or None if no bin can run into its floor.
+
+        Each corner becomes a parabola that reaches ``width`` standard deviations of the shape
+        parameters to either side.
+        """
+        if not self._spread.any():
+            return None
+        twin = copy.copy(self)
+        twin._rounding = np.maximum(width * self._spread, 1e-300)
+        return twin
 
     def _compile_deltas(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
         """delta = x (U - D)/2 + x S(x/q) (U + D - 2H)/2 is linear in two features of x."""
         features: dict[tuple[int, float], int] = {}
-        strips, row = [], 0
+        strips, row, variance = [], 0, np.zeros(self.size)
         for item in columns:
             smallest = min(1.0, *(shape.scale for shape in item.shapes))
             for shape in item.shapes:
@@ -131,7 +145,12 @@ class Morphing:
                 down, up = item.deltas(shape)
                 strips.append((row, 2 * at, (up - down) * (shape.scale / 2)))
                 strips.append((row, 2 * at + 1, (up + down) * (shape.scale / 2)))
+                if not item.is_log and np.isfinite(item.floor):
+                    variance[row : row + len(up)] += (up**2 + down**2) * shape.scale**2 / 2
             row += len(item.base)
+        # Variations that equal the nominal template but for rounding do not move a bin.
+        self._spread = column(np.sqrt(variance))
+        self._spread[self._spread < np.abs(self._floor)] = 0.0
         parameters = [parameter for parameter, _ in features]
         self._parameters = as_index(parameters)
         self._sharpness = column([sharpness for _, sharpness in features])
@@ -162,6 +181,9 @@ class Morphing:
         above = raw >= self._floor if self._has_floor else None
         clipped = above is not None and not above.all()
         contents = np.maximum(raw, self._floor) if clipped else raw
+        if self._rounding is not None:
+            above, clipped = np.clip((raw - self._floor) / (2 * self._rounding) + 0.5, 0, 1), True
+            contents = np.where(above < 1, self._floor + self._rounding * above**2, raw)
         rescale = self._always_rescale or (clipped and bool(self._kept.any()))
         if rescale:
             sums = np.where(self._kept, self._sum(contents), np.inf)
