@@ -209,8 +209,8 @@ def require_root(miss: float, name: str, value: float) -> None:
     """Refuse the end of a root search if it misses its target, in standard deviations."""
     if not abs(miss) < 0.02:
         raise CalculationError(
-            f"The profile likelihood jumps at {name} = {value:.6g}, so the crossing that was sought "
-            "does not exist there. Look for formulas with steps, and for yields that turn negative."
+            f"The profile likelihood jumps at {name} = {value:.6g}, so the crossing does not exist "
+            "there. Look for formulas with steps, and for yields that turn negative."
         )
 
 

@@ -71,7 +71,7 @@ def minimise(
         if not (found.rounding and _is_accurate(objective, found)):
             found = _over_kinks(objective, found, data, _WIDTHS[1:])
     else:
-        found = _newton(objective, outer, data, near and near.metric)
+        found = _newton(objective, outer, data, near.metric if near else None)
         if _is_on_kink(objective, found.outer, found.nll, data):
             found = _over_kinks(objective, found, data, _WIDTHS)
     return found if found.converged else confirm(objective, found, data)

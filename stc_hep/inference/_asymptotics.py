@@ -126,7 +126,7 @@ class AsymptoticTest:
         return any(profile.fit.valleys for fits in both for profile in fits.profiles.values())
 
     def recheck_asimov(self, mu: float) -> bool:
-        """Search the Asimov dataset's fit at ``mu`` for a lower minimum, and say if there is one."""
+        """Search the Asimov fit at ``mu`` for a lower minimum, and say if there is one."""
         return self.asimov.profile().recheck(mu)
 
     def recheck(self, mu: float) -> bool:

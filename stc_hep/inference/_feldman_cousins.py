@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from stc_hep._arguments import checked
 from stc_hep._errors import CalculationError
 from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._executors import single_threaded
@@ -21,6 +22,7 @@ _RESOLUTION = 1e-3
 """An end is located to this share of the coarse grid's length, unless the toys' noise is larger."""
 
 
+@checked
 @single_threaded
 def feldman_cousins(
     model: BaseModel, cl: float = 0.9, *, method: Toys | None = None, blind: bool = False

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from stc_hep._arguments import checked
 from stc_hep._errors import CalculationError
 from stc_hep.fitting._profile import Profile
 from stc_hep.inference._analysis import Analysis
@@ -18,6 +19,7 @@ ONE_SIGMA = math.erf(math.sqrt(0.5))
 _LARGEST_COVARIANCE = 2000
 
 
+@checked
 @single_threaded
 def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitResult:
     """Fit all free parameters within their bounds, which keep mu >= 0 unless you change them.

@@ -54,15 +54,18 @@ def goodness_of_fit(
         )
         least = float(likelihood.saturated_nll(analysis.data, low, high)[0])
         return GoodnessOfFitResult(statistic=2 * (best.nll - least), **about)
-    method = plain_toys(method, "The goodness of fit")
-    with ToyRunner(analysis, statistic, method, varies_poi=False) as runner:
-        truth = float(best.theta[0])
-        value, tail, toys = single_tail(runner, 0.0, truth, "the p-value")
-        return GoodnessOfFitResult(
-            statistic=value,
-            p_value=tail.reported,
-            p_value_error=tail.error,
-            is_bound=tail.is_bound,
-            toys=toys,
-            **runner.provenance(degrees_of_freedom=degrees),
-        )
+    toys = plain_toys(method, "The goodness of fit")
+
+    def calculate() -> GoodnessOfFitResult:
+        with ToyRunner(analysis, statistic, toys, varies_poi=False) as runner:
+            value, tail, drawn = single_tail(runner, 0.0, float(best.theta[0]), "the p-value")
+            return GoodnessOfFitResult(
+                statistic=value,
+                p_value=tail.reported,
+                p_value_error=tail.error,
+                is_bound=tail.is_bound,
+                toys=drawn,
+                **runner.provenance(degrees_of_freedom=degrees),
+            )
+
+    return analysis.settled(calculate)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+from stc_hep._advice import advice
+from stc_hep._arguments import checked
 from stc_hep._errors import CalculationError
 from stc_hep._types import Names
 from stc_hep.fitting._best_fit import BestFit
@@ -27,6 +29,7 @@ _Outcome: TypeAlias = tuple[Triple, Triple] | Minimum | str
 fit, or the reason for a failure."""
 
 
+@checked
 @single_threaded
 def impacts(
     model: BaseModel,
@@ -94,9 +97,15 @@ def impacts(
 def _poi_interval(analysis: Analysis, profile: Profile) -> tuple[float, float]:
     ends = interval(analysis, profile, ONE_SIGMA)
     if set(ends) & set(profile.bounds):
+        poi = analysis.model.poi
+        example = advice(
+            f"model.bound({{{poi!r}: (-2, 4)}})",
+            stc=f"--bound {poi}=-2,4",
+            combine=f"--setParameterRanges {poi}=-2,4",
+        )
         analysis.note(
-            f"{analysis.model.poi} reaches its bound within one sigma, which cuts the shifts "
-            f"short. Widen its bounds, as with --bound {analysis.model.poi}=-2,4 or model.bound."
+            f"{poi} reaches its bound within one sigma, which cuts the shifts short. Widen its "
+            f"bounds, as with {example}."
         )
     return ends
 
@@ -118,6 +127,7 @@ def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> _Outcome:
     return (low, profile.estimate, high), (poi[0], poi[1], poi[2])
 
 
+@checked
 @single_threaded
 def uncertainty_breakdown(
     model: BaseModel, groups: Names | Mapping[str, Names] | None = None, *, blind: bool = False

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep.inference._analysis import Analysis
 from stc_hep.inference._asymptotic_limit import asymptotic_limit
@@ -18,6 +19,7 @@ from stc_hep.inference._statistics import StatisticLike, resolve_statistic
 from stc_hep.model._base import BaseModel
 
 
+@checked
 @single_threaded
 def upper_limit(
     model: BaseModel,

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stc_hep._arguments import checked
 from stc_hep._errors import InputError
 from stc_hep._types import Array, Names
 from stc_hep.fitting._best_fit import BestFit
@@ -24,6 +25,7 @@ _MOST_POINTS = 10**6
 _DEFAULT_RISE = 4.5
 
 
+@checked
 @single_threaded
 def likelihood_scan(
     model: BaseModel,

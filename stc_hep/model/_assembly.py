@@ -46,6 +46,7 @@ class Draft:
     groups: dict[str, list[str]] = field(default_factory=dict)
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    is_card: bool = False
     variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
     """The histograms behind the shapes, until `align` has put their bins in order."""
 
@@ -176,7 +177,7 @@ def assemble(draft: Draft) -> Model:
     if automatic:
         groups[MC_STATS] = automatic
     for channel in spec.channels:
-        check_data(channel)
+        check_data(channel, accepts_floors=draft.is_card)
     model = Model(replace(spec, groups=groups))
     _check_start(model)
     for note in draft.notes:

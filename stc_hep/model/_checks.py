@@ -71,8 +71,11 @@ def _bins(positions: Array) -> str:
     return f"bin{'s' * (len(positions) > 1)} {listed}"
 
 
-def check_data(channel: Channel) -> None:
-    """Refuse negative counts, and events in a bin to which no process can contribute."""
+def check_data(channel: Channel, *, accepts_floors: bool = False) -> None:
+    """Refuse negative counts, and events in a bin to which no process can contribute.
+
+    With ``accepts_floors`` such events only get a warning, because Combine runs such cards.
+    """
     if channel.data is None:
         return
     if channel.data.min() < 0:
@@ -80,6 +83,27 @@ def check_data(channel: Channel) -> None:
             f"Channel {channel.name!r}, data, bin {channel.data.argmin()}: the count is "
             f"{channel.data.min():g}. Data cannot be negative; make what you subtract a background."
         )
+    if not len(bins := unexpected_bins(channel)):
+        return
+    names = ", ".join(repr(sample.name) for sample in channel.samples[:8])
+    problem = (
+        f"Channel {channel.name!r}, {_bins(bins)}: the data have {channel.data[bins[0]]:g} events, "
+        f"but no process ({names}) expects any."
+    )
+    remedy = "Merge the bin with a neighbour, or add the missing background."
+    if not accepts_floors:
+        raise InputError(f"{problem} {remedy}")
+    warn(
+        f"{problem} The model CANNOT describe these data. As in Combine, the events are put down "
+        f"to the floors of the templates ({FLOOR:g} of each), so results rest on an arbitrary "
+        f"number: do not publish them. {remedy}"
+    )
+
+
+def unexpected_bins(channel: Channel) -> Array:
+    """The bins that hold events although all their templates are empty."""
+    if channel.data is None:
+        return np.zeros(0, dtype=int)
     possible = np.zeros(channel.size, dtype=bool)
     for sample in channel.samples:
         for values in (sample.template.values, *(v for s in sample.shapes for v in (s.down, s.up))):
@@ -87,11 +111,4 @@ def check_data(channel: Channel) -> None:
     possible[[term.bin for term in channel.mc_terms]] = True
     # Pseudo-data hold the floors themselves, which are not events.
     least = min(1e-6 + 100 * FLOOR * channel.data.sum(), 0.5)
-    impossible = np.flatnonzero(~possible & (channel.data > least))
-    if len(impossible):
-        names = ", ".join(repr(sample.name) for sample in channel.samples[:8])
-        raise InputError(
-            f"Channel {channel.name!r}, {_bins(impossible)}: the data have "
-            f"{channel.data[impossible[0]]:g} events, but no process ({names}) expects any. "
-            "Merge the bin with a neighbour, or add the missing background."
-        )
+    return np.flatnonzero(~possible & (channel.data > least))

@@ -12,7 +12,7 @@ from stc_hep._tables import Table
 from stc_hep._types import Array, Names
 from stc_hep.model._base import BaseModel
 from stc_hep.model._binned import BinnedLikelihood
-from stc_hep.model._checks import check_binning, check_data
+from stc_hep.model._checks import check_binning, check_data, unexpected_bins
 from stc_hep.model._digest import digest_of
 from stc_hep.model._expectation import Expectation
 from stc_hep.model._likelihood import Dataset
@@ -199,9 +199,9 @@ def _with_counts(channel: Channel, histogram: Any) -> Channel:
     template = as_template(histogram, where)
     binning = Template(channel.samples[0].template.values, edges=channel.edges)
     check_binning(template, binning, where, "the channel")
-    channel = replace(channel, data=template.values)
-    check_data(channel)
-    return channel
+    changed = replace(channel, data=template.values)
+    check_data(changed, accepts_floors=len(unexpected_bins(channel)) > 0)
+    return changed
 
 
 def _channel_table(channel: Channel) -> Table:

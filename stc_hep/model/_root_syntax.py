@@ -110,7 +110,7 @@ def _whole_number(
     if inputs and None not in values:
         with np.errstate(all="ignore"):
             function = np.positive if term.name == "(" else OPERATIONS[term.name].value
-            part.value = float(function(*values))
+            part.value = float(function(*np.array(values, dtype=float)))
     if term.name == "/" and (part.value is None or not part.value.is_integer()):
         formula.wrap(part, "trunc")
         effect = "is rounded to a whole number"

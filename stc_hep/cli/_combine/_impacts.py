@@ -96,8 +96,8 @@ def _compute(job: Job, model: Model) -> dict[str, Any]:
         pois.append({"name": poi, "fit": result.poi_fit})
         for impact in result.impacts:
             about = {"name": impact.name, "type": impact.constraint, "groups": impact.groups}
-            about |= {"prefit": priors[impact.name], "fit": impact.fit}
-            entry = entries.setdefault(impact.name, about)
+            fits = {"prefit": priors[impact.name], "fit": impact.fit}
+            entry = entries.setdefault(impact.name, {**about, **fits})
             entry |= {poi: impact.poi, f"impact_{poi}": impact.impact}
     complete = [entry for entry in entries.values() if set(model.pois) <= entry.keys()]
     return {"method": "default", "POIs": pois, "params": complete}

@@ -63,6 +63,7 @@ def build_model(
         raise InputError(f"The mass must be a finite number, not {mass!r}.")
     mass = None if mass is None else float(mass)
     builder = ModelBuilder(poi=POI)
+    builder._draft.is_card = True
     with ShapeFiles(card, mass, {k: str(v) for k, v in (keywords or {}).items()}) as files:
         present = _add_channels(builder, card, files)
         note_doubts(card, files, present)

@@ -61,7 +61,8 @@ def joined(words: list[str], count: int) -> list[str]:
     text = " ".join(words)
     if " /" not in text and "/ " not in text:
         return words
-    result, index = [], 0
+    result: list[str] = []
+    index = 0
     while index < len(words) and len(result) < count:
         size = next((n for n in (3, 2) if _is_split_pair(words[index : index + n], n)), 1)
         result.append("".join(words[index : index + size]))
