@@ -23,7 +23,7 @@ def register(subparsers: Any) -> None:
         "--plot", default="stc_demo.png", metavar="FILE", help="default: %(default)s"
     )
     parser.add_argument(
-        "--toys", type=int, default=10_000, metavar="N", help="default: %(default)s"
+        "--toys", type=int, default=20_000, metavar="N", help="default: %(default)s"
     )
     parser.add_argument("--seed", type=int, default=1, help="default: %(default)s")
     parser.set_defaults(run=_run)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from stc_hep._types import Array
 from stc_hep.inference._results import IntervalResult, LimitResult, LimitScan, MassScanResult
 from stc_hep.plot import _text
+from stc_hep.plot._band import EMPTY_TAIL, expected_curves
 from stc_hep.plot._canvas import (
     INNER_BAND,
     OUTER_BAND,
@@ -24,19 +25,19 @@ from stc_hep.plot._canvas import (
 )
 from stc_hep.plot._legend import Entries, legend
 
-_EMPTY_TAIL = 3.0
-"""The 95% upper bound from an empty tail, in units of its error, which is that of one toy."""
-
 
 @drawing
 def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = None) -> Figure:
-    """CLs or CLs+b against the signal strength, with the expected bands and the crossing."""
+    """CLs or CLs+b against the signal strength, with the expected bands and the crossing.
+
+    Bands from toys are smoothed within their Monte Carlo errors. ``result.scan`` has the points.
+    """
     scan, level, poi = result.scan, 1 - result.cl, _text.symbol(result.poi)
     floor = level / 50
     with canvas(ax, label) as (axes,):
         axes.set_yscale("log")
-        rows = np.maximum(_expected_curves(result), floor / 10)
-        entries = _draw_bands(axes, scan.mu, rows, result.quantiles)
+        mu, rows = expected_curves(scan, result.quantiles)
+        entries = _draw_bands(axes, mu, np.maximum(rows, floor / 10), result.quantiles)
         entries[:0] = _draw_observed(axes, scan, _observed(result.data), floor)
         axes.axhline(level, color=RED, linewidth=1.2)
         lines = [f"Upper limit at {_text.percent(result.cl)} CL ({_text.literal(result.method)})"]
@@ -154,29 +155,6 @@ def _scan_range(result: LimitResult) -> tuple[float, float]:
     return start, high + margin * (high >= mu[-1])
 
 
-def _expected_curves(result: LimitResult) -> Array:
-    """The expected criterion, with each curve continued from where a tail of toys is first empty.
-
-    An empty tail only bounds the criterion, and a logarithmic axis would show its 0 as a cliff.
-    The curve goes on with its Z in proportion to mu, as far as those bounds allow.
-    """
-    scan = result.scan
-    if scan.expected_error is None:
-        return scan.expected
-    rows, above = scan.expected.copy(), np.ones_like(scan.mu)
-    for index in np.argsort(result.quantiles)[::-1]:
-        row, empty = rows[index], scan.expected[index] == 0
-        if empty.any():
-            first = int(empty.argmax())
-            bounds = np.where(empty, _EMPTY_TAIL * scan.expected_error[index], 1.0)
-            start, value = (scan.mu[first - 1], row[first - 1]) if first else (0.0, 0.0)
-            curve = 2 * ndtr(ndtri(value / 2) * scan.mu[first:] / start) if start > 0 else 0.0
-            ceiling = np.minimum(bounds, above)[first:]
-            row[first:] = np.minimum.accumulate(np.minimum(curve, ceiling))
-        above = row
-    return rows
-
-
 def _draw_observed(ax: Axes, scan: LimitScan, name: str, floor: float) -> Entries:
     """The observed curve. Points whose tail holds no toy are drawn apart, as upper bounds."""
     if scan.observed is None:
@@ -186,7 +164,7 @@ def _draw_observed(ax: Axes, scan: LimitScan, name: str, floor: float) -> Entrie
         return [(ax.errorbar(scan.mu, values, fmt="-", color="black"), name)]
     seen = scan.observed > 0
     curve = ax.errorbar(scan.mu[seen], values[seen], errors[seen], fmt="o-", color="black")
-    bounds = np.minimum(_EMPTY_TAIL * errors, 1.0)
+    bounds = np.minimum(EMPTY_TAIL * errors, 1.0)
     empty = ~seen & (bounds > floor)
     if not empty.any():
         return [(curve, name)]

@@ -116,8 +116,10 @@ def test_a_flag_that_a_limit_cannot_follow_gets_a_notice(capsys):
 
 def test_the_demo(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert main(["demo", "--toys", "3000"]) == 0
-    line = next(line for line in capsys.readouterr().out.splitlines() if "CL limit" in line)
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    assert err == ""
+    line = next(line for line in out.splitlines() if "CL limit" in line)
     asymptotic, toys, _, error = line.split()[3:]
     assert float(toys) == pytest.approx(float(asymptotic), abs=5 * float(error))
     assert (tmp_path / "stc_demo.png").exists()

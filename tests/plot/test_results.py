@@ -119,6 +119,32 @@ def test_diagnostics():
     assert "Post-fit" in legend_text(drawn(stc.plot.stack(stc.yields(model, postfit=True))))
 
 
+def drawn_median(mu, values, errors):
+    result = stc.upper_limit(counting(), quantiles=[0.5])
+    scan = replace(
+        result.scan, mu=mu, observed=None, expected=values[None], expected_error=errors[None]
+    )
+    return drawn(stc.plot.limit_scan(replace(result, scan=scan))).lines[0].get_data()
+
+
+def test_the_band_from_toys_is_smoothed_within_its_errors():
+    mu = np.sort(np.append(np.linspace(0.5, 2.5, 9), np.linspace(1.9, 1.99, 10)))
+    exact = 2 * stats.norm.sf(mu)
+    errors = np.sqrt(exact / 5000)
+    noisy = np.random.default_rng(1).normal(exact, errors)
+    assert (np.diff(noisy) > 0).any()
+    x, y = drawn_median(mu, noisy, errors)
+    assert (np.diff(y) < 0).all()
+    assert y == pytest.approx(2 * stats.norm.sf(x), rel=0.05)
+
+
+def test_smoothing_keeps_a_real_step():
+    mu = np.linspace(1, 2, 21)
+    values = np.where(mu < 1.52, 0.3, 0.03) / mu
+    x, y = drawn_median(mu, values, 0.01 * values)
+    assert np.interp(mu, x, y) == pytest.approx(values, rel=0.05)
+
+
 def test_empty_tails_leave_no_cliffs():
     result = stc.upper_limit(counting())
     mu = np.array([1.0, 2.0, 2.01, 2.02, 3.0])
@@ -135,7 +161,7 @@ def test_empty_tails_leave_no_cliffs():
     )
     limits = {"observed": 1.0, "expected": (3.0,), "quantiles": (0.5,)}
     ax = drawn(stc.plot.limit_scan(replace(result, scan=scan, **limits)))
-    assert ax.lines[0].get_ydata() == pytest.approx(exact)
+    assert ax.lines[0].get_ydata() == pytest.approx(2 * stats.norm.sf(ax.lines[0].get_xdata()))
     assert list(ax.lines[1].get_xdata()) == [1.0, 2.0, 2.02]
     assert "Upper bound" in legend_text(ax)
     assert ax.get_xlim()[0] < 0.95 < 3.05 < ax.get_xlim()[1]
