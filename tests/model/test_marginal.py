@@ -178,3 +178,22 @@ def test_toy_datasets_redraw_only_the_profiled_observables(kind):
     moved = toy._model._spec.observables
     assert ("norm" in moved, "eff" in moved) == (kind == "frequentist", False)
     assert stc.upper_limit(toy).observed > stc.fit(toy).mu_hat
+
+
+@pytest.mark.parametrize("n", [12, 1, 0])
+def test_a_prior_that_reaches_negative_yields(n):
+    """The likelihood is 0 there, as in a fit."""
+    made = builder(6, 4, n)
+    made.add_factor("k", bounds=(-1, 3), constraint=stc.Gaussian(1, 0.5), processes="bkg")
+    model = stc.marginalize(made.build(), "k")
+    k = np.linspace(-1, 3, 200_001)
+
+    def exact(mu):
+        probability = np.nan_to_num(stats.poisson.pmf(n, 6 * mu + 4 * k))
+        return -math.log(integrate.trapezoid(probability * stats.norm.pdf(k, 1, 0.5), k))
+
+    for mu in (0.1, 0.5, 2):
+        rise = model.nll({"mu": mu}) - model.nll({"mu": 0})
+        assert rise == pytest.approx(exact(mu) - exact(0), abs=1e-4)
+    if n == 12:
+        assert stc.significance(model).z == pytest.approx(2.3669, abs=1e-4)

@@ -245,3 +245,13 @@ def test_channels_may_label_their_bins_differently(quietly, tmp_path):
     (tmp_path / "t.csv").write_text(HEAD + "".join(rows))
     card = "bin a b\nobservation -1 -1\nbin a a b\nprocess s t t\nprocess 0 1 1\nrate -1 -1 -1"
     assert quietly("shapes * * t.csv $CHANNEL:$PROCESS\n" + card).channels == ("a", "b")
+
+
+def test_events_in_an_empty_bin_give_combines_limit_and_a_warning(tmp_path):
+    histograms = {"sr/data_obs": [58, 39, 11, 1], "sr/sig": [2, 9, 3, 0], "sr/bkg": [60, 35, 12, 0]}
+    path = write_card(tmp_path, SHAPES + "norm lnN - 1.1\n", histograms=histograms)
+    with pytest.warns(stc.StcWarning, match="bin 3: the data have 1 events.*CANNOT"):
+        model = stc.read_datacard(path)
+    result = stc.upper_limit(model.with_data(model.data))
+    assert [result.observed, result.expected[2]] == pytest.approx([1.6446, 1.3984], rel=0.01)
+    assert any("floor" in text for text in result.warnings)

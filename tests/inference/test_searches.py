@@ -1,0 +1,83 @@
+"""Searches on likelihoods with several minima, kinks, or no minimum at all."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import stc_hep as stc
+from tests.cards import write_card
+from tests.models import counting
+
+TWO_MINIMA = """\
+bin a b
+observation 143 120
+bin a a b b
+process sig bkg sig bkg
+process 0 1 0 1
+rate 9 162 10 125
+tune lnN - 0.81/0.80 - 0.75/1.04
+"""
+
+
+def scanned(model, mu):
+    """The lowest NLL on a fine grid of the one nuisance."""
+    return min(model.nll({"r": mu, "tune": x}) for x in np.linspace(-2, 2, 2001))
+
+
+def test_the_band_comes_from_the_lowest_minima(tmp_path):
+    model = stc.read_datacard(write_card(tmp_path, TWO_MINIMA))
+    result = stc.upper_limit(model)
+    assert result.expected[2] == pytest.approx(3.675, rel=0.01)  # A scan of Combine's likelihood.
+    asimov = stc.asimov(model, 0, postfit=True)
+    for quantile, limit in zip(result.quantiles, result.expected, strict=True):
+        wanted = stats.norm.isf(0.05 * quantile) + stats.norm.ppf(quantile)
+        q = 2 * (scanned(asimov, limit) - scanned(asimov, 0))
+        assert q == pytest.approx(wanted**2, rel=2e-3)
+
+
+def runaway():
+    builder = stc.ModelBuilder().add_signal("s", stc.Template([0.5, 0.5], variances=[0.5, 0.5]))
+    builder.add_background("b", stc.Template([100, 100], variances=[1, 1])).add_data([125, 75])
+    return builder.add_mc_stats().build()
+
+
+@pytest.mark.parametrize("calculate", [stc.fit, stc.upper_limit, stc.impacts])
+def test_a_best_fit_that_runs_away_is_refused(calculate):
+    with pytest.raises(stc.CalculationError, match="as mu grows without end"):
+        calculate(runaway())
+
+
+def test_a_scan_needs_no_crossing():
+    model = counting(10, 100, 110).add_normal("efficiency", 0.6, processes="s").build()
+    scan = stc.likelihood_scan(model, {"mu": [0, 1, 2]})
+    assert scan.delta_nll[:2] == pytest.approx([110 * np.log(1.1) - 10, 0], abs=1e-4)
+    assert scan.warnings
+
+
+def test_a_minimum_on_the_kink_of_a_clipped_bin():
+    """The empty first bin pulls the nuisance until its template reaches zero, and no further."""
+    builder = stc.ModelBuilder().add_signal("s", [0, 5]).add_background("b", [4, 50])
+    builder.add_shape("jes", process="b", up=[14, 50], down=[0.001, 50]).add_data([0, 60])
+    model = builder.build()
+    lowest = optimize.minimize_scalar(
+        lambda x: model.nll({"mu": 3, "jes": x}), bounds=(-3, 0), options={"xatol": 1e-10}
+    )
+    found = stc.fit(model.freeze({"mu": 3}))
+    assert found.parameters["jes"].value == pytest.approx(lowest.x, abs=1e-3)
+    assert found.nll == pytest.approx(lowest.fun, abs=1e-4)
+
+
+def test_a_real_card_with_hundreds_of_clipped_bins(shared):
+    """Combine gives 0.0636 if it starts at our best fit. From its own start it stalls on a kink."""
+    model = stc.read_datacard(shared / "faults" / "fit_stalls_on_clipped_bins" / "card.txt")
+    result = stc.upper_limit(model, quantiles=[0.5])
+    assert result.observed == pytest.approx(0.0636, rel=0.02)
+    assert result.expected[0] == pytest.approx(0.1865, rel=0.02)
+
+
+def test_many_points_with_few_toys_each_do_not_bias_the_band():
+    """With 10,000 background events, the asymptotic limit of 1.2203 holds."""
+    toys, grid = stc.Toys(40, seed=1), np.linspace(1.1, 1.35, 300)
+    result = stc.upper_limit(counting(300, 1e4).build(), method=toys, grid=grid, quantiles=[0.975])
+    assert result.expected[0] == pytest.approx(1.2203, abs=3 * result.expected_error[0])
+    assert result.expected_error[0] < 0.025
