@@ -21,7 +21,7 @@ tune lnN - 0.81/0.80 - 0.75/1.04
 
 def scanned(model, mu):
     """The lowest NLL on a fine grid of the one nuisance."""
-    return min(model.nll({"r": mu, "tune": x}) for x in np.linspace(-2, 2, 2001))
+    return min(model.nll({"r": mu, "tune": x}) for x in np.linspace(-5, 5, 2001))
 
 
 def test_the_band_comes_from_the_lowest_minima(tmp_path):

@@ -182,14 +182,17 @@ def test_toy_datasets_redraw_only_the_profiled_observables(kind):
 
 @pytest.mark.parametrize("n", [12, 1, 0])
 def test_a_prior_that_reaches_negative_yields(n):
-    """The likelihood is 0 there, as in a fit."""
+    """As in a fit, events are impossible there, and an empty bin costs 20 per event below zero."""
     made = builder(6, 4, n)
     made.add_factor("k", bounds=(-1, 3), constraint=stc.Gaussian(1, 0.5), processes="bkg")
     model = stc.marginalize(made.build(), "k")
     k = np.linspace(-1, 3, 200_001)
 
     def exact(mu):
-        probability = np.nan_to_num(stats.poisson.pmf(n, 6 * mu + 4 * k))
+        mean = 6 * mu + 4 * k
+        probability = np.where(
+            mean < 0, (n == 0) * np.exp(-20 * abs(mean)), stats.poisson.pmf(n, mean)
+        )
         return -math.log(integrate.trapezoid(probability * stats.norm.pdf(k, 1, 0.5), k))
 
     for mu in (0.1, 0.5, 2):
