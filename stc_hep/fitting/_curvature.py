@@ -57,6 +57,7 @@ def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature
             steps[todo] *= change
             todo = todo[(change > 300) | (change < 0.03)]
     hessian = np.nan_to_num((hessian + hessian.T) / 2, posinf=0.0, neginf=0.0)
+    unresolved |= np.diag(hessian) == 0  # It was infinite, as for a square root at 0.
     hessian[unresolved], hessian[:, unresolved] = 0.0, 0.0
     made_up = np.where(np.abs(slope) > 1e-100, np.clip(np.abs(slope), 0, 1e100) ** 2, scale**-2)
     hessian[unresolved, unresolved] = made_up[unresolved]

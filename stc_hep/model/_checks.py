@@ -4,7 +4,6 @@ import numpy as np
 
 from stc_hep._errors import InputError, warn
 from stc_hep._types import Array
-from stc_hep.model._alignment import check_binning as check_binning
 from stc_hep.model._morphing import FLOOR
 from stc_hep.model._spec import Channel, Convention, McStats, Sample
 

@@ -12,14 +12,14 @@ from stc_hep._tables import Table
 from stc_hep._types import Array, Names
 from stc_hep.model._base import BaseModel
 from stc_hep.model._binned import BinnedLikelihood
-from stc_hep.model._checks import check_binning, check_data, unexpected_bins
+from stc_hep.model._alignment import counts_for
+from stc_hep.model._checks import check_data, unexpected_bins
 from stc_hep.model._digest import digest_of
 from stc_hep.model._expectation import Expectation
 from stc_hep.model._likelihood import Dataset
 from stc_hep.model._matrix import column
 from stc_hep.model._selection import select
 from stc_hep.model._spec import MC_STATS, Channel, Convention, Linear, Parameter, Sample, Spec
-from stc_hep.model._template import Template, as_template
 
 
 class Model(BaseModel):
@@ -195,11 +195,7 @@ class Model(BaseModel):
 
 
 def _with_counts(channel: Channel, histogram: Any) -> Channel:
-    where = f"Channel {channel.name!r}, data"
-    template = as_template(histogram, where)
-    binning = Template(channel.samples[0].template.values, edges=channel.edges)
-    check_binning(template, binning, where, "the channel")
-    changed = replace(channel, data=template.values)
+    changed = replace(channel, data=counts_for(channel, histogram))
     check_data(changed, accepts_floors=len(unexpected_bins(channel)) > 0)
     return changed
 

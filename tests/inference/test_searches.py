@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import stc_hep as stc
 from tests.cards import write_card
-from tests.models import counting
+from tests.models import counting, everything
 
 TWO_MINIMA = """\
 bin a b
@@ -81,3 +81,10 @@ def test_many_points_with_few_toys_each_do_not_bias_the_band():
     result = stc.upper_limit(counting(300, 1e4).build(), method=toys, grid=grid, quantiles=[0.975])
     assert result.expected[0] == pytest.approx(1.2203, abs=3 * result.expected_error[0])
     assert result.expected_error[0] < 0.025
+
+
+def test_a_toy_that_runs_into_an_infinite_slope():
+    """One of these toys takes the argument of a square root to 0."""
+    result = stc.hypotest(everything(1, mc_stats=5), 6.716, method=stc.Toys(300, seed=3))
+    assert result.settings["fallbacks"] + result.settings["failed"] < 5
+    assert 0 < result.cls < 1

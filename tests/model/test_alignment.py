@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import stc_hep as stc
-from stc_hep.model._alignment import counts_for
 
 COUNTS = {
     "s": {"2": 1, "3": 3, "4": 6},
@@ -143,12 +142,16 @@ def test_a_plain_variation_follows_its_nominal_but_other_plain_arrays_are_ambigu
 
 
 def test_new_data_are_matched_with_the_channel():
-    (channel,) = built({name: labelled(COUNTS[name]) for name in "sb"})._spec.channels
-    assert counts_for(channel, labelled(COUNTS["data"], "42")).tolist() == [16, 0, 5]
-    assert counts_for(channel, labelled({"5": 0, **COUNTS["data"]})).tolist() == [16, 7, 5]
-    assert counts_for(channel, [1, 2, 3]).tolist() == [1, 2, 3]
+    model = built({name: labelled(COUNTS[name]) for name in "sb"})
+
+    def counts(histogram):
+        return model.with_data(histogram).data["main"].tolist()
+
+    assert counts(labelled(COUNTS["data"], "42")) == [16, 0, 5]
+    assert counts(labelled({"5": 0, **COUNTS["data"]})) == [16, 7, 5]
+    assert counts([1, 2, 3]) == [1, 2, 3]
     with pytest.raises(stc.InputError, match="9 events are in bins with labels"):
-        counts_for(channel, labelled({"5": 9, **COUNTS["data"]}))
+        counts(labelled({"5": 9, **COUNTS["data"]}))
 
 
 @pytest.mark.parametrize(
