@@ -2,7 +2,7 @@
 
 import sys
 
-from stc_hep.cli._stc import main
+from stc_hep.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stc_hep as stc
-from stc_hep._visible import visible
-from stc_hep.cli import _combine
-from stc_hep.cli._stc import main
+from stc_hep.cli import main
+from stc_hep.cli.combine import main as combine
+from stc_hep.common import visible
 
 ODD = "\x1b[2J\x07\x9b\u202e\uffff"
 CARD = f"""bin a{ODD}
@@ -60,7 +60,7 @@ def test_ordinary_text_stays():
         (main, "combine-cards .=card.txt"),
         (main, f"limit card{ODD}\r.txt"),
         (main, f"limit card.txt --bound {ODD}"),
-        (_combine.main, f"-M MultiDimFit card.txt --algo singles -P n{ODD}"),
+        (combine, f"-M MultiDimFit card.txt --algo singles -P n{ODD}"),
     ],
     ids=lambda value: ascii(value)[:20] if isinstance(value, str) else "",
 )

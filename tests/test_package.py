@@ -10,7 +10,7 @@ import pytest
 import stc_hep as stc
 from tests.reference import ROOT
 
-LAYERS = ["cli", "calculator", "plot", "io", "inference", "fitting", "model", "formulas"]
+ROOMS = re.findall(r"^    ( *)(\w+)/ ", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
 SOURCES = sorted((ROOT / "stc_hep").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -19,22 +19,49 @@ def module_name(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-def depth(module):
-    """A module's layer. The private helpers at the top level lie below all of them."""
-    layer = module.split(".")[1]
-    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+def layers():
+    """The folders in the order of the manual's tree."""
+    names, parents = [], []
+    for indent, name in ROOMS:
+        parents[len(indent) // 2 :] = [name]
+        names.append(".".join(["stc_hep", *parents]))
+    return names
 
 
-def test_imports_point_down_the_layers():
-    for path in SOURCES:
-        if module_name(path) in ("stc_hep", "stc_hep.__main__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (prefix + alias.name for alias in node.names):
-                    if name.startswith("stc_hep."):
-                        assert depth(name) >= depth(module_name(path)), f"{path} imports {name}"
+def room_of(path):
+    return ".".join(path.parent.relative_to(ROOT).parts)
+
+
+def imports_from_other_rooms(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level < 2, f"{path} imports from a folder above it"
+            if not node.level and node.module.startswith("stc_hep"):
+                yield node.module, [alias.name for alias in node.names]
+        elif isinstance(node, ast.Import):
+            yield from ((a.name, []) for a in node.names if a.name.startswith("stc_hep"))
+
+
+def test_the_manual_shows_every_folder():
+    assert set(layers()) == set(map(room_of, SOURCES)) - {"stc_hep"}
+
+
+@pytest.mark.parametrize("room", layers())
+def test_imports_point_down_the_tree_and_through_each_folders_init(room):
+    below = [*layers()[layers().index(room) + 1 :], "stc_hep._version"]
+    for path in (path for path in SOURCES if room_of(path) == room):
+        for module, names in imports_from_other_rooms(path):
+            assert module in below, f"{path} imports {module}"
+            assert not any(re.match("_[a-z]", name) for name in names), f"{path} imports {names}"
+
+
+@pytest.mark.parametrize("room", layers())
+def test_a_folder_is_small_and_says_where_to_start(room):
+    files = {path.name for path in SOURCES if room_of(path) == room} - {"__init__.py"}
+    named = set(re.findall(r"`(_\w+\.py)`", importlib.import_module(room).__doc__))
+    assert len(files) <= 12
+    assert named
+    assert named <= files
 
 
 def test_the_public_names_are_those_of_the_manual():

@@ -32,7 +32,7 @@ from solver_check import compare
 from threadpoolctl import threadpool_limits
 
 import stc_hep as stc
-from stc_hep.inference._toy_job import chunk_size
+from stc_hep.inference.toys import chunk_size
 
 HERE = Path(__file__).parent
 CARD = HERE / "cards" / "features" / "autoMCStats_10.txt"

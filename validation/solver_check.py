@@ -18,9 +18,9 @@ from iminuit import Minuit
 from threadpoolctl import threadpool_limits
 
 import stc_hep as stc
-from stc_hep.fitting._batch import BatchFits, Guide
-from stc_hep.inference._analysis import Analysis
-from stc_hep.inference._toy_job import chunk_size
+from stc_hep.fitting import BatchFits, Guide
+from stc_hep.inference.analysis import Analysis
+from stc_hep.inference.toys import chunk_size
 
 HERE = Path(__file__).parent
 DEFAULT = [

@@ -1,5 +1,7 @@
-"""The paper's `StatTestCalculator`, a thin front on the layers below."""
+"""The `StatTestCalculator` class of the paper, a thin front on the layers below.
 
-from stc_hep.calculator._calculator import StatTestCalculator
+Start with `_calculator.py`. `_inputs.py` turns its arguments into a model, and `_grid_result.py`
+turns its tests along a grid into a limit.
+"""
 
-__all__ = ["StatTestCalculator"]
+from ._calculator import StatTestCalculator

@@ -8,22 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import stc_hep.formulas as formulas
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError, warn
-from stc_hep._types import Array, PathType
-from stc_hep.calculator._grid_result import as_limit
-from stc_hep.calculator._inputs import Inputs, choice
-from stc_hep.formulas._crossing import Criterion, check_level
-from stc_hep.formulas._inputs import amount
-from stc_hep.inference._hypotest import hypotest, significance
-from stc_hep.inference._limit import upper_limit
-from stc_hep.inference._methods import Toys
-from stc_hep.inference._results import LimitResult, SignificanceResult
-from stc_hep.inference._statistics import Statistic
-from stc_hep.model._alignment import align
-from stc_hep.model._axes import is_histogram
-from stc_hep.model._model import Model
-from stc_hep.model._template import Template, as_template
+from stc_hep.common import Array, Criterion, InputError, PathType, check_level, checked, warn
+from stc_hep.formulas import amount
+from stc_hep.inference import hypotest, significance, upper_limit
+from stc_hep.inference.analysis import Statistic
+from stc_hep.inference.results import LimitResult, SignificanceResult
+from stc_hep.inference.toys import Toys
+from stc_hep.model import Model
+from stc_hep.model.templates import Template, align, as_template, is_histogram
+
+from ._grid_result import as_limit
+from ._inputs import Inputs, choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -268,7 +263,7 @@ class StatTestCalculator:
         return result.p_value, result.z
 
     def _toy_limit(self, model: Model, statistic: Any, toys: Toys) -> float | None:
-        check_level(self.cl, self.criterion)
+        check_level(self.cl, self.criterion, above=0.5)
         grid = np.linspace(0, 5, 11) if self.ul_grid is None else amount("ul_grid", self.ul_grid)
         if not grid.any():
             raise InputError("ul_grid needs at least one positive value of mu.")

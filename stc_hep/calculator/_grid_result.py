@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stc_hep.formulas._crossing import Criterion
-from stc_hep.inference._results import HypotestResult, LimitResult, LimitScan
+from stc_hep.common import Criterion
+from stc_hep.inference.results import HypotestResult, LimitResult, LimitScan
 
 
 def as_limit(

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.formulas._inputs import amount
-from stc_hep.inference._fit_results import ChannelYields, YieldsResult
-from stc_hep.inference._statistics import Datasets, Statistic, alternative_to
-from stc_hep.model._alignment import align, reference_of, sizes_for, unknown_order
-from stc_hep.model._axes import is_histogram
-from stc_hep.model._builder import ModelBuilder
-from stc_hep.model._model import Model
-from stc_hep.model._template import Template, as_template
+from stc_hep.common import Array, InputError
+from stc_hep.formulas import amount
+from stc_hep.inference.analysis import Datasets, Statistic, alternative_to
+from stc_hep.inference.results import ChannelYields, YieldsResult
+from stc_hep.model import Model, ModelBuilder
+from stc_hep.model.templates import (
+    Template,
+    align,
+    as_template,
+    is_histogram,
+    reference_of,
+    sizes_for,
+    unknown_order,
+)
 
 _LEAST_MEAN = 1e-9
 _LEAST_DELTA = 1e-6

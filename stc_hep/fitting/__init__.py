@@ -1,1 +1,15 @@
-"""Minimisers: iminuit for one dataset, a batch solver for many."""
+"""The minimisers, which know only a likelihood and a dataset.
+
+Start with `_single.py`, which fits one dataset and calls on iminuit where needed. `_batch.py` fits
+many toys at once. Both take the steps of `_descent.py`, with the second derivatives of
+`_curvature.py`. `_best_fit.py` and `_restarts.py` search for lower minima, `_profile.py` profiles
+the likelihood in one parameter, and `_covariance.py` gives the errors and correlations.
+"""
+
+from ._batch import BatchFits, Guide
+from ._best_fit import BestFit
+from ._covariance import Covariance
+from ._objective import WORK_SIZE, Minima, Objective
+from ._profile import MOST_ROUNDS, Profile, require_root, restless, rising_root
+from ._restarts import DISTINCT
+from ._single import Minimum, minimise

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.fitting._curvature import Metric, expected_curvature
-from stc_hep.fitting._descent import descend
-from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.fitting._restarts import DISTINCT, Restarts
-from stc_hep.fitting._single import minimise
-from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
-from stc_hep.model._matrix import column
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset, Likelihood, ToyKind, column
+
+from ._curvature import Metric, expected_curvature
+from ._descent import descend
+from ._objective import Minima, Objective
+from ._restarts import DISTINCT, Restarts
+from ._single import minimise
 
 _PILOT = 128
 

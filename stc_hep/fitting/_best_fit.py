@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.fitting._objective import Objective
-from stc_hep.fitting._restarts import DISTINCT, look_elsewhere
-from stc_hep.fitting._single import Minimum, confirm, minimise, require
-from stc_hep.model._likelihood import Dataset
-from stc_hep.model._matrix import column
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset, column
+
+from ._objective import Objective
+from ._restarts import DISTINCT, look_elsewhere
+from ._single import Minimum, confirm, minimise, require
 
 _MOST_VALLEYS = 24
 """Searches stop once this many of them have found a lower minimum, which bounds the work."""

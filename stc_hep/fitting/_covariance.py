@@ -5,12 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.fitting._curvature import Curvature, curvature_at, expected_curvature, is_smooth
-from stc_hep.fitting._objective import WORK_SIZE, Objective
-from stc_hep.model._likelihood import Dataset
-from stc_hep.model._matrix import column
+from stc_hep.common import Array, InputError
+from stc_hep.model.engine import Dataset, column
+
+from ._curvature import Curvature, curvature_at, expected_curvature, is_smooth
+from ._objective import WORK_SIZE, Objective
 
 
 class Covariance:

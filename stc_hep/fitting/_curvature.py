@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.fitting._objective import Objective
-from stc_hep.model._likelihood import Dataset
-from stc_hep.model._matrix import Matrix
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset, Matrix
+
+from ._objective import Objective
 
 _STEP = 1e-3
 """The step of the differences, in units of a parameter's error with all others fixed."""

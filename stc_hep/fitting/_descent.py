@@ -10,10 +10,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.fitting._curvature import Metric
-from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.model._likelihood import Dataset
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset
+
+from ._curvature import Metric
+from ._objective import Minima, Objective
 
 TOLERANCE = 1e-6
 """The expected distance to the minimum, in NLL, at which a toy's fit has converged."""

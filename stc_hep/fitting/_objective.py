@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.model._likelihood import Dataset, Likelihood, Profiled
-from stc_hep.model._matrix import as_index, column
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset, Likelihood, Profiled, as_index, column
 
 WORK_SIZE = 2**19
 """The most numbers in one work array, when one dataset is evaluated at many points."""

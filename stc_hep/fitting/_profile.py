@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from stc_hep._errors import CalculationError
-from stc_hep.fitting._best_fit import BestFit
-from stc_hep.fitting._objective import Objective
-from stc_hep.fitting._restarts import DISTINCT
-from stc_hep.fitting._single import Minimum, minimise, require
-from stc_hep.model._matrix import column
+from stc_hep.common import CalculationError
+from stc_hep.model.engine import column
+
+from ._best_fit import BestFit
+from ._objective import Objective
+from ._restarts import DISTINCT
+from ._single import Minimum, minimise, require
 
 _FARTHEST = 3e6
 """How far past its first guess a search goes. Beyond it, rounding and floors make the NLL rise."""

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.fitting._curvature import Metric
-from stc_hep.fitting._descent import descend
-from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.fitting._single import Minimum, metric_at, minimise
-from stc_hep.model._constraints import Gaussian
-from stc_hep.model._likelihood import Dataset, Likelihood
+from stc_hep.common import Array
+from stc_hep.model.engine import Dataset, Likelihood
+from stc_hep.model.spec import Gaussian
+
+from ._curvature import Metric
+from ._descent import descend
+from ._objective import Minima, Objective
+from ._single import Minimum, metric_at, minimise
 
 DISTINCT = 1e-3
 """Minima that differ by more in NLL are not the same."""

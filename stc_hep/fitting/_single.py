@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stc_hep._errors import CalculationError
-from stc_hep._types import Array
-from stc_hep.fitting._curvature import Metric, curvature_at
-from stc_hep.fitting._descent import descend
-from stc_hep.fitting._objective import Minima, Objective
-from stc_hep.model._likelihood import Dataset
-from stc_hep.model._matrix import column
+from stc_hep.common import Array, CalculationError
+from stc_hep.model.engine import Dataset, column
+
+from ._curvature import Metric, curvature_at
+from ._descent import descend
+from ._objective import Minima, Objective
 
 _TOLERANCE = 1e-11
 _ACCEPTABLE = 1e-6

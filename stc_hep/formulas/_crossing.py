@@ -2,32 +2,20 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Literal, TypeAlias
 
 import numpy as np
 
-from stc_hep._errors import CalculationError, InputError, warn
-from stc_hep._types import Array
-
-Criterion: TypeAlias = Literal["cls", "clsb"]
+from stc_hep.common import Array, CalculationError, Criterion, InputError, check_level, warn
 
 _STEPS = 2.0 ** np.arange(7)
 """How far the bracket of ln(mu) grows each time: 55 powers of ten in all."""
-
-
-def check_level(cl: float, criterion: str) -> None:
-    """Refuse a confidence level or criterion that defines no upper limit."""
-    if not (isinstance(cl, Real) and 0.5 < cl < 1):
-        raise InputError(f"cl must lie between 0.5 and 1, such as 0.95; got {cl!r}.")
-    if criterion not in ("cls", "clsb"):
-        raise InputError(f"criterion must be 'cls' or 'clsb', not {criterion!r}.")
 
 
 def required_z(cl: float, criterion: Criterion, quantile: float) -> float:
     """The median Z_excl at which that ``quantile`` of background-only outcomes excludes."""
     from scipy.special import ndtri
 
-    check_level(cl, criterion)
+    check_level(cl, criterion, above=0.5)
     if not (isinstance(quantile, Real) and 0 < quantile < 1):
         raise InputError(f"quantile must lie between 0 and 1, such as 0.16; got {quantile!r}.")
     clb = quantile if criterion == "cls" else 1.0

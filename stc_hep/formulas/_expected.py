@@ -6,12 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.formulas._crossing import Criterion, crossing, required_z
-from stc_hep.formulas._inputs import amount, background, bin_axes, numbers, plain, require, together
-from stc_hep.formulas._on_off import asimov_discovery, asimov_exclusion
+from stc_hep.common import Array, Criterion, InputError, checked
+
+from ._crossing import crossing, required_z
+from ._inputs import amount, background, bin_axes, numbers, plain, require, together
+from ._on_off import asimov_discovery, asimov_exclusion
 
 Formula: TypeAlias = Callable[[Any, Any], Any]
 """A significance as a function of the signal and background yields."""

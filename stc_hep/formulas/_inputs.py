@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
+from stc_hep.common import Array, InputError
 
 LARGEST = 1e50
 """No yield or ratio may exceed this, so that their products stay finite."""

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep._arguments import checked
-from stc_hep._types import Array
-from stc_hep.formulas._crossing import Criterion, check_level, crossing
-from stc_hep.formulas._inputs import amount, background, plain, together
-from stc_hep.formulas._on_off import asimov_exclusion, conditional_background, profile
+from stc_hep.common import Array, Criterion, check_level, checked
+
+from ._crossing import crossing
+from ._inputs import amount, background, plain, together
+from ._on_off import asimov_exclusion, conditional_background, profile
 
 
 def _counts(n: Any, s: Any, m: Any, tau: Any, b: Any, delta: Any) -> tuple[Array, ...]:
@@ -112,7 +112,7 @@ def observed_limit(
     """
     from scipy.special import log_ndtr
 
-    check_level(cl, criterion)
+    check_level(cl, criterion, above=0.5)
     count, signal, estimate, weight = _counts(n, s, m, tau, b, delta)
     asimov = conditional_background(count, np.zeros_like(count), estimate, weight)
 

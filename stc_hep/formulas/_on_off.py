@@ -6,7 +6,7 @@ each difference is derived from the excess, and each Poisson term is a deviance,
 
 import numpy as np
 
-from stc_hep._types import Array
+from stc_hep.common import Array
 
 _SERIES_BELOW = 0.02
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep._arguments import checked
-from stc_hep._errors import CalculationError, InputError
-from stc_hep._types import Array
-from stc_hep.formulas._crossing import Criterion, crossing, required_z
-from stc_hep.formulas._inputs import amount, plain, together
-from stc_hep.formulas._on_off import deviance
+from stc_hep.common import Array, CalculationError, Criterion, InputError, checked
+
+from ._crossing import crossing, required_z
+from ._inputs import amount, plain, together
+from ._on_off import deviance
 
 _ITERATIONS = 400
 _HALVINGS = 60

@@ -1,1 +1,15 @@
-"""Test statistics, asymptotics, toys, limits, intervals and diagnostics."""
+"""The questions that one asks of a model: `fit`, `significance`, `hypotest` and `upper_limit`.
+
+Start with `_limit.py`. Each file here checks its arguments, sets up an `analysis`, and hands it to
+a method: `asymptotics`, or `toys` and `toy_limits`. What comes back is one of the `results`.
+`diagnostics` has the further studies of a fit, and `parallel` spreads work over processes.
+"""
+
+from ._feldman_cousins import DEFAULT_TOYS, feldman_cousins
+from ._fit import fit
+from ._formula_limit import formula_limit
+from ._hypotest import hypotest, significance
+from ._limit import upper_limit
+from ._mass_scan import mass_scan
+from ._methods import Method
+from ._pseudodata import asimov, toy_datasets

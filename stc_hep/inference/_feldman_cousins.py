@@ -5,16 +5,12 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from stc_hep._arguments import checked
-from stc_hep._errors import CalculationError
-from stc_hep.inference._analysis import Analysis
-from stc_hep.inference._executors import single_threaded
-from stc_hep.inference._methods import Toys, check_level, plain_toys
-from stc_hep.inference._results import IntervalResult
-from stc_hep.inference._statistics import BUILT_IN
-from stc_hep.inference._tails import FEW_TOYS, Tail, tail_of
-from stc_hep.inference._toy_runner import ToyRunner
-from stc_hep.model._base import BaseModel
+from stc_hep.common import CalculationError, check_level, checked
+from stc_hep.inference.analysis import BUILT_IN, Analysis
+from stc_hep.inference.parallel import single_threaded
+from stc_hep.inference.results import IntervalResult
+from stc_hep.inference.toys import FEW_TOYS, StoredToys, Tail, ToyRunner, Toys, plain_toys, tail_of
+from stc_hep.model import BaseModel
 
 DEFAULT_TOYS = 50_000
 _COARSE_POINTS = 13
@@ -95,8 +91,8 @@ class _Belt:
         return ordered[accepted[-1] :]
 
     def explore(self) -> None:
-        if (stored := self.runner.stored_strengths()) is not None:
-            self.test(stored)
+        if isinstance(self.runner.source, StoredToys):
+            self.test(self.runner.source.strengths)
             return
         profile = self.runner.analysis.fits.profile()
         rise = (float(ndtri(1 - self.alpha / 2)) + 0.7) ** 2 / 2

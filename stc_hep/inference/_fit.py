@@ -1,21 +1,13 @@
 """The maximum-likelihood fit, with profile-likelihood intervals."""
 
-import math
-
 import numpy as np
-from scipy.special import ndtri
 
-from stc_hep._arguments import checked
-from stc_hep._errors import CalculationError
-from stc_hep.fitting._profile import Profile
-from stc_hep.inference._analysis import Analysis
-from stc_hep.inference._executors import single_threaded
-from stc_hep.inference._fit_results import FitResult, ParameterEstimate
-from stc_hep.inference._methods import check_level
-from stc_hep.inference._priors import prior_intervals
-from stc_hep.model._base import BaseModel
+from stc_hep.common import check_level, checked
+from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, prior_intervals
+from stc_hep.inference.parallel import single_threaded
+from stc_hep.inference.results import FitResult, ParameterEstimate
+from stc_hep.model import BaseModel, spec_of
 
-ONE_SIGMA = math.erf(math.sqrt(0.5))
 _LARGEST_COVARIANCE = 2000
 
 
@@ -39,7 +31,7 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     analysis.check_explained(best.theta, fatal=True)
     covariance = analysis.covariance(profile)
     errors, priors = np.sqrt(covariance.variances()), prior_intervals(likelihood, analysis.data)
-    free = np.array([likelihood.index[name] for name in model._free_names], dtype=np.intp)
+    free = np.array([likelihood.index[name] for name in spec_of(model).free_names], dtype=np.intp)
     estimates = {
         likelihood.names[at]: ParameterEstimate(
             value=float(best.theta[at]),
@@ -65,37 +57,6 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
         edm=best.edm,
         **analysis.provenance("maximum likelihood"),
     )
-
-
-def interval(
-    analysis: Analysis, profile: Profile, cl: float, *, may_be_open: bool = False
-) -> tuple[float, float]:
-    """Where the profiled NLL has risen by half the chi-square quantile, or else the bounds.
-
-    Call it within `Analysis.settled`. With ``may_be_open``, an infinite end is a warning and not
-    an error.
-    """
-    rise, name = float(ndtri((1 + cl) / 2)) ** 2 / 2, profile.name
-    if not may_be_open:
-        analysis.require_finite_fit(profile)
-    ends = [profile.crossing(rise, direction) for direction in (-1.0, 1.0)]
-    for side, (value, crosses) in zip(("lower", "upper"), ends, strict=True):
-        if math.isinf(value) and may_be_open:
-            analysis.note(
-                f"The {100 * cl:.4g}% interval of {name} has no {side} end: the likelihood never "
-                "crosses that level."
-            )
-        elif math.isinf(value):
-            raise CalculationError(
-                f"The data do not determine {name}: the likelihood has no {side} {100 * cl:.4g}% "
-                "crossing. Constrain, bound or freeze the parameters that it trades off against."
-            )
-        elif not crosses and profile.bounds[0] < profile.bounds[1]:
-            analysis.note(
-                f"The {100 * cl:.4g}% interval of {name} ends at its {side} bound, {value:g}.",
-                quiet=value == 0,
-            )
-    return ends[0][0], ends[1][0]
 
 
 def _note_parameters(analysis: Analysis, estimates: dict[str, ParameterEstimate]) -> None:

@@ -2,21 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep.inference._analysis import Analysis
-from stc_hep.inference._asymptotic_limit import asymptotic_limit
-from stc_hep.inference._asymptotics import AsymptoticTest, resolve_quantiles
-from stc_hep.inference._executors import single_threaded
-from stc_hep.inference._methods import Method, Toys, check_level, resolve_method
-from stc_hep.inference._results import LimitResult
-from stc_hep.inference._statistics import StatisticLike, resolve_statistic
-from stc_hep.model._base import BaseModel
+from stc_hep.common import Criterion, InputError, check_level, checked
+from stc_hep.inference.analysis import Analysis, StatisticLike, resolve_statistic
+from stc_hep.inference.asymptotics import AsymptoticTest, asymptotic_limit, resolve_quantiles
+from stc_hep.inference.parallel import single_threaded
+from stc_hep.inference.results import LimitResult
+from stc_hep.inference.toy_limits import toy_limit
+from stc_hep.inference.toys import Toys
+from stc_hep.model import BaseModel
+
+from ._methods import Method, resolve_method
 
 
 @checked
@@ -27,7 +26,7 @@ def upper_limit(
     *,
     method: Method | None = None,
     statistic: StatisticLike = "qtilde",
-    criterion: Literal["cls", "clsb"] = "cls",
+    criterion: Criterion = "cls",
     blind: bool = False,
     grid: ArrayLike | None = None,
     quantiles: Sequence[float] | None = None,
@@ -51,14 +50,10 @@ def upper_limit(
     0.697
     """
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=False)
-    cl, points = check_level(cl), None if grid is None else _check_grid(grid)
-    if criterion not in ("cls", "clsb"):
-        raise InputError(f"criterion must be 'cls' or 'clsb', not {criterion!r}.")
+    cl, points = check_level(cl, criterion), None if grid is None else _check_grid(grid)
     analysis = Analysis(model, blind=blind, injected=0.0)
     band = resolve_quantiles(model, quantiles)
     if isinstance(method, Toys):
-        from stc_hep.inference._toy_limit import toy_limit
-
         return toy_limit(analysis, chosen, method, cl, criterion, band, points)
 
     def calculate() -> LimitResult:

@@ -4,26 +4,29 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError, StcError, StcWarning, warn
-from stc_hep.inference._analysis import check_model
-from stc_hep.inference._executors import executor, single_threaded
-from stc_hep.inference._hypotest import significance
-from stc_hep.inference._limit import upper_limit
-from stc_hep.inference._methods import (
-    Method,
-    Toys,
+from stc_hep.common import (
+    Criterion,
+    InputError,
+    StcError,
+    StcWarning,
     check_level,
     check_workers,
-    resolve_method,
+    checked,
     resolve_seed,
+    warn,
 )
-from stc_hep.inference._progress import with_progress
-from stc_hep.inference._results import LimitResult, MassScanResult, SignificanceResult
-from stc_hep.model._base import BaseModel
-from stc_hep.model._digest import digest_of
+from stc_hep.inference.analysis import check_model
+from stc_hep.inference.parallel import executor, single_threaded, with_progress
+from stc_hep.inference.results import LimitResult, MassScanResult, SignificanceResult
+from stc_hep.inference.toys import Toys, stored_files
+from stc_hep.model import BaseModel
+from stc_hep.model.spec import digest_of
+
+from ._hypotest import significance
+from ._limit import upper_limit
+from ._methods import Method, resolve_method
 
 
 @checked
@@ -33,7 +36,7 @@ def mass_scan(
     cl: float = 0.95,
     *,
     method: Method | None = None,
-    criterion: Literal["cls", "clsb"] = "cls",
+    criterion: Criterion = "cls",
     blind: bool = False,
     workers: int = 1,
     client: Any = None,
@@ -53,7 +56,7 @@ def mass_scan(
         raise InputError("Some masses have data and others none. Give all data, or scan blind.")
     method, workers = resolve_method(method), check_workers(workers)
     if isinstance(method, Toys):
-        if method.output is not None or method._files:
+        if method.output is not None or stored_files(method):
             raise InputError("A file of toys belongs to one model: run each mass on its own.")
         method = replace(method, seed=resolve_seed(method.seed))
         if workers > 1 or client is not None:
@@ -83,7 +86,7 @@ def mass_scan(
 
 
 def _one_mass(
-    options: tuple[Method, float, Literal["cls", "clsb"], bool], point: tuple[float, BaseModel]
+    options: tuple[Method, float, Criterion, bool], point: tuple[float, BaseModel]
 ) -> tuple[LimitResult, SignificanceResult]:
     (method, cl, criterion, blind), (mass, model) = options, point
     try:

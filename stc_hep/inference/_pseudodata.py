@@ -6,13 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep.inference._analysis import Analysis, check_model
-from stc_hep.inference._methods import MOST_TOYS, resolve_seed, whole_number
-from stc_hep.inference._truth import Truth
-from stc_hep.model._base import BaseModel
-from stc_hep.model._likelihood import ToyKind
+from stc_hep.common import InputError, checked, resolve_seed, whole_number
+from stc_hep.inference.analysis import Analysis, Truth, check_model
+from stc_hep.inference.toys import MOST_TOYS
+from stc_hep.model import BaseModel, with_dataset
+from stc_hep.model.engine import ToyKind
 
 _M = TypeVar("_M", bound=BaseModel)
 
@@ -33,11 +31,11 @@ def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
     """
     analysis = Analysis(model, blind=not postfit, injected=_check_strength(mu))
     if not postfit:
-        return model._with_dataset(analysis.data, analysis.label)
+        return with_dataset(model, analysis.data, analysis.label)
     if analysis.blind:
         raise InputError("A post-fit Asimov dataset needs a model with data.")
     truth = Truth.postfit(model, analysis.data, mu)
-    return model._with_dataset(truth.asimov(), truth.label)
+    return with_dataset(model, truth.asimov(), truth.label)
 
 
 @checked
@@ -61,8 +59,8 @@ def toy_datasets(
         truth = Truth.prefit(model, mu)
     rng = np.random.default_rng(used)
     return (
-        model._with_dataset(
-            truth.toy(rng, kind), f"toy {number} of seed {used}, {model.poi} = {mu:g}"
+        with_dataset(
+            model, truth.toy(rng, kind), f"toy {number} of seed {used}, {model.poi} = {mu:g}"
         )
         for number in range(1, count + 1)
     )

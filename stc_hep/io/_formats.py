@@ -5,12 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from stc_hep._advice import advice
-from stc_hep._errors import InputError
-from stc_hep._files import check_name
-from stc_hep._types import PathType
-from stc_hep.io._root_file import is_root_file
-from stc_hep.io._text import read_text
+from stc_hep.common import InputError, PathType, advice, check_name, read_text
+from stc_hep.io.root import is_root_file
 
 Format: TypeAlias = Literal["datacard", "ROOT file", "workspace"]
 

@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep._types import Array, PathType
-from stc_hep.inference._toy_file import ToyFile
-from stc_hep.io._binning import Grid
-from stc_hep.io._processes import looks_like_data
-from stc_hep.io._root_file import RootFile, is_table
-from stc_hep.io._root_names import Place, by_pattern
-from stc_hep.io._template_checks import Flag, check_channel, check_contents, check_variation
-from stc_hep.io._variations import NOMINAL, split_variation
-from stc_hep.model._model import Model
+from stc_hep.common import Array, PathType
+from stc_hep.inference.toys import ToyFile
+from stc_hep.io.histograms import NOMINAL, Grid, looks_like_data, split_variation
+from stc_hep.io.root import Place, RootFile, by_pattern, is_table
+from stc_hep.model import Model, spec_of
+
+from ._template_checks import Flag, check_channel, check_contents, check_variation
 
 Inventory = dict[str, list[dict[str, Any]]]
 """Sections by name, each a list of records with the same keys, which JSON can hold."""
@@ -25,7 +23,7 @@ Inventory = dict[str, list[dict[str, Any]]]
 
 def inspect_model(model: Model) -> Inventory:
     """The channels, processes and parameters of a model, and its suspicious templates."""
-    spec, expected = model._spec, model.expected()
+    spec, expected = spec_of(model), model.expected()
     return {
         "channels": [
             {

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep._types import Array
-from stc_hep.io._binning import listed
-from stc_hep.model._spec import Channel, LogNormal
+from stc_hep.common import Array, listed
+from stc_hep.model.spec import Channel, LogNormal
 
 FEW_EVENTS = 10
 """Below this many effective events, a bin's MC uncertainty exceeds 30%."""

@@ -1,1 +1,18 @@
-"""Templates, parameters, modifiers, constraints, the builder and the likelihood."""
+"""Models, and the builder that makes them from histograms and uncertainties.
+
+Start with `_builder.py`, which has a method for each kind of uncertainty. `_assembly.py` turns what
+it collected into the `Model` of `_model.py`, after the checks of `_checks.py`, and `_mc_stats.py`
+adds the parameters for finite MC samples. `_custom.py` wraps a user's own likelihood. `_base.py`
+has what all models share, and `likelihood_of` and `spec_of`, through which the layers above see
+inside.
+
+The folders hold what a model is made of: `templates`, its description in `spec`, and the likelihood
+that `engine` and `marginal` compile from that.
+"""
+
+from ._base import BaseModel, blinded, likelihood_of, spec_of, with_dataset, with_parameters
+from ._builder import ModelBuilder, draft_of
+from ._custom import CustomModel
+from ._marginal_model import marginalize
+from ._mc_stats import TemplateWithUnknownErrors
+from ._model import Model

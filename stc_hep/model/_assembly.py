@@ -1,24 +1,22 @@
 """From what the builder has collected to a checked model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from stc_hep._errors import InputError, nearest, warn
-from stc_hep.model._alignment import align, check_binning, check_early
-from stc_hep.model._checks import check_data, check_sample
-from stc_hep.model._constraints import Gaussian
-from stc_hep.model._model import Model
-from stc_hep.model._selection import select
-from stc_hep.model._spec import (
+from stc_hep.common import InputError, nearest, select, warn
+from stc_hep.expressions import parse_expression
+from stc_hep.model.spec import (
     MC_STATS,
     Channel,
     Convention,
     Factor,
     Formula,
+    Gaussian,
     Linear,
     McStats,
     Parameter,
@@ -26,8 +24,12 @@ from stc_hep.model._spec import (
     Shape,
     Spec,
 )
-from stc_hep.model._template import Template, as_template
-from stc_hep.model._unknown_errors import with_known_mc_terms
+from stc_hep.model.templates import Template, align, as_template, check_binning, check_early
+
+from ._base import spec_of
+from ._checks import check_data, check_sample
+from ._mc_stats import with_known_mc_terms
+from ._model import Model
 
 _SIDES = ("down", "up")
 
@@ -122,6 +124,13 @@ class Draft:
             self.sample(channel, process)
         self.modifiers[channel, process].append(modifier)
 
+    def declare_formula(self, name: str, expression: str, arguments: Sequence[str]) -> None:
+        """Add a formula of parameters or of other formulas."""
+        if name in self.formulas:
+            raise InputError(f"Formula {name!r} is defined twice.")
+        names = (arguments,) if isinstance(arguments, str) else tuple(arguments)
+        self.formulas[name] = Formula(name, parse_expression(expression, names), names)
+
     def declare(self, parameter: Parameter) -> None:
         """Add a parameter, or share an equal one of that name within the tighter bounds."""
         known = self.parameters.setdefault(parameter.name, parameter)
@@ -187,7 +196,7 @@ def assemble(draft: Draft) -> Model:
 
 def _check_start(model: Model) -> None:
     """Refuse a model without any signal, or whose yields are undefined where fits start."""
-    channels = model._spec.channels
+    channels = spec_of(model).channels
     signals = [(c, s) for c in channels for s in c.samples if s.is_signal]
     if not any(sample.template.values.any() for _, sample in signals):
         channel, sample = signals[0]

@@ -6,24 +6,25 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeVar
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError, nearest
-from stc_hep._tables import Printable, Table
-from stc_hep._types import Array, Names
-from stc_hep.model._likelihood import Dataset, Likelihood
-from stc_hep.model._matrix import column
-from stc_hep.model._selection import select
-from stc_hep.model._spec import Convention, Parameter
+from stc_hep.common import Array, InputError, Names, Printable, Table, checked, nearest, select
+from stc_hep.model.engine import Dataset, Likelihood, column
+from stc_hep.model.spec import Parameter, Spec
+
+_L = TypeVar("_L", bound=Likelihood, covariant=True)
+_M = TypeVar("_M", bound="BaseModel")
+
+
+class _Compiled(Protocol[_L]):
+    @property
+    def _likelihood(self) -> _L: ...
 
 
 class BaseModel(Printable, ABC):
     """An immutable model. Patterns for parameters are names, globs or ``rgx{...}``."""
 
-    @property
-    @abstractmethod
-    def _all_parameters(self) -> Mapping[str, Parameter]: ...
+    _spec: Spec
 
     @abstractmethod
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self: ...
@@ -36,30 +37,14 @@ class BaseModel(Printable, ABC):
     def _without_data(self) -> Self:
         """A copy with neither counts nor the global observables that came with them."""
 
-    @abstractmethod
-    def _compile(self) -> Likelihood: ...
-
     @property
     @abstractmethod
-    def pois(self) -> tuple[str, ...]:
-        """The parameters of interest."""
+    def _likelihood(self) -> Likelihood: ...
 
     @property
     @abstractmethod
     def digest(self) -> str:
         """A hash of the model and its data, which saved results and toys carry."""
-
-    @property
-    def _convention(self) -> Convention:
-        return "combine"
-
-    @property
-    def _data_label(self) -> str:
-        return "observed"
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._compile()
 
     @cached_property
     def _blinded(self) -> Self:
@@ -71,6 +56,11 @@ class BaseModel(Printable, ABC):
         return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}
 
     @property
+    def pois(self) -> tuple[str, ...]:
+        """The parameters of interest."""
+        return self._spec.pois
+
+    @property
     def poi(self) -> str:
         """The parameter that significances and limits test: the first of `pois`."""
         return self.pois[0]
@@ -78,23 +68,19 @@ class BaseModel(Printable, ABC):
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
         """The named groups of parameters."""
-        return {}
+        return dict(self._spec.groups)
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
         """The free parameters by name. HistFactory models list the fixed ones too, as pyhf does."""
-        everything = self._convention == "histfactory"
-        listed = {n: p for n, p in self._all_parameters.items() if everything or not p.fixed}
+        everything = self._spec.convention == "histfactory"
+        listed = {n: p for n, p in self._spec.parameters.items() if everything or not p.fixed}
         return MappingProxyType(listed)
-
-    @property
-    def _free_names(self) -> list[str]:
-        return [name for name, parameter in self._all_parameters.items() if not parameter.fixed]
 
     @property
     def frozen(self) -> Mapping[str, Parameter]:
         """The fixed parameters by name."""
-        return {name: p for name, p in self._all_parameters.items() if p.fixed}
+        return {name: p for name, p in self._spec.parameters.items() if p.fixed}
 
     @property
     def has_data(self) -> bool:
@@ -107,7 +93,7 @@ class BaseModel(Printable, ABC):
 
         Without data it is that of the Asimov dataset at the start values.
         """
-        likelihood = (self if self.has_data else self._blinded)._likelihood
+        likelihood = likelihood_of(self if self.has_data else self._blinded)
         data = likelihood.data or likelihood.asimov(likelihood.start, refit_observables=False)
         value = float(likelihood.nll(column(self._vector(values)), data)[0])
         if math.isnan(value):
@@ -130,16 +116,17 @@ class BaseModel(Printable, ABC):
     @checked
     def freeze(self, parameters: Names | Mapping[str, float] = (), *, groups: Names = ()) -> Self:
         """A copy with parameters, or whole groups, fixed at their start or the given values."""
-        model = self.set(parameters) if isinstance(parameters, Mapping) else self
+        if isinstance(parameters, Mapping):
+            return self.set(parameters).freeze(list(parameters), groups=groups)
         patterns = [parameters] if isinstance(parameters, str) else list(parameters)
         for group in select(groups, self.groups, "group"):
             patterns += self.groups[group]
-        return model._edit(dict.fromkeys(patterns), lambda p, _: replace(p, fixed=True))
+        return self._edit(dict.fromkeys(patterns), lambda p, _: replace(p, fixed=True))
 
     @checked
     def release(self, parameters: Names) -> Self:
         """A copy in which frozen parameters are free again."""
-        names = select(parameters, self._all_parameters, "parameter")
+        names = select(parameters, self._spec.parameters, "parameter")
         return self._edit(dict.fromkeys(names), lambda p, _: replace(p, fixed=False))
 
     @checked
@@ -161,7 +148,7 @@ class BaseModel(Printable, ABC):
     def _edit(
         self, edits: Mapping[str, Any], change: Callable[[Parameter, Any], Parameter]
     ) -> Self:
-        parameters = dict(self._all_parameters)
+        parameters = dict(self._spec.parameters)
         for pattern, argument in edits.items():
             for name in select(pattern, parameters, "parameter"):
                 parameters[name] = change(parameters[name], argument)
@@ -175,8 +162,36 @@ class BaseModel(Printable, ABC):
                 f"{p.start:g}",
                 "frozen" if p.fixed else f"[{p.low:.4g}, {p.high:.4g}]",
             )
-            for p in list(self._all_parameters.values())[:most]
+            for p in list(self._spec.parameters.values())[:most]
         ]
-        if len(self._all_parameters) > most:
-            rows.append((f"... and {len(self._all_parameters) - most} more", "", "", ""))
+        if (rest := len(self._spec.parameters) - most) > 0:
+            rows.append((f"... and {rest} more", "", "", ""))
         return Table("Parameters", rows, ("", "kind", "start", "bounds"))
+
+
+# Users see only a model's public methods. The rest of the package goes through these functions.
+
+
+def likelihood_of(model: _Compiled[_L]) -> _L:
+    """Return the model's compiled likelihood, which is what fits and toys work with."""
+    return model._likelihood  # noqa: SLF001
+
+
+def spec_of(model: BaseModel) -> Spec:
+    """Return the model's description. That of a `CustomModel` has no channels."""
+    return model._spec  # noqa: SLF001
+
+
+def blinded(model: _M) -> _M:
+    """Return the model without its data, from which all blind results are computed."""
+    return model._blinded  # noqa: SLF001
+
+
+def with_dataset(model: _M, data: Dataset, label: str) -> _M:
+    """Return a copy whose data are one dataset of its likelihood, with its global observables."""
+    return model._with_dataset(data, label)  # noqa: SLF001
+
+
+def with_parameters(model: _M, parameters: Mapping[str, Parameter]) -> _M:
+    """Return a copy with other start values, bounds or constraints for the same parameters."""
+    return model._with_parameters(parameters)  # noqa: SLF001

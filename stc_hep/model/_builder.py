@@ -8,29 +8,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError, warn
-from stc_hep._types import Names
-from stc_hep.model import _systematics as systematics
-from stc_hep.model._alignment import check_early, following
-from stc_hep.model._assembly import Draft, assemble
-from stc_hep.model._constraints import Constraint
-from stc_hep.model._expression import parse_expression
-from stc_hep.model._model import Model
-from stc_hep.model._normalisation import Normalisation, read_sizes
-from stc_hep.model._selection import select
-from stc_hep.model._spec import (
+from stc_hep.common import InputError, Names, checked, select, warn
+from stc_hep.model.spec import (
+    GAUSSIAN_RANGE,
+    SHAPE_RANGE,
+    Constraint,
     Convention,
     Factor,
-    Formula,
     Linear,
     LogNormal,
     McStats,
     Parameter,
     Shape,
     Tabulated,
+    control_count,
+    linear_bounds,
+    quantile_curve,
+    unit_gaussian,
 )
-from stc_hep.model._template import as_template
+from stc_hep.model.templates import as_template, check_early, following
+
+from ._assembly import Draft, assemble
+from ._model import Model
+from ._normalisation import Normalisation, read_sizes
 
 
 class ModelBuilder:
@@ -111,7 +111,7 @@ class ModelBuilder:
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
             low = 1 / size[0] if down is None else size[1]
-            return systematics.unit_gaussian(label, "lnN"), LogNormal(label, low, size[0], bin)
+            return unit_gaussian(label, "lnN"), LogNormal(label, low, size[0], bin)
 
         return self._defer(Normalisation(name, make, processes, channels, per_bin, sizes))
 
@@ -134,8 +134,8 @@ class ModelBuilder:
             )
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
-            bounds = systematics.linear_bounds(size[0])
-            return systematics.unit_gaussian(label, "trG", *bounds), Linear(label, 1, size[0], bin)
+            bounds = linear_bounds(size[0])
+            return unit_gaussian(label, "trG", *bounds), Linear(label, 1, size[0], bin)
 
         return self._defer(Normalisation(name, make, processes, channels, per_bin, [size]))
 
@@ -158,7 +158,7 @@ class ModelBuilder:
 
         def make(label: str, size: Any, bin: int | None) -> tuple[Parameter, Factor]:
             factor = Linear(label, 0.0, 1 / (size[0] or 1.0), bin)
-            return systematics.control_count(label, size[0]), factor
+            return control_count(label, size[0]), factor
 
         return self._defer(Normalisation(name, make, processes, channels, per_bin, [size]))
 
@@ -177,10 +177,10 @@ class ModelBuilder:
         The parameter x is unit normal and the factor is the quantile ``F^-1(Phi(x))``, so the
         nominal yield is the template times the distribution's median.
         """
-        curve, low = systematics.quantile_curve(name, distribution)
+        curve, low = quantile_curve(name, distribution)
 
         def make(label: str, _: Any, bin: int | None) -> tuple[Parameter, Factor]:
-            parameter = systematics.unit_gaussian(label, "distribution", low)
+            parameter = unit_gaussian(label, "distribution", low)
             return parameter, Tabulated(label, curve, bin)
 
         return self._defer(Normalisation(name, make, processes, channels, per_bin))
@@ -221,7 +221,7 @@ class ModelBuilder:
         channels: Names | None = None,
     ) -> Self:
         """Multiply yields by a formula such as ``"@0*@1/@2"`` of parameters or other formulas."""
-        self._declare_formula(name, expression, arguments)
+        self._draft.declare_formula(name, expression, arguments)
 
         def make(label: str, _: Any, bin: int | None) -> tuple[Parameter, Factor]:
             return Parameter(label, kind="formula"), Linear(label)
@@ -259,13 +259,11 @@ class ModelBuilder:
             where = f"Channel {channel!r}, process {process!r}, variation {name!r} {side}"
             varied.append(following(as_template(histogram, where), nominal))
             check_early(varied[-1], nominal, where, "the nominal template")
-        reach = systematics.GAUSSIAN_RANGE if log else systematics.SHAPE_RANGE
-        self._draft.declare(
-            systematics.unit_gaussian(name, "shapeN" if log else "shape", -reach, reach)
-        )
+        reach = GAUSSIAN_RANGE if log else SHAPE_RANGE
+        self._draft.declare(unit_gaussian(name, "shapeN" if log else "shape", -reach, reach))
         shape = Shape(name, varied[0].values, varied[1].values, scale, log)
         self._draft.variations[shape] = varied[0], varied[1]
-        self._attach(channel, process, shape)
+        self._draft.attach(channel, process, shape)
         return self
 
     @checked
@@ -322,17 +320,11 @@ class ModelBuilder:
             draft.mc_stats |= dict.fromkeys(select(channels, draft.samples, "channel"), settings)
         return assemble(draft)
 
-    # File readers describe parameters exactly, through `add_parameter` and these two.
-
-    def _attach(self, channel: str, process: str, modifier: Factor | Shape) -> None:
-        self._draft.attach(channel, process, modifier)
-
-    def _declare_formula(self, name: str, expression: str, arguments: Sequence[str]) -> None:
-        if name in self._draft.formulas:
-            raise InputError(f"Formula {name!r} is defined twice.")
-        names = (arguments,) if isinstance(arguments, str) else tuple(arguments)
-        self._draft.formulas[name] = Formula(name, parse_expression(expression, names), names)
-
     def _defer(self, normalisation: Normalisation) -> Self:
         self._normalisations.append(normalisation)
         return self
+
+
+def draft_of(builder: ModelBuilder) -> Draft:
+    """Return what the builder has collected, to which file readers add their exact modifiers."""
+    return builder._draft  # noqa: SLF001

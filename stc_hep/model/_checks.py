@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from stc_hep._errors import InputError, warn
-from stc_hep._types import Array
-from stc_hep.model._morphing import FLOOR
-from stc_hep.model._spec import Channel, Convention, McStats, Sample
+from stc_hep.common import Array, InputError, warn
+from stc_hep.model.engine import FLOOR
+from stc_hep.model.spec import Channel, Convention, McStats, Sample
 
 
 def check_sample(channel: str, sample: Sample, convention: Convention, mc: McStats | None) -> None:

@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError, nearest
-from stc_hep._tables import Table
-from stc_hep._types import Array
-from stc_hep.model._base import BaseModel
-from stc_hep.model._digest import digest_of
-from stc_hep.model._likelihood import Dataset, Likelihood, ToyKind
-from stc_hep.model._spec import Parameter
+from stc_hep.common import Array, InputError, Table, checked, nearest
+from stc_hep.model.engine import Dataset, Likelihood, ToyKind
+from stc_hep.model.spec import Parameter, Spec, digest_of
+
+from ._base import BaseModel
 
 
 @checked
@@ -48,51 +46,35 @@ class CustomModel(BaseModel):
     ) -> None:
         if not all(isinstance(parameter, Parameter) for parameter in parameters):
             raise InputError("parameters must be a list of stc_hep.Parameter.")
-        self._own = {parameter.name: parameter for parameter in parameters}
-        if len(self._own) < len(parameters):
+        by_name = {parameter.name: parameter for parameter in parameters}
+        if len(by_name) < len(parameters):
             raise InputError("Two parameters have the same name. Rename one.")
-        if poi not in self._own:
-            raise InputError(f"poi={poi!r} is not among the parameters. {nearest(poi, self._own)}")
+        if poi not in by_name:
+            raise InputError(f"poi={poi!r} is not among the parameters. {nearest(poi, by_name)}")
         for parameter in parameters:
             if parameter.constraint is not None:
                 raise InputError(f"Parameter {parameter.name!r}: put its constraint into nll.")
-        self._functions = nll, sample, asimov
-        self._poi, self._vectorized = poi, vectorized
-        self._data, self._label = copy.deepcopy(data), "observed"
+        self._functions, self._vectorized = (nll, sample, asimov), vectorized
+        self._spec, self._data = Spec((), by_name, (poi,)), copy.deepcopy(data)
 
-    @property
-    def _all_parameters(self) -> Mapping[str, Parameter]:
-        return self._own
+    def _copy(self, data: Any, **changes: Any) -> Self:
+        model = copy.copy(self)
+        vars(model).update(_data=data, _spec=replace(self._spec, **changes))
+        return model
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
-        model = copy.copy(self)
-        model._own = dict(parameters)
-        return model
+        return self._copy(self._data, parameters=dict(parameters))
 
     def _with_dataset(self, data: Dataset, label: str) -> Self:
-        model = copy.copy(self)
-        model._data, model._label = (
-            data.counts.T[0] if self._vectorized else data.counts[0, 0],
-            label,
-        )
-        return model
+        own = data.counts.T[0] if self._vectorized else data.counts[0, 0]
+        return self._copy(own, data_label=label)
 
     def _without_data(self) -> Self:
-        model = copy.copy(self)
-        model._data, model._label = None, "observed"
-        return model
+        return self._copy(None, data_label="observed")
 
-    def _compile(self) -> Likelihood:
-        return _CustomLikelihood(self)
-
-    @property
-    def _data_label(self) -> str:
-        return self._label
-
-    @property
-    def pois(self) -> tuple[str, ...]:
-        """The parameter of interest."""
-        return (self._poi,)
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return _CustomLikelihood(self._spec, self._functions, self._vectorized, self._data)
 
     @property
     def data(self) -> Any:
@@ -102,22 +84,22 @@ class CustomModel(BaseModel):
     @cached_property
     def digest(self) -> str:
         """A hash of the parameters, the data and the functions' names."""
-        return digest_of(self._functions, self._own, self._poi, self._data)
+        return digest_of(self._functions, self._spec.parameters, self.poi, self._data)
 
     def _tables(self) -> list[Table]:
-        return [Table(f"Custom model; signal strength {self._poi}"), self._parameter_table()]
+        return [Table(f"Custom model; signal strength {self.poi}"), self._parameter_table()]
 
 
 class _CustomLikelihood(Likelihood):
     """Datasets are columns of numbers if vectorized, and otherwise one row of objects."""
 
-    def __init__(self, model: CustomModel) -> None:
-        names = sorted(model._own, key=lambda name: name != model.poi)
-        super().__init__(names, model._own, len(names))
-        self._nll, self._sample, self._asimov = model._functions
-        self._vectorized = model._vectorized
+    def __init__(self, spec: Spec, functions: Sequence[Any], vectorized: bool, data: Any) -> None:
+        names = sorted(spec.parameters, key=lambda name: name not in spec.pois)
+        super().__init__(names, spec.parameters, len(names))
+        self._nll, self._sample, self._asimov = functions
+        self._vectorized = vectorized
         self._shape: tuple[int, ...] = ()
-        self.data = None if model.data is None else self._pack([model.data])
+        self.data = None if data is None else self._pack([data])
         self.width = 64 if self._vectorized else 16384
         if self._vectorized and self.data is None and self._asimov is not None:
             self.asimov(self.start, refit_observables=False)  # Learns the datasets' shape.

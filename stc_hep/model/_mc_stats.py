@@ -1,19 +1,31 @@
-"""Which parameters the finite MC samples bring, by the rules of Combine's ``autoMCStats``."""
+"""Which parameters the finite MC samples bring, by the rules of Combine's ``autoMCStats``.
+
+A negative or NaN sum of squared weights gives Combine an error of NaN, as does every sum that
+includes it. A bin with such a sum gets no parameter.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.model._constraints import Poisson
-from stc_hep.model._expectation import Expectation
-from stc_hep.model._matrix import column
-from stc_hep.model._spec import MC_STATS, Channel, McStats, McTerm, Parameter, Spec
-from stc_hep.model._systematics import GAUSSIAN_RANGE, unit_gaussian
+from stc_hep.common import Array, InputError
+from stc_hep.model.engine import Expectation, column
+from stc_hep.model.spec import (
+    GAUSSIAN_RANGE,
+    MC_STATS,
+    Channel,
+    McStats,
+    McTerm,
+    Parameter,
+    Poisson,
+    Sample,
+    Spec,
+    unit_gaussian,
+)
+from stc_hep.model.templates import Template
 
 
 def with_mc_terms(spec: Spec) -> Spec:
@@ -82,3 +94,46 @@ def _poisson_bounds(count: float) -> tuple[float, float]:
 
     tail = math.erfc(GAUSSIAN_RANGE / math.sqrt(2)) / 2
     return float(gammaincinv(count, tail)), float(gammainccinv(count + 1, tail))
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateWithUnknownErrors(Template):
+    """A template whose variances are 0 in place of the ``unknown`` ones."""
+
+    unknown: Array = field(kw_only=True)
+
+
+def with_known_mc_terms(spec: Spec) -> Spec:
+    """The model with its MC-statistics parameters, but for those that need an unknown error.
+
+    The variances that Combine drops become 0, so that a written card gives the same model.
+    """
+    first = with_mc_terms(spec)
+    samples = (sample for channel in spec.channels for sample in channel.samples)
+    if not any(isinstance(sample.template, TemplateWithUnknownErrors) for sample in samples):
+        return first
+    return with_mc_terms(replace(spec, channels=tuple(map(_without_lost_errors, first.channels))))
+
+
+def _without_lost_errors(channel: Channel) -> Channel:
+    # An uncounted signal plays no part in choosing between one parameter and one for each process.
+    # In the second case the others keep theirs, unless it is the first process: Combine takes
+    # that one's kind of parameter for the kind of the bin.
+    is_summed = np.zeros(channel.size, dtype=bool)
+    is_summed[[term.bin for term in channel.mc_terms if term.process is None]] = True
+    counts_signal = channel.mc_stats is not None and channel.mc_stats.include_signal
+    lost = np.zeros(channel.size, dtype=bool)
+    for sample in channel.samples:
+        if isinstance(sample.template, TemplateWithUnknownErrors):
+            spoils = counts_signal or not sample.is_signal or sample is channel.samples[0]
+            lost |= sample.template.unknown & (is_summed | spoils)
+
+    def cleared(sample: Sample) -> Sample:
+        old = sample.template
+        variances = np.abs(old.values) if old.variances is None else old.variances
+        new = Template(
+            old.values, np.where(lost, 0.0, variances), old.edges, old.label, axes=old.axes
+        )
+        return replace(sample, template=new)
+
+    return replace(channel, samples=tuple(map(cleared, channel.samples)), mc_terms=())

@@ -6,20 +6,13 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep._tables import Table
-from stc_hep._types import Array, Names
-from stc_hep.model._base import BaseModel
-from stc_hep.model._binned import BinnedLikelihood
-from stc_hep.model._alignment import counts_for
-from stc_hep.model._checks import check_data, unexpected_bins
-from stc_hep.model._digest import digest_of
-from stc_hep.model._expectation import Expectation
-from stc_hep.model._likelihood import Dataset
-from stc_hep.model._matrix import column
-from stc_hep.model._selection import select
-from stc_hep.model._spec import MC_STATS, Channel, Convention, Linear, Parameter, Sample, Spec
+from stc_hep.common import Array, InputError, Names, Table, checked, listed, select
+from stc_hep.model.engine import BinnedLikelihood, Dataset, Expectation, column
+from stc_hep.model.spec import MC_STATS, Channel, Linear, Parameter, Sample, Spec, digest_of
+from stc_hep.model.templates import counts_for
+
+from ._base import BaseModel, likelihood_of
+from ._checks import check_data, unexpected_bins
 
 
 class Model(BaseModel):
@@ -28,8 +21,10 @@ class Model(BaseModel):
     A model never changes: its methods return changed copies.
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, _expectation: Expectation | None = None) -> None:
         self._spec = spec
+        if _expectation is not None:
+            self._expectation = _expectation
 
     @cached_property
     def _expectation(self) -> Expectation:
@@ -37,20 +32,11 @@ class Model(BaseModel):
 
     @cached_property
     def _likelihood(self) -> BinnedLikelihood:
-        return self._compile()
-
-    def _compile(self) -> BinnedLikelihood:
         return BinnedLikelihood(self._spec, self._expectation)
 
     def _with_same_yields(self, **changes: Any) -> Self:
         """A copy that differs in nothing that the compiled expectation depends on."""
-        model = type(self)(replace(self._spec, **changes))
-        model._expectation = self._expectation
-        return model
-
-    @property
-    def _all_parameters(self) -> Mapping[str, Parameter]:
-        return self._spec.parameters
+        return type(self)(replace(self._spec, **changes), self._expectation)
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
         return self._with_same_yields(parameters=parameters)
@@ -62,37 +48,19 @@ class Model(BaseModel):
         return self._with_same_yields(channels=channels, observables=moved, data_label=label)
 
     def _without_data(self) -> Self:
-        model = self.with_data(None)
-        if self._convention == "combine":
-            return model
-        # HistFactory's auxiliary data are data too. As in pyhf, the start values replace them.
-        likelihood = model._likelihood
-        moved = model._moved(likelihood.observables_at(likelihood.start))
-        return model._with_same_yields(observables=moved) if moved else model
+        channels = tuple(replace(channel, data=None) for channel in self._spec.channels)
+        moved = {}
+        if self._spec.convention == "histfactory":
+            # Its auxiliary data are data too. As in pyhf, the start values replace them.
+            likelihood = likelihood_of(self.with_data(None))
+            moved = self._moved(likelihood.observables_at(likelihood.start))
+        return self._with_same_yields(channels=channels, observables=moved, data_label="observed")
 
     def _moved(self, observables: Array) -> dict[str, float]:
         """Those of a column of global observables that differ from their constraints' own."""
         names, observed = self._likelihood.names, observables[:, 0].tolist()
         rows = self._likelihood.constrained()
         return {names[at]: observed[row] for at, row, c in rows if observed[row] != c.observed}
-
-    @property
-    def _convention(self) -> Convention:
-        return self._spec.convention
-
-    @property
-    def _data_label(self) -> str:
-        return self._spec.data_label
-
-    @property
-    def pois(self) -> tuple[str, ...]:
-        """The parameters of interest."""
-        return self._spec.pois
-
-    @property
-    def groups(self) -> Mapping[str, tuple[str, ...]]:
-        """The named groups of parameters."""
-        return dict(self._spec.groups)
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -185,7 +153,7 @@ class Model(BaseModel):
         spec = self._spec
         title = (
             f"Model: {len(spec.channels)} channel(s), {self._expectation.bins} bin(s), "
-            f"{len(self._free_names)} free parameter(s); signal strength {', '.join(self.pois)}"
+            f"{len(spec.free_names)} free parameter(s); signal strength {', '.join(self.pois)}"
         )
         data = f"data: {spec.data_label}" if self.has_data else "no data: results are expected ones"
         tables = [Table(f"{title}; {data}"), *map(_channel_table, spec.channels[:12])]
@@ -195,7 +163,8 @@ class Model(BaseModel):
 
 
 def _with_counts(channel: Channel, histogram: Any) -> Channel:
-    changed = replace(channel, data=counts_for(channel, histogram))
+    templates, where = [s.template for s in channel.samples], f"Channel {channel.name!r}, data"
+    changed = replace(channel, data=counts_for(templates, histogram, where))
     check_data(changed, accepts_floors=len(unexpected_bins(channel)) > 0)
     return changed
 
@@ -204,9 +173,8 @@ def _channel_table(channel: Channel) -> Table:
     rows = []
     for sample in channel.samples:
         names = list(dict.fromkeys(m.parameter for m in (*sample.factors, *sample.shapes)))
-        listed = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
         role = "signal" if sample.is_signal else "background"
-        rows.append((sample.name, role, f"{sample.template.total:.6g}", listed))
+        rows.append((sample.name, role, f"{sample.template.total:.6g}", listed(names)))
     if channel.data is not None:
         rows.append(("data", "", f"{channel.data.sum():.10g}", ""))
     title = f"Channel {channel.name}: {channel.size} bin(s)"

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep._errors import InputError, nearest
-from stc_hep._types import Names
-from stc_hep.model._alignment import reference_of, sizes_for
-from stc_hep.model._assembly import Draft
-from stc_hep.model._selection import select
-from stc_hep.model._spec import Factor, Parameter
-from stc_hep.model._template import Template, as_template
+from stc_hep.common import InputError, Names, nearest, select
+from stc_hep.model.spec import Factor, Parameter
+from stc_hep.model.templates import Template, as_template, reference_of, sizes_for
+
+from ._assembly import Draft
 
 _Maker = Callable[[str, Any, int | None], tuple[Parameter, Factor]]
 """From a parameter name, the uncertainty's sizes and a bin, to the parameter and its factor."""

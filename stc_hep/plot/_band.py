@@ -12,8 +12,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator, splev, splrep
 from scipy.special import ndtr, ndtri
 
-from stc_hep._types import Array
-from stc_hep.inference._results import LimitScan
+from stc_hep.common import Array
+from stc_hep.inference.results import LimitScan
 
 EMPTY_TAIL = 3.0
 """The 95% upper bound from an empty tail, in units of its error, which is that of one toy."""
@@ -35,7 +35,7 @@ def expected_curves(scan: LimitScan, quantiles: Sequence[float]) -> tuple[Array,
 
 
 def _z(values: Array) -> Array:
-    return -ndtri(np.clip(values, _TINY, 1.0) / 2)
+    return np.asarray(-ndtri(np.clip(values, _TINY, 1.0) / 2))
 
 
 def _smoothed(mu: Array, values: Array, errors: Array) -> Array:

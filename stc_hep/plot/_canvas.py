@@ -20,9 +20,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep.plot import _text
+from stc_hep.common import InputError, checked
+
+from . import _text
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from stc_hep._errors import InputError, nearest
-from stc_hep._types import Array
-from stc_hep.plot._canvas import (
+from stc_hep.common import Array, InputError, nearest
+
+from ._canvas import (
     BLUE,
     GREY,
     ORANGE,
@@ -25,8 +25,8 @@ from stc_hep.plot._canvas import (
     font_size,
     name_ticks,
 )
-from stc_hep.plot._legend import Entries, legend
-from stc_hep.plot._text import axis_title, literal
+from ._legend import Entries, legend
+from ._text import axis_title, literal
 
 _COLOURS = (BLUE, RED, ORANGE, PURPLE, GREY)
 _MARKERS = "os^Dvp"

@@ -10,18 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import chdtrc
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.inference._asymptotics import WITH_ASYMPTOTICS, survival
-from stc_hep.inference._results import (
+from stc_hep.common import Array, InputError
+from stc_hep.inference.asymptotics import WITH_ASYMPTOTICS, survival
+from stc_hep.inference.results import (
     GoodnessOfFitResult,
     HypotestResult,
     SignificanceResult,
     ToyDistribution,
 )
-from stc_hep.plot._canvas import BLUE, RED, Label, Target, canvas, drawing, figure_of
-from stc_hep.plot._legend import Entries, legend
-from stc_hep.plot._text import CRITERIA, MU, estimate, literal, math
+
+from ._canvas import BLUE, RED, Label, Target, canvas, drawing, figure_of
+from ._legend import Entries, legend
+from ._text import CRITERIA, MU, estimate, literal, math
 
 Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult
 

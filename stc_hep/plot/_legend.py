@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from stc_hep.plot._canvas import font_size, lay_out
+from ._canvas import font_size, lay_out
 
 Entries = list[tuple[Any, str]]
 """Pairs of an artist and its text."""

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
-from stc_hep._types import Array
-from stc_hep.inference._results import IntervalResult, LimitResult, LimitScan, MassScanResult
-from stc_hep.plot import _text
-from stc_hep.plot._band import EMPTY_TAIL, expected_curves
-from stc_hep.plot._canvas import (
+from stc_hep.common import Array
+from stc_hep.inference.results import IntervalResult, LimitResult, LimitScan, MassScanResult
+
+from . import _text
+from ._band import EMPTY_TAIL, expected_curves
+from ._canvas import (
     INNER_BAND,
     OUTER_BAND,
     RED,
@@ -23,7 +24,7 @@ from stc_hep.plot._canvas import (
     figure_of,
     font_size,
 )
-from stc_hep.plot._legend import Entries, legend
+from ._legend import Entries, legend
 
 
 @drawing

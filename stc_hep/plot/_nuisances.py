@@ -8,15 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from stc_hep._errors import InputError
-from stc_hep.inference._fit_results import (
+from stc_hep.common import InputError
+from stc_hep.inference.results import (
     BreakdownResult,
     FitResult,
     Impact,
     ImpactsResult,
     ParameterEstimate,
 )
-from stc_hep.plot._canvas import (
+
+from ._canvas import (
     BLUE,
     GREY,
     INNER_BAND,
@@ -31,7 +32,7 @@ from stc_hep.plot._canvas import (
     inches,
     style_text,
 )
-from stc_hep.plot._text import SIGMA, display_names, plus_minus, symbol
+from ._text import SIGMA, display_names, plus_minus, symbol
 
 _ROW_HEIGHT = 0.27
 _MOST_ROWS = 500

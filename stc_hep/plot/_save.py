@@ -5,11 +5,9 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from stc_hep._arguments import checked
-from stc_hep._errors import InputError
-from stc_hep._files import atomic_path, check_writable
-from stc_hep._types import PathType
-from stc_hep.plot._canvas import drawing
+from stc_hep.common import InputError, PathType, atomic_path, check_writable, checked
+
+from ._canvas import drawing
 
 _FORMATS = ("png", "pdf", "svg", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp")
 

@@ -5,13 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import chdtri
 
-from stc_hep._errors import InputError
-from stc_hep._types import Array
-from stc_hep.inference._fit_results import ScanResult
-from stc_hep.inference._record import interval_text
-from stc_hep.plot._canvas import RED, Label, Target, canvas, drawing, figure_of, style_text
-from stc_hep.plot._legend import Entries, legend
-from stc_hep.plot._text import literal, percent, symbol
+from stc_hep.common import Array, InputError
+from stc_hep.inference.results import ScanResult, interval_text
+
+from ._canvas import RED, Label, Target, canvas, drawing, figure_of, style_text
+from ._legend import Entries, legend
+from ._text import literal, percent, symbol
 
 _TITLE = "\N{MINUS SIGN}2 \N{GREEK CAPITAL LETTER DELTA} ln L"
 _DASHES = ("-", "--", ":")

@@ -13,22 +13,12 @@ from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import gammaincinv, ndtr
 
-from stc_hep._errors import InputError, nearest
-from stc_hep._types import Array
-from stc_hep.inference._fit_results import ChannelYields, YieldsResult
-from stc_hep.plot._canvas import (
-    RED,
-    Label,
-    Target,
-    canvas,
-    drawing,
-    figure_of,
-    font_size,
-    grid,
-    name_ticks,
-)
-from stc_hep.plot._legend import Entries, legend
-from stc_hep.plot._text import MU, axis_title, display_names, literal
+from stc_hep.common import Array, InputError, nearest
+from stc_hep.inference.results import ChannelYields, YieldsResult
+
+from ._canvas import RED, Label, Target, canvas, drawing, figure_of, font_size, grid, name_ticks
+from ._legend import Entries, legend
+from ._text import MU, axis_title, display_names, literal
 
 _MOST_PANELS = 9
 _MOST_NAMES = 40

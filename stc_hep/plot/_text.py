@@ -7,7 +7,7 @@ from math import isfinite
 
 from matplotlib.mathtext import MathTextParser
 
-from stc_hep._visible import visible
+from stc_hep.common import visible
 
 _FORMULA = re.compile(r"\$[^\s$](?:[^$]*[^\s$])?\$(?!\d)")
 

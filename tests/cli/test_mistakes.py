@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stc_hep as stc
-from stc_hep.cli._parser import Parser
-from stc_hep.cli._stc import build_parser, main
+from stc_hep.cli import main
+from stc_hep.cli.commands import build_parser
+from stc_hep.cli.console import Parser
 from tests.reference import CARDS
 
 CARD = str(CARDS / "hard/few_events.txt")

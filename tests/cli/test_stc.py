@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import stc_hep as stc
-from stc_hep.cli._stc import main
+from stc_hep.cli import main
 from tests.reference import CARDS, ROOT
 
 SHAPE = str(CARDS / "features/shape.txt")

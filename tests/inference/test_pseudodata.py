@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import stc_hep as stc
-from stc_hep.cli._stc import main
+from stc_hep.cli import main
 
 
 def two_bins(data=(130, 70), convention="combine"):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from stc_hep import InputError, plot
-from stc_hep.inference import _fit_results as results
+from stc_hep.inference.results import _fits as results
 
 COMMON = {"method": "asymptotic", "data": "observed", "model_hash": ""}
 NAMES = ["_hidden", "cost$\\bad{$", "a_very_long_name_" * 5, "tt̄ 100%"]

@@ -11,8 +11,7 @@ import uproot
 from uproot.writing.identify import to_TAxis, to_TH1x
 
 import stc_hep as stc
-from stc_hep.io import _root_file
-from stc_hep.model._alignment import counts_for
+from stc_hep.io.root import _file as _root_file
 from tests.cards import SHAPES
 from tests.reference import ROOT
 
@@ -114,8 +113,8 @@ def test_labelled_bins_are_paired_by_position_with_a_warning(read):
 
     histograms = {f"sr/{name}": labelled("abc") for name in ("sig", "bkg", "data_obs")}
     with warnings.catch_warnings(action="error"):
-        (channel,) = read(SHAPES, histograms)._spec.channels
-    assert counts_for(channel, labelled("cab")).tolist() == [1, 2, 3]
+        model = read(SHAPES, histograms)
+    assert model.with_data(labelled("cab")).data["sr"].tolist() == [1, 2, 3]
     with pytest.warns(stc.StcWarning, match="labels 'c', 'b', 'a' where process 'sig' has 'a'"):
         model = read(SHAPES, histograms | {"sr/bkg": labelled("cba")})
     assert model.expected()["sr"] == pytest.approx([4, 4, 4])

@@ -1,0 +1,60 @@
+"""The ``limit`` tree, and the name of its file."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stc_hep.common import InputError, atomic_path, reserve_output
+
+DEFAULT_SEED = 123456
+
+
+@dataclass(frozen=True)
+class Row:
+    """One entry. ``quantile`` is -1 for an observed result, and ``extra`` holds more branches."""
+
+    limit: float
+    quantile: float = -1.0
+    error: float = 0.0
+    extra: Mapping[str, float] = field(default_factory=dict)
+
+
+def output_path(args: argparse.Namespace) -> Path:
+    """Combine's name for the output file, which is reserved for it."""
+    parts = [f"higgsCombine{args.name}", args.method, f"mH{args.mass:g}"]
+    parts += [text.replace("=", "", 1) for text in args.keyword_value]
+    if args.toys > 0 or args.saveToys or args.seed != DEFAULT_SEED:
+        parts.append(str(args.seed))
+    if getattr(args, "expectedFromGrid", None) is not None:
+        parts.append(f"quant{args.expectedFromGrid:.3f}")
+    return reserve_output(".".join([*parts, "root"]))
+
+
+def write_tree(path: Path, rows: Sequence[tuple[int, Row]], args: argparse.Namespace) -> None:
+    """Write rows, each with the number of its toy, as a TTree with Combine's branches."""
+    import uproot
+
+    def constant(value: float, kind: type) -> np.ndarray:
+        return np.full(len(rows), value, dtype=kind)
+
+    branches = {
+        "limit": np.array([row.limit for _, row in rows], np.float64),
+        "limitErr": np.array([row.error for _, row in rows], np.float64),
+        "mh": constant(args.mass, np.float64),
+        "syst": constant(1, np.int32),
+        "iToy": np.array([toy for toy, _ in rows], np.int32),
+        "iSeed": constant(args.seed, np.int32),
+        "iChannel": constant(0, np.int32),
+        "t_cpu": constant(0, np.float32),
+        "t_real": constant(0, np.float32),
+        "quantileExpected": np.array([row.quantile for _, row in rows], np.float32),
+    }
+    for name in rows[0][1].extra:
+        if name in branches:
+            raise InputError(f"The tree has its own branch {name!r}. Rename that parameter.")
+        branches[name] = np.array([row.extra[name] for _, row in rows], np.float32)
+    with atomic_path(path) as scratch, open(scratch, "w+b") as stream, uproot.recreate(stream) as f:
+        f.mktree("limit", {name: a.dtype for name, a in branches.items()}, "limit").extend(branches)

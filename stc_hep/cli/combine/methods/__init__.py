@@ -1,0 +1,10 @@
+"""Combine's methods, each translated into calls of the library.
+
+Start with `_run.py`, which runs the method on each dataset. `_asymptotic.py` has AsymptoticLimits
+and Significance, `_hybrid.py` HybridNew, and `_fits.py` MultiDimFit and FitDiagnostics.
+GoodnessOfFit, Impacts and CollectLimits have a file each.
+"""
+
+from ._collect import collect_limits
+from ._impacts import run_impacts
+from ._run import run_method

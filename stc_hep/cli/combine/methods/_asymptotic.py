@@ -1,0 +1,93 @@
+"""``-M AsymptoticLimits`` and ``-M Significance``."""
+
+import math
+
+from stc_hep.cli.combine.job import Job, Row, released
+from stc_hep.common import InputError, warn
+from stc_hep.inference import hypotest, significance, upper_limit
+from stc_hep.inference.asymptotics import Asymptotic
+from stc_hep.inference.diagnostics import likelihood_scan
+from stc_hep.model import Model, spec_of
+
+
+def tested_model(job: Job) -> Model:
+    """The model for a limit or a significance, which test one parameter from 0 upwards."""
+    model, method = job.model, job.args.method
+    if len(model.pois) > 1 and method == "HybridNew":
+        raise InputError(
+            f"-M HybridNew tests one parameter, not {', '.join(model.pois)}. Give one to "
+            "--redefineSignalPOIs."
+        )
+    if len(model.pois) > 1:
+        warn(
+            f"-M {method} tests only {model.poi}, the first of --redefineSignalPOIs. The others "
+            "are treated as nuisances."
+        )
+    if (low := spec_of(model).parameters[model.poi].low) > 0 and method != "Significance":
+        warn(
+            f"The background hypothesis is {model.poi} = 0 here, whatever --rMin or "
+            f"--setParameterRanges say. Combine takes the lower end of the range, {low:g}."
+        )
+    return released(model, [model.poi], f"-M {method}")
+
+
+def asymptotic_limits(job: Job) -> list[Row]:
+    """The expected limits and then the observed one, or the same for CLs at a single point."""
+    args, model = job.args, tested_model(job)
+    method = Asymptotic(prefit=args.noFitAsimov or args.bypassFrequentistFit)
+    statistic, is_cls = "qtilde" if args.qtilde else "q", args.rule == "CLs"
+    title = f"\n -- AsymptoticLimits ( {args.rule} ) --"
+    if args.singlePoint is not None:
+        if args.run is not None:
+            raise InputError("--singlePoint cannot be combined with --run.")
+        test = hypotest(model, args.singlePoint, method=method, statistic=statistic)
+        values = (*test.expected, test.cls) if is_cls else (*test.expected_clsb, test.clsb)
+        print(f"{title}\nObserved {args.rule} for {model.poi} = {test.mu:.1f}: {values[-1]:6.4f} ")
+        pairs = zip(values, (*test.quantiles, -1.0), strict=True)
+        return [Row(value, quantile, extra={"r": test.mu}) for value, quantile in pairs]
+    result = upper_limit(
+        model,
+        args.cl,
+        method=method,
+        statistic=statistic,
+        criterion="cls" if is_cls else "clsb",
+        blind=args.run == "blind",
+    )
+    print(title)
+    observed, expected = [], []
+    if result.observed is not None and args.run != "expected":
+        observed.append(Row(result.observed))
+        print(f"Observed Limit: {model.poi} < {_decimals(result.observed)}")
+    for quantile, limit in zip(result.quantiles, result.expected, strict=True):
+        if limit is not None and args.run != "observed":
+            expected.append(Row(limit, quantile))
+            print(f"Expected {100 * quantile:4.1f}%: {model.poi} < {_decimals(limit)}")
+    print()
+    return expected + observed
+
+
+def _decimals(limit: float) -> str:
+    """Combine's four decimals, and more where those would leave fewer than three digits."""
+    places = 4 if limit <= 0 else max(4, 2 - math.floor(math.log10(limit)))
+    return f"{limit:6.{places}f}"
+
+
+def asymptotic_significance(job: Job) -> list[Row]:
+    """The significance or its p-value."""
+    model = tested_model(job)
+    result = significance(model)
+    z, p_value = result.z, result.p_value
+    if job.args.uncapped and z == 0:
+        z = _deficit(model)
+        p_value = math.erfc(z / math.sqrt(2)) / 2
+    label, value = ("p-value of background", p_value) if job.args.pvalue else ("Significance", z)
+    print(f"\n -- Significance -- \n{label}: {value:g}")
+    return [Row(value)]
+
+
+def _deficit(model: Model) -> float:
+    """The negative Z of a best fit below 0."""
+    if spec_of(model).parameters[model.poi].low >= 0:
+        raise InputError("--uncapped needs room for a negative best fit. Give a negative --rMin.")
+    rise = likelihood_scan(model, {model.poi: [0.0]}).delta_nll[0]
+    return -math.sqrt(2 * rise)

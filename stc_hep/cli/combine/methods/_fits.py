@@ -1,0 +1,175 @@
+"""``-M MultiDimFit`` and ``-M FitDiagnostics``."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.special import chdtrc
+
+from stc_hep.cli.combine.job import R_MAX, Job, Row, released, split, to_number
+from stc_hep.common import Array, InputError, select, warn, whole_number
+from stc_hep.inference import fit
+from stc_hep.inference.analysis import ONE_SIGMA
+from stc_hep.inference.diagnostics import likelihood_scan
+from stc_hep.inference.results import FitResult
+from stc_hep.io.datacard.syntax import POI
+from stc_hep.model import Model, spec_of
+from stc_hep.model.spec import Gaussian
+
+_TITLE = "\n --- MultiDimFit ---"
+
+
+def without_gaussian_bounds(job: Job, scanned: list[str]) -> Model:
+    """The model as Combine's fits have it: unit Gaussians that are not scanned have no bounds."""
+    freed = _unbounded_in_combine(job, scanned)
+    return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
+
+
+def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
+    """The nuisances whose range Combine's fits drop. One from the flags stays, with a notice."""
+    kept, original = {*scanned, *job.model.pois}, spec_of(job.original).parameters
+    has_own_range = {
+        name: (p.low, p.high) == (original[name].low, original[name].high)
+        for name, p in job.model.parameters.items()
+        if isinstance(p.constraint, Gaussian)
+        and p.kind not in ("param", "trG")
+        and name not in kept
+    }
+    if given := [name for name, is_own in has_own_range.items() if not is_own]:
+        warn(
+            f"The fits keep {', '.join(given[:3])} within --setParameterRanges. Combine's "
+            f"-M {job.args.method} drops the range of such a nuisance."
+        )
+    return [name for name, is_own in has_own_range.items() if is_own]
+
+
+def _fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
+    """The fit with its 68% intervals, which are one sigma only where Combine runs Minos."""
+    levels = {68: ONE_SIGMA if job.has_shapes and not job.args.robustFit else 0.68, 95: 0.95}
+    return {percent: fit(model, cl=levels[percent]) for percent in ((68, 95) if do95 else (68,))}
+
+
+def multi_dim_fit(job: Job) -> list[Row]:
+    """The best fit, and then the ends of the intervals or the points of a grid."""
+    args, known = job.args, spec_of(job.model).parameters
+    names = [name for pattern in args.parameters for name in select(pattern, known, "parameter")]
+    names = list(dict.fromkeys(names or job.model.pois))
+    others = [name for name in job.model.pois if name not in names]
+    model = without_gaussian_bounds(job, names)
+    if args.floatOtherPOIs:
+        model = released(model, others, "--floatOtherPOIs")
+    else:
+        model = model.freeze(others)
+    model = model.with_pois(names).freeze([name for name in names if known[name].fixed])
+    if args.saveInactivePOI and others and args.floatOtherPOIs and args.algo != "none":
+        raise InputError("--saveInactivePOI is supported for floating POIs only with --algo none.")
+    saved = others if args.saveInactivePOI else []
+    if args.algo == "grid":
+        fixed = {name: known[name].start for name in saved}
+        return _grid(job, model, len(others) * args.floatOtherPOIs, fixed)
+    fits = _fits(job, model, args.do95 and args.algo == "singles")
+    best = {name: fits[68].values.get(name, known[name].start) for name in (*names, *saved)}
+    if args.algo == "singles":
+        return singles(best, fits)
+    width = max(map(len, names))
+    print(f"{_TITLE}\nbest fit parameter values: ")
+    print("\n".join(f"   {name:>{width}} :  {best[name]:+8.3f}" for name in names))
+    return [_row(best)]
+
+
+def _row(values: dict[str, float], quantile: float = -1.0, rise: float = 0.0) -> Row:
+    return Row(next(iter(values.values())), quantile, extra={**values, "deltaNLL": rise})
+
+
+def singles(best: dict[str, float], fits: dict[int, FitResult]) -> list[Row]:
+    """Print each parameter's intervals, and give the rows of their ends."""
+    print(f"{_TITLE}\nbest fit parameter values and profile-likelihood uncertainties: ")
+    rows, width = [_row(best)], max(map(len, fits[68].intervals))
+    for name in fits[68].intervals:
+        parts = []
+        for percent, result in fits.items():
+            (low, high), tail = result.intervals[name], round(1 - percent / 100, 2)
+            rows += [_row(best | {name: low}, -tail), _row(best | {name: high}, tail)]
+            parts.append(f"{-(best[name] - low):+6.3f}/{high - best[name]:+6.3f} ({percent}%)")
+        print(f"   {name:>{width}} :  {best[name]:+8.3f}   {'    '.join(parts)}")
+    return rows
+
+
+def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> list[Row]:
+    args, names, as_given = job.args, model.pois, model
+    model = model.release(names)
+    if POI in names and model.parameters[POI].high == math.inf:
+        model = model.bound({POI: (model.parameters[POI].low, R_MAX)})
+    axes = _axes(job, model)
+    cells = list(itertools.product(*(range(len(axis)) for axis in axes)))
+    chosen = cells[args.firstPoint : None if args.lastPoint is None else args.lastPoint + 1]
+    if not chosen:
+        raise InputError(f"--firstPoint and --lastPoint select none of the {len(cells)} points.")
+    first, last = np.min(chosen, axis=0), np.max(chosen, axis=0)
+    grids = {
+        name: axis[a : b + 1] for name, axis, a, b in zip(names, axes, first, last, strict=True)
+    }
+    scan = likelihood_scan(model, grids)
+    best, offset = dict(zip(names, scan.best_fit, strict=True)), 0.0
+    if frozen := [name for name in names if name in as_given.frozen]:
+        # The grid moves frozen parameters too, but is measured from the fit that holds them.
+        held = fit(as_given)
+        best = {name: held.values.get(name, model.parameters[name].start) for name in names}
+        offset = held.nll - fit(model).nll
+        warn(
+            f"As in Combine, the grid varies {', '.join(frozen)} although it is frozen, and "
+            "deltaNLL is measured from the fit at the frozen value, so it can be negative."
+        )
+    for name, value in best.items():
+        low, high = model.parameters[name].low, model.parameters[name].high
+        print(f" POI: {name}= {value:g} -> [{low:g},{high:g}]")
+        if value == high or value == low != 0:
+            warn(f"The best fit of {name} is at the end of its range. Widen the range.")
+    if len(names) == 1 and len(axes[0]) > 1:
+        steps = (best[names[0]] - model.parameters[names[0]].low) / (axes[0][1] - axes[0][0])
+        chosen = chosen[::-1] if steps > last[0] else chosen
+    rows = [_row(best | fixed)]
+    for number, cell in enumerate(chosen, args.firstPoint):
+        point = {name: float(axis[i]) for name, axis, i in zip(names, axes, cell, strict=True)}
+        print(f"Point {number}/{len(cells)}", ", ".join(f"{n} = {x:g}" for n, x in point.items()))
+        if not math.isnan(rise := scan.delta_nll[tuple(cell - first)] - offset):
+            tail = chdtrc(len(names) + floating, 2 * max(rise, 0.0))
+            rows.append(_row(point | fixed, tail, rise))
+    return rows
+
+
+def _axes(job: Job, model: Model) -> list[Array]:
+    args, names = job.args, model.pois
+    if len(names) > 2:
+        raise InputError(f"--algo grid scans one or two parameters, not {', '.join(names)}.")
+    sizes = [to_number("--gridPoints", text) for text in split(args.gridPoints)]
+    sizes = sizes or [math.ceil(args.points ** (1 / len(names)))] * len(names)
+    if len(sizes) != len(names):
+        raise InputError(f"--gridPoints needs one number for each of {', '.join(names)}.")
+    axes = []
+    for name, size in zip(names, sizes, strict=True):
+        low, high = model.parameters[name].low, model.parameters[name].high
+        if math.isinf(high - low):
+            raise InputError(f"A grid needs a range: give --setParameterRanges {name}=LOW,HIGH.")
+        count = whole_number("The number of points", size, 1, 10 ** (6 // len(names)))
+        centres = low + (np.arange(count) + 0.5) * (high - low) / count
+        axes.append(np.linspace(low, high, count) if args.alignEdges else centres)
+    return axes
+
+
+def fit_diagnostics(job: Job) -> list[Row]:
+    """The best fit and its interval, as quantiles."""
+    poi = job.model.poi
+    model = released(without_gaussian_bounds(job, []), [poi], "-M FitDiagnostics").with_pois(poi)
+    fits = _fits(job, model, job.args.do95)
+    best = fits[68].mu_hat
+    print("\n --- FitDiagnostics ---")
+    for percent, result in fits.items():
+        low, high = result.mu_interval
+        start = "Best fit" if percent == 68 else " " * 8
+        print(f"{start} {poi}: {best:g}  {-(best - low):g}/+{high - best:g}  ({percent}% CL)")
+    low, high = fits[68].mu_interval
+    rows = [Row(best, 0.5), Row(low, 0.16), Row(high, 0.84)]
+    if 95 in fits:
+        rows += [Row(fits[95].mu_interval[1], 0.975), Row(fits[95].mu_interval[0], 0.025)]
+    return [*rows, Row(best, error=max(best - low, high - best))]

@@ -1,0 +1,33 @@
+"""``-M GoodnessOfFit``."""
+
+import math
+
+from stc_hep.cli.combine.job import Job, Row, source
+from stc_hep.common import CalculationError, warn
+from stc_hep.inference.diagnostics import goodness_of_fit, saturated_toys
+
+
+def saturated(job: Job) -> list[Row]:
+    """The saturated goodness of fit of one dataset."""
+    return [_reported(goodness_of_fit(job.model, mu=job.args.fixedSignalStrength).statistic)]
+
+
+def saturated_on_toys(job: Job) -> list[tuple[int, Row]]:
+    """The same for all toys of ``-t N`` at once, each with its number."""
+    args, (_, truth, kind) = job.args, source(job)
+    values = saturated_toys(truth, args.toys, kind=kind, seed=job.seed, mu=args.fixedSignalStrength)
+    rows = []
+    for toy, value in enumerate(values.tolist(), 1):
+        print(f"Generate toy {toy}/{args.toys}")
+        if not math.isnan(value):
+            rows.append((toy, _reported(value)))
+    if not rows:
+        raise CalculationError("No toy could be fitted. Bound the parameters that have no limits.")
+    if failed := args.toys - len(rows):
+        warn(f"{failed} of {args.toys} toys failed to fit, and are not in the tree.")
+    return rows
+
+
+def _reported(statistic: float) -> Row:
+    print(f"\n --- GoodnessOfFit --- \nBest fit test statistic: {statistic:g}")
+    return Row(statistic)

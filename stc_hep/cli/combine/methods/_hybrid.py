@@ -1,0 +1,165 @@
+"""``-M HybridNew``: limits, CLs and significances from toys."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+from typing import Literal, TypeVar
+
+from stc_hep.cli.combine.job import Job, Row, to_number
+from stc_hep.common import CalculationError, InputError, check_level, warn
+from stc_hep.inference import hypotest, significance, upper_limit
+from stc_hep.inference.results import HypotestResult, LimitResult, Result
+from stc_hep.inference.toys import Toys, most_toys
+
+from ._asymptotic import tested_model
+
+_R = TypeVar("_R", bound=Result)
+_TITLE = "\n -- Hybrid New -- "
+_STATISTICS = {
+    "LEP": "lep",
+    "TEV": "tevatron",
+    "LHC": "qtilde",
+    "Profile": "ttilde",
+    "PL": "ttilde",
+}
+_MOST_ADDED = 2_000_000
+"""No toys are added for the sake of precision beyond this many."""
+
+
+def hybrid_new(job: Job) -> list[Row]:
+    """A significance, CLs at a single point, or a limit."""
+    args = job.args
+    is_significance = args.significance or args.LHCmode == "LHC-significance"
+    is_two_sided = args.LHCmode == "LHC-feldman-cousins"
+    if is_significance + (args.singlePoint is not None) + (args.expectedFromGrid is not None) > 1:
+        raise InputError(
+            "Ask for only one of a significance, --singlePoint and --expectedFromGrid. For an "
+            "expected significance or CLs, use -t -1."
+        )
+    if args.pvalue and not is_significance:
+        raise InputError("--pvalue goes with --significance.")
+    if is_two_sided and args.singlePoint is None:
+        raise InputError(
+            "LHC-feldman-cousins needs --singlePoint. For the interval, use 'stc interval'."
+        )
+    default = "LHC" if args.frequentist else "LEP"
+    name = "PL" if is_two_sided else "LHC" if args.LHCmode else args.testStat or default
+    statistic, is_cls = _STATISTICS[name], args.rule == "CLs" and not is_two_sided
+    if is_significance:
+        return _significance(job, "q0" if name == "LHC" else statistic)
+    if args.singlePoint is not None:
+        return _single_point(job, statistic, is_cls)
+    return _limit(job, statistic, is_cls)
+
+
+def _kind(args: argparse.Namespace) -> Literal["frequentist", "hybrid"]:
+    switches = args.generateNuisances, args.generateExternalMeasurements, args.fitNuisances
+    if args.LHCmode or args.frequentist or switches == (False, True, True):
+        return "frequentist"
+    if switches != (True, False, False):
+        raise InputError(
+            "--generateNuisances, --generateExternalMeasurements and --fitNuisances must be "
+            "1, 0, 0 (hybrid toys) or 0, 1, 1 (frequentist toys)."
+        )
+    return "hybrid"
+
+
+def _toys(job: Job, least: float = 0) -> Toys:
+    args = job.args
+    size = max(args.toysH * args.iterations, math.ceil(min(least, _MOST_ADDED)))
+    return Toys(size, seed=job.seed, kind=_kind(args), workers=max(args.fork, 1))
+
+
+def _refined(
+    job: Job, least: float, run: Callable[[Toys], _R], excess: Callable[[_R], float]
+) -> _R:
+    """Run again with more toys while the error is ``excess`` > 1 times what was asked for."""
+    while True:
+        toys = _toys(job, least)
+        with warnings.catch_warnings(action="ignore"):
+            result = run(toys)
+        if job.args.clsAcc <= 0 or (ratio := excess(result)) <= 1:
+            break
+        if (drawn := most_toys(toys)) >= _MOST_ADDED:
+            warn(f"{drawn:,} toys do not reach the accuracy asked for. Raise -T for more.")
+            break
+        least = drawn * min(max(1.2 * ratio**2, 2), 30)
+    for text in result.warnings:
+        if not text.startswith("Expected values"):  # --singlePoint does not report those.
+            warn(text)
+    return result
+
+
+def _significance(job: Job, statistic: str) -> list[Row]:
+    result = significance(tested_model(job), method=_toys(job), statistic=statistic)
+    if result.is_bound:
+        raise CalculationError(
+            f"No toy reached the observed statistic, so all that is known is Z > {result.z:.3g} "
+            "at 95% CL. Raise -T, or use 'stc significance --toys N --importance'."
+        )
+    z_error, p_error = result.z_error or 0.0, result.p_value_error or 0.0
+    print(_TITLE)
+    print(f"Significance: {result.z:g}  {-z_error:g}/+{z_error:g}")
+    print(f"Null p-value: {result.p_value:g} +/- {p_error:g}")
+    return [Row(result.p_value, error=p_error) if job.args.pvalue else Row(result.z, error=z_error)]
+
+
+def _single_point(job: Job, statistic: str, is_cls: bool) -> list[Row]:
+    args, model = job.args, tested_model(job)
+    mu = to_number("--singlePoint", args.singlePoint.removeprefix(f"{model.poi}="))
+    alpha = 1 - check_level(args.cl)
+
+    def row(test: HypotestResult) -> Row:
+        value, error = (test.cls, test.cls_error) if is_cls else (test.clsb, test.clsb_error)
+        return Row(value, error=error or 0.0)
+
+    def excess(test: HypotestResult) -> float:
+        found = row(test)
+        if "clb" in test.bounds and is_cls:
+            return math.inf
+        return 0.0 if abs(found.limit - alpha) > 3 * found.error else found.error / args.clsAcc
+
+    test = _refined(job, 0, lambda t: hypotest(model, mu, method=t, statistic=statistic), excess)
+    label, found = "CLs" if is_cls else "Pmu", row(test)
+    if ("cls" if is_cls else "clsb") in test.bounds:
+        warn(f"No toy was in the tail: {found.limit:g} is a 95% upper bound on {label}. Raise -T.")
+    print(f"{_TITLE}\n{label} = {found.limit:g} +/- {found.error:g}")
+    return [found]
+
+
+def _limit(job: Job, statistic: str, is_cls: bool) -> list[Row]:
+    args, model = job.args, tested_model(job)
+    quantile, alpha = args.expectedFromGrid, 1 - check_level(args.cl)
+    if quantile is not None and not 0 < quantile < 1:
+        raise InputError(f"--expectedFromGrid takes a quantile between 0 and 1, not {quantile:g}.")
+
+    def run(toys: Toys) -> LimitResult:
+        return upper_limit(
+            model,
+            args.cl,
+            method=toys,
+            statistic=statistic,
+            criterion="cls" if is_cls else "clsb",
+            quantiles=[quantile or 0.5],
+        )
+
+    def row(result: LimitResult) -> Row:
+        if quantile is None:
+            value, error = result.observed, result.observed_error
+        else:
+            value, error = result.expected[0], (result.expected_error or [None])[0]
+        if value is None or error is None:
+            raise CalculationError(f"There are too few toys for the {quantile} quantile. Raise -T.")
+        return Row(value, quantile or -1.0, error)
+
+    def excess(result: LimitResult) -> float:
+        found = row(result)
+        return float(found.error / max(args.rAbsAcc, args.rRelAcc * found.limit, 1e-300))
+
+    # Enough toys for the accuracy in CLs where it crosses alpha, if CLb is as expected.
+    least = alpha / ((quantile or 0.25) * args.clsAcc**2) if args.clsAcc > 0 else 0
+    found = row(_refined(job, least, run, excess))
+    print(_TITLE)
+    print(f"Limit: {model.poi} < {found.limit:g} +/- {found.error:g} @ {100 * args.cl:g}% CL")
+    return [found]

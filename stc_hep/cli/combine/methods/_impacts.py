@@ -1,0 +1,138 @@
+"""``-M Impacts``, in the three steps of ``combineTool.py`` or in one."""
+
+import argparse
+import functools
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stc_hep.cli.combine.job import Job, datasets, load, output_path, split, write_tree
+from stc_hep.common import (
+    InputError,
+    check_name,
+    names_matching,
+    read_text,
+    reserve_output,
+    select,
+    warn,
+    write_text,
+)
+from stc_hep.inference import fit
+from stc_hep.inference.analysis import Triple, Truth, prior_intervals
+from stc_hep.inference.diagnostics import impacts
+from stc_hep.model import Model, likelihood_of
+
+from ._fits import singles, without_gaussian_bounds
+
+_FORMAT = 1
+_MODEL_FLAGS = re.compile(r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine")
+
+
+def run_impacts(args: argparse.Namespace) -> None:
+    """Carry out the steps that were asked for.
+
+    The last step of ``combineTool.py`` is usually run without the flags of the fits, such as
+    ``-t -1``. So ``--doFits`` keeps its result, and ``-o`` takes that if it is there.
+    """
+    if not (args.doInitialFit or args.doFits or args.output):
+        raise InputError("Give -o FILE, or one of the steps --doInitialFit and --doFits.")
+    if args.toys > 0:
+        raise InputError("Impacts take the data or, with -t -1, the Asimov dataset; not toys.")
+    kept = Path(f"higgsCombine_paramFit_{args.name}.mH{args.mass:g}.json")
+    if args.doFits:
+        reserve_output(kept)
+    target = None if args.output is None else reserve_output(args.output)
+    job = load(args)
+    prepared = functools.cache(lambda: _prepared(job))
+    if args.doInitialFit:
+        _initial_fit(job, prepared())
+    if args.doFits:
+        result = _compute(job, prepared())
+        about = {"version": _FORMAT, "model": job.original.digest, "flags": _model_flags(args)}
+        write_text(kept, json.dumps({**about, "result": result}))
+        print(f"The impacts of {len(result['params'])} parameters are kept in {kept}, for -o.")
+    if target is not None:
+        is_kept = check_name(kept).exists()
+        result = _kept_result(kept, job) if is_kept else _compute(job, prepared())
+        chosen = set(_chosen([entry["name"] for entry in result["params"]], args))
+        result["params"] = [entry for entry in result["params"] if entry["name"] in chosen]
+        write_text(target, json.dumps(result, indent=2, sort_keys=True) + "\n")
+        print(f"Wrote the impacts of {len(chosen)} parameters to {target}.")
+
+
+def _prepared(job: Job) -> Model:
+    """The model with its dataset. Impacts are shifts of the POIs, so those always float."""
+    ((_, model),) = datasets(job)
+    if frozen := [name for name in model.pois if name in model.frozen]:
+        warn(
+            f"Impacts are shifts of {', '.join(frozen)}, so it floats in all fits, although "
+            "--freezeParameters or --freezeNuisanceGroups freezes it."
+        )
+    return without_gaussian_bounds(replace(job, model=model.release(frozen)), [])
+
+
+def _initial_fit(job: Job, model: Model) -> None:
+    result = fit(model)
+    rows = singles({name: result.values[name] for name in model.pois}, {68: result})
+    named = {"name": f"_initialFit_{job.args.name}", "method": "MultiDimFit"}
+    path = output_path(argparse.Namespace(**vars(job.args) | named))
+    write_tree(path, [(job.args.toys, row) for row in rows], job.args)
+
+
+def _chosen(names: list[str], args: argparse.Namespace) -> list[str]:
+    """Those of ``--named`` without those of ``--exclude``, whose patterns may match any part."""
+    names = select(split(args.named) or None, names, "parameter in --named")
+    patterns = split(args.exclude)
+    searches = [f"rgx{{.*(?:{p[4:-1]}).*}}" if p.startswith("rgx{") else p for p in patterns]
+    excluded = {name for pattern in searches for name in names_matching(pattern, names)}
+    return [name for name in names if name not in excluded]
+
+
+def _compute(job: Job, model: Model) -> dict[str, Any]:
+    names = _chosen([name for name in model.parameters if name not in model.pois], job.args)
+    workers, priors = max(job.args.parallel, 1), _priors(job.model)
+    pois: list[dict[str, Any]] = []
+    entries: dict[str, dict[str, Any]] = {}
+    for poi in model.pois:
+        result = impacts(model.with_pois([poi, *model.pois]), parameters=names, workers=workers)
+        pois.append({"name": poi, "fit": result.poi_fit})
+        for impact in result.impacts:
+            about = {"name": impact.name, "type": impact.constraint, "groups": impact.groups}
+            fits = {"prefit": priors[impact.name], "fit": impact.fit}
+            entry = entries.setdefault(impact.name, {**about, **fits})
+            entry |= {poi: impact.poi, f"impact_{poi}": impact.impact}
+    complete = [entry for entry in entries.values() if set(model.pois) <= entry.keys()]
+    return {"method": "default", "POIs": pois, "params": complete}
+
+
+def _priors(model: Model) -> dict[str, Triple]:
+    """The card's own pre-fit intervals, which Combine reports whatever the dataset."""
+    likelihood = likelihood_of(model)
+    intervals = prior_intervals(likelihood, Truth.prefit(model, None).asimov())
+    return {p.name: intervals.get(at, (p.start,) * 3) for at, p in enumerate(likelihood.parameters)}
+
+
+def _model_flags(args: argparse.Namespace) -> dict[str, Any]:
+    return {key: value for key, value in args.given.items() if _MODEL_FLAGS.match(key)}
+
+
+def _kept_result(path: Path, job: Job) -> dict[str, Any]:
+    """The result of ``--doFits``, if it is for this card and no flag given now contradicts it."""
+    advice = "Run --doFits again, or delete that file."
+    try:
+        kept = json.loads(read_text(path))
+        version, flags, digest, result = (kept[k] for k in ("version", "flags", "model", "result"))
+        names = [entry["name"] for entry in result["params"]]
+        if not (isinstance(flags, dict) and all(isinstance(name, str) for name in names)):
+            raise ValueError(path)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is damaged. {advice}") from None
+    if version != _FORMAT or digest != job.original.digest:
+        raise InputError(f"{path} holds the impacts of another card. {advice}")
+    for key, value in _model_flags(job.args).items():
+        if flags.get(key) != value:
+            raise InputError(f"{path} was computed with another --{key}. {advice}")
+    print(f"Using the fits in {path}, made with {flags or 'the default flags'}.")
+    return dict(result)

@@ -1,0 +1,118 @@
+"""``stc scan``, ``impacts``, ``breakdown``, ``yields`` and ``gof``."""
+
+import argparse
+import math
+from typing import Any
+
+import numpy as np
+
+from stc_hep.common import InputError, whole_number
+from stc_hep.inference.diagnostics import (
+    goodness_of_fit,
+    impacts,
+    likelihood_scan,
+    points_per_axis,
+    uncertainty_breakdown,
+    yields,
+)
+from stc_hep.inference.toys import Toys
+
+from ._options import add_command, add_parallel, add_toys, client_from, method_from, model_from
+from ._output import report
+from ._values import count, number
+
+
+def register(subparsers: Any) -> None:
+    """Add the commands."""
+    add = add_command(
+        subparsers, "scan", "the profile likelihood in one or two parameters", _scan
+    ).add_argument
+    add(
+        "-P",
+        "--parameter",
+        action="append",
+        metavar="NAME[=LOW,HIGH]",
+        help="default: the signal strength",
+    )
+    add("--points", type=count, metavar="N", help="along each axis (default: 41, or 21 for two)")
+    parser = add_command(
+        subparsers, "impacts", "each nuisance's impact on the signal strength", _impacts
+    )
+    parser.add_argument(
+        "-P", "--parameter", action="append", metavar="NAME", help="default: all nuisances"
+    )
+    add_parallel(parser)
+    add = add_command(
+        subparsers, "breakdown", "the uncertainty by group of nuisances", _breakdown
+    ).add_argument
+    add(
+        "--group", action="append", metavar="NAME[=PATTERN,...]", help="default: the model's groups"
+    )
+    add = add_command(
+        subparsers, "yields", "the yields with their uncertainties", _yields
+    ).add_argument
+    add("--postfit", action="store_true", help="fit the data first")
+    add("--mu", type=number, help="fix the signal strength")
+    parser = add_command(subparsers, "gof", "the saturated goodness of fit", _gof)
+    parser.add_argument("--mu", type=number, help="fix the signal strength")
+    add_toys(parser)
+
+
+def _scan(args: argparse.Namespace) -> None:
+    model, given = model_from(args), args.parameter or []
+    points = None if args.points is None else whole_number("--points", args.points, 2, 1000)
+    grids: dict[str, Any] = {}
+    for text in given:
+        name, has_range, ends = text.partition("=")
+        try:
+            low, high = map(float, ends.split(",")) if has_range else (0.0, 1.0)
+        except ValueError:
+            low = high = math.nan
+        if not 0 < high - low < math.inf:
+            raise InputError(f"--parameter takes NAME or NAME=LOW,HIGH, not {text!r}.")
+        size = points_per_axis(points, len(given))
+        grids[name] = np.linspace(low, high, size) if has_range else None
+    report(
+        args,
+        likelihood_scan(model, grids or None, points=points, blind=args.blind),
+        "likelihood_scan",
+    )
+
+
+def _impacts(args: argparse.Namespace) -> None:
+    model = model_from(args)
+    with client_from(args) as client:
+        result = impacts(
+            model, parameters=args.parameter, blind=args.blind, workers=args.workers, client=client
+        )
+    report(args, result, "impacts")
+
+
+def _breakdown(args: argparse.Namespace) -> None:
+    model, groups = model_from(args), {}
+    for text in args.group or ():
+        name, _, patterns = text.partition("=")
+        if not patterns and name not in model.groups:
+            raise InputError(
+                f"There is no group {name!r}; the model has {', '.join(model.groups) or 'none'}. "
+                "Define one as --group NAME=PATTERN,PATTERN."
+            )
+        groups[name] = patterns.split(",") if patterns else model.groups[name]
+    report(args, uncertainty_breakdown(model, groups or None, blind=args.blind), "breakdown")
+
+
+def _yields(args: argparse.Namespace) -> None:
+    report(
+        args, yields(model_from(args), postfit=args.postfit, mu=args.mu, blind=args.blind), "stack"
+    )
+
+
+def _gof(args: argparse.Namespace) -> None:
+    if args.blind:
+        raise InputError("The goodness of fit tests the data, so it cannot be blind.")
+    model = model_from(args)
+    with method_from(args, plots_toys=True) as method:
+        result = goodness_of_fit(
+            model, method=method if isinstance(method, Toys) else None, mu=args.mu
+        )
+    report(args, result, "distribution")

@@ -1,0 +1,163 @@
+"""The commands for tests, limits, fits and intervals, and ``stc merge``."""
+
+import argparse
+import math
+from typing import Any
+
+from stc_hep.common import InputError, check_level, warn
+from stc_hep.inference import (
+    DEFAULT_TOYS,
+    feldman_cousins,
+    fit,
+    hypotest,
+    mass_scan,
+    significance,
+    upper_limit,
+)
+from stc_hep.inference.analysis import ONE_SIGMA
+from stc_hep.inference.toys import Toys, merge_toys
+from stc_hep.model import Model, spec_of
+
+from ._options import add_command, add_level, add_toys, client_from, method_from, model_from
+from ._output import report, save_plot
+from ._values import number, numbers
+
+_SIMPLE = ("t", "ttilde", "lep", "tevatron")
+_LEVEL = "the confidence level (default: %(default).4g)"
+
+
+def register(subparsers: Any) -> None:
+    """Add the commands."""
+
+    def command(name: str, summary: str, run: Any, cl: float | None, *statistics: str) -> Any:
+        parser = add_command(subparsers, name, summary, run, positional=run is not _mass_scan)
+        add_level(parser, cl, _LEVEL if cl else "has no effect on a significance")
+        add_toys(parser)
+        if statistics:
+            choices = (*statistics, *_SIMPLE)
+            parser.add_argument(
+                "--statistic", choices=choices, default=choices[0], help="default: %(default)s"
+            )
+        if run in (_limit, _mass_scan):
+            parser.add_argument(
+                "--criterion",
+                type=str.lower,
+                choices=("cls", "clsb"),
+                default="cls",
+                help="default: cls",
+            )
+        return parser
+
+    parser = command("limit", "the upper limit and its expected band", _limit, 0.95, "qtilde", "q")
+    parser.add_argument(
+        "--grid", type=numbers, metavar="MU,MU,...", help="draw toys at these mu only"
+    )
+    command("significance", "the significance of an excess", _significance, None, "q0")
+    parser = command("hypotest", "CLs at one signal strength", _hypotest, 0.95, "qtilde", "q")
+    parser.add_argument("--mu", type=number, default=1.0, help="the strength to test (default: 1)")
+    parser = command("fit", "the best fit, with intervals and pulls", _fit, ONE_SIGMA)
+    parser.add_argument("--correlation-plot", metavar="FILE", help="plot the correlation matrix")
+    command("interval", "the Feldman-Cousins interval, from toys", _interval, 0.9)
+    parser = command("mass-scan", "limits and p-values against mass", _mass_scan, 0.95)
+    parser.add_argument("mass_points", nargs="+", metavar="MASS=MODEL", help="such as 200=card.txt")
+    parser.add_argument("--p-value-plot", metavar="FILE", help="plot the local p-values")
+    parser = subparsers.add_parser("merge", help="pool the toys that separate jobs saved")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="files written by --save-toys")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the merged file")
+    parser.set_defaults(run=_merge)
+
+
+def _tested_model(args: argparse.Namespace) -> Model:
+    """The model, with a notice if it steers the signal strength, which a test does itself."""
+    model = model_from(args)
+    poi = spec_of(model).parameters[model.poi]
+    if (
+        poi.kind == "poi"
+        and (poi.fixed or (poi.start, poi.low, poi.high) != (1, 0, math.inf))
+        and (args.set or args.freeze or args.bound)
+    ):
+        warn(
+            f"Limits and significances always let {poi.name} float from 0 up, whatever it is set, "
+            "frozen or bounded to. To inject a signal, use --asimov MU."
+        )
+    return model
+
+
+def _limit(args: argparse.Namespace) -> None:
+    model = _tested_model(args)
+    with method_from(args) as method:
+        options = {key: getattr(args, key) for key in ("statistic", "criterion", "blind", "grid")}
+        report(args, upper_limit(model, args.cl, method=method, **options), "limit_scan")
+
+
+def _significance(args: argparse.Namespace) -> None:
+    model = _tested_model(args)
+    if args.cl is not None:
+        warn(f"--cl {check_level(args.cl):g} has no effect on a significance.")
+    with method_from(args, plots_toys=True) as method:
+        result = significance(model, method=method, statistic=args.statistic, blind=args.blind)
+    report(args, result, "distribution")
+
+
+def _hypotest(args: argparse.Namespace) -> None:
+    model, cl = _tested_model(args), check_level(args.cl)
+    with method_from(args, plots_toys=True) as method:
+        result = hypotest(model, args.mu, method=method, statistic=args.statistic, blind=args.blind)
+    verdict = "excluded" if result.cls <= 1 - cl else "not excluded"
+    too_close = abs(result.cls - (1 - cl)) < 2 * (result.cls_error or 0.0)
+    if too_close or (result.bounds and result.cls > 1 - cl):
+        verdict = "undecided with these toys"
+    report(
+        args, result, "distribution", verdict=f"mu = {args.mu:g} is {verdict} at {100 * cl:g}% CL."
+    )
+
+
+def _fit(args: argparse.Namespace) -> None:
+    model, extra = model_from(args), {}
+    with method_from(args) as method:
+        result = fit(model, cl=args.cl, blind=args.blind)
+        if isinstance(method, Toys):
+            extra["feldman_cousins"] = feldman_cousins(
+                model, args.cl, method=method, blind=args.blind
+            )
+    report(args, result, "pulls", **extra)
+    if args.correlation_plot is not None:
+        save_plot(args, result, "correlation", args.correlation_plot)
+
+
+def _interval(args: argparse.Namespace) -> None:
+    model = model_from(args)
+    with method_from(args, DEFAULT_TOYS) as method:
+        assert isinstance(method, Toys)
+        report(args, feldman_cousins(model, args.cl, method=method, blind=args.blind), "interval")
+
+
+def _mass_scan(args: argparse.Namespace) -> None:
+    if args.mass is not None:
+        raise InputError("mass-scan takes its masses from MASS=MODEL, not from --mass.")
+    models = {}
+    for point in args.mass_points:
+        text, _, path = point.partition("=")
+        try:
+            mass = float(text)
+        except ValueError:
+            mass = math.nan
+        if not (path and math.isfinite(mass)) or mass in models:
+            raise InputError(
+                f"Give each mass once as MASS=MODEL, such as 200=card.txt, not {point!r}."
+            )
+        models[mass] = model_from(args, path, mass)
+    with method_from(args) as method:
+        options = {"method": method, "criterion": args.criterion, "blind": args.blind}
+        if isinstance(method, Toys):
+            result = mass_scan(models, args.cl, **options)
+        else:
+            with client_from(args) as client:
+                result = mass_scan(models, args.cl, workers=args.workers, client=client, **options)
+    report(args, result, "brazil")
+    if args.p_value_plot is not None:
+        save_plot(args, result, "p_values", args.p_value_plot)
+
+
+def _merge(args: argparse.Namespace) -> None:
+    print(f"{merge_toys(args.files, args.output)} toys are in {args.output}.")

@@ -1,0 +1,153 @@
+"""The flags that the calculating commands share, and the method that they stand for."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from stc_hep.common import InputError, warn
+from stc_hep.inference import Method, asimov, toy_datasets
+from stc_hep.inference.asymptotics import Asymptotic
+from stc_hep.inference.toys import Toys
+from stc_hep.model import Model
+
+from ._model_arguments import add_model_arguments, load_model
+from ._values import count, fraction, number
+
+_NEED_TOYS = ("hybrid", "importance", "save_toys", "grid")
+
+
+def add_command(
+    subparsers: Any, name: str, summary: str, run: Any, *, positional: bool = True
+) -> argparse.ArgumentParser:
+    """A command with MODEL, ``--blind`` and the flags for its output."""
+    parser: argparse.ArgumentParser = subparsers.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
+    parser.set_defaults(run=run)
+    add_model_arguments(parser, positional=positional)
+    add = (
+        parser.add_argument_group("in place of the data")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add("--blind", action="store_true", help="the pre-fit Asimov dataset; the data are never used")
+    add("--asimov", type=number, metavar="MU", help="the pre-fit Asimov dataset with this signal")
+    add("--postfit-asimov", type=number, metavar="MU", help="the same after fitting the data at MU")
+    add("--toy-data", type=_toy_data, metavar="MU[,SEED]", help="one pre-fit toy with this signal")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object, and nothing else")
+    add("-o", "--output", metavar="FILE", help="save the whole result, for load_result")
+    add("--plot", metavar="FILE", help="save a plot (.png, .pdf, .svg)")
+    add("--experiment", metavar="NAME", help="the experiment to name in the plot")
+    add("--status", metavar="TEXT", help="the text beside it, such as Preliminary")
+    add("--lumi", type=number, metavar="FB", help="the luminosity to show, in 1/fb")
+    add("--energy", type=number, metavar="TEV", help="the collision energy to show, in TeV")
+    return parser
+
+
+def _toy_data(text: str) -> tuple[float, int | None]:
+    mu, _, seed = text.partition(",")
+    try:
+        return number(mu), count(seed) if seed else None
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not MU or MU,SEED, such as 1,42") from None
+
+
+def model_from(
+    args: argparse.Namespace, path: str | None = None, mass: float | None = None
+) -> Model:
+    """The model, with the pseudo-data that the flags ask for."""
+    model = load_model(args, path, mass)
+    if args.asimov is not None:
+        return asimov(model, args.asimov)
+    if args.postfit_asimov is not None:
+        return asimov(model, args.postfit_asimov, postfit=True)
+    if args.toy_data is not None:
+        mu, seed = args.toy_data
+        return next(toy_datasets(model.with_data(None), 1, mu=mu, seed=seed))
+    return model
+
+
+def add_level(parser: argparse.ArgumentParser, default: float | None, text: str) -> None:
+    """``--cl``."""
+    parser.add_argument("--cl", type=fraction, default=default, help=text)
+
+
+def add_parallel(group: Any) -> None:
+    """``--workers`` and ``--scheduler``."""
+    group.add_argument(
+        "--workers", type=count, default=1, metavar="N", help="the number of local processes"
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def add_toys(parser: argparse.ArgumentParser) -> None:
+    """The flags that choose and steer toys."""
+    group = parser.add_argument_group("toys")
+    add = group.add_argument
+    add("--toys", type=count, metavar="N", help="the toys for each hypothesis at each tested mu")
+    add("--seed", type=count, help="reproduce a run (default: draw one, and report it)")
+    add("--hybrid", action="store_true", help="draw the nuisances from their priors")
+    add("--importance", action="store_true", help="weight the toys, to reach small p-values")
+    add(
+        "--precision",
+        type=fraction,
+        metavar="REL",
+        help="stop at this relative error, such as 0.05 or 5%%; --toys is the most",
+    )
+    add("--save-toys", metavar="FILE", help="keep the toys here; resume or extend it if it exists")
+    add("--from-toys", nargs="+", metavar="FILE", help="use saved toys, and draw no new ones")
+    add_parallel(group)
+
+
+@contextmanager
+def client_from(args: argparse.Namespace) -> Iterator[Any]:
+    """A connection to ``--scheduler``, or None."""
+    if args.scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install stc-hep with its 'dask' extra.") from None
+    if not args.scheduler.strip():  # Dask would start a cluster of its own.
+        raise InputError("--scheduler needs an address, such as tcp://HOST:8786.")
+    try:
+        client = Client(args.scheduler, timeout=20, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {args.scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+@contextmanager
+def method_from(
+    args: argparse.Namespace, default_toys: int | None = None, *, plots_toys: bool = False
+) -> Iterator[Method]:
+    """The method that the flags ask for: asymptotics unless they, or the default, name toys."""
+    drawing = args.toys is not None or args.precision is not None
+    given = [f"--{flag.replace('_', '-')}" for flag in _NEED_TOYS if getattr(args, flag, None)]
+    given += ["--plot"] * (plots_toys and args.plot is not None and not args.from_toys)
+    if args.from_toys:
+        if drawing or set(given) - {"--grid"} or args.seed is not None:
+            raise InputError("--from-toys takes the toys and their options from the files alone.")
+        yield Toys.from_files(args.from_toys)
+    elif drawing or default_toys:
+        with client_from(args) as client:
+            yield Toys(
+                args.toys if drawing else default_toys,
+                seed=args.seed,
+                kind="hybrid" if args.hybrid else "frequentist",
+                workers=args.workers,
+                client=client,
+                importance=args.importance,
+                precision=args.precision,
+                output=args.save_toys,
+            )
+    elif given:
+        raise InputError(f"{given[0]} needs toys: add --toys N.")
+    else:
+        if args.seed is not None:
+            warn("--seed has no effect without --toys.")
+        yield Asymptotic()

@@ -1,0 +1,46 @@
+"""What every layer needs: errors and warnings, checks of arguments, safe files, and tables.
+
+Nothing here knows any statistics. Start with `_errors.py`. `_arguments.py` checks the types of a
+public function's arguments, and `_numbers.py` the ranges that several functions share, such as the
+confidence level. `_files.py` writes output without losing anything, `_text.py` reads text files in
+any encoding, and `_patterns.py` picks names by globs.
+"""
+
+from ._advice import advice, current_program, speaking_as
+from ._arguments import checked, shown
+from ._errors import (
+    ArgumentError,
+    CalculationError,
+    InputError,
+    StcError,
+    StcWarning,
+    listed,
+    nearest,
+    readable,
+    suggestion,
+    warn,
+)
+from ._files import (
+    atomic_path,
+    check_name,
+    check_writable,
+    is_read_only,
+    note_input,
+    protected_files,
+    reserve_output,
+    write_text,
+)
+from ._kinds import kind_of
+from ._numbers import (
+    BAND_QUANTILES,
+    Criterion,
+    check_level,
+    check_workers,
+    resolve_seed,
+    whole_number,
+)
+from ._patterns import names_matching, select
+from ._tables import Printable, Table
+from ._text import plain_typography, read_text
+from ._types import Array, Index, Names, PathType
+from ._visible import visible

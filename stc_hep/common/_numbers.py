@@ -1,0 +1,41 @@
+"""The ranges and defaults of the numbers that many functions take."""
+
+import numbers
+import secrets
+from typing import Any, Literal, TypeAlias
+
+from ._errors import InputError
+
+Criterion: TypeAlias = Literal["cls", "clsb"]
+
+BAND_QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
+"""The median and the edges of the 68% and 95% bands of expected results, as Combine rounds them."""
+
+
+def check_level(cl: float, criterion: str = "cls", *, above: float = 0.0) -> float:
+    """Return the confidence level, or refuse it or the criterion that goes with it."""
+    if not (isinstance(cl, numbers.Real) and above < float(cl) < 1):
+        raise InputError(f"cl must lie between {above:g} and 1, such as 0.95 for 95%, not {cl!r}.")
+    if criterion not in ("cls", "clsb"):
+        raise InputError(f"criterion must be 'cls' or 'clsb', not {criterion!r}.")
+    return float(cl)
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed or, for None, a new one that is short enough to type again."""
+    return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**128)
+
+
+def check_workers(workers: int) -> int:
+    """A number of local processes."""
+    return whole_number("workers", workers, 1, 1024)
+
+
+def whole_number(what: str, value: Any, least: int, most: int) -> int:
+    """An integer argument, which may be written as ``1e5``."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value == int(value)):
+        raise InputError(
+            f"{what} must be a whole number from {least} to {most:.3g}, not {value!r}."
+        )
+    return int(value)

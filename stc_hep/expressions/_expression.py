@@ -1,0 +1,278 @@
+"""Formulas in the syntax of ROOT's TFormula, evaluated on arrays with their derivatives."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stc_hep.common import Array, InputError, nearest
+
+from ._operations import CONSTANTS, OPERATIONS, plain_name
+
+MAX_LENGTH = 1_000_000
+"""The most characters in a formula."""
+
+MAX_NESTING = 1000
+"""The most brackets and operators that may be open at once."""
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<index>@\d{1,9}|x\[\d{1,9}\])
+    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    | (?P<name>[A-Za-z_]\w*(?:::\w+)*)(?P<call>\s*\()?
+    | (?P<symbol>\*\*|[<>=!]=|&&|\|\||\S)
+    )""",
+    re.VERBOSE | re.ASCII,
+)
+_LEVELS = ("?:", "||", "&&", "== !=", "< <= > >=", "+ -", "* /", "-x !x", "pow")
+_PRECEDENCE = {name: level for level, names in enumerate(_LEVELS) for name in names.split()}
+_FUNCTIONS = [name for name in OPERATIONS if name.isalnum()]
+_BRANCHING = frozenset({"?:", "min", "max"})
+
+
+@dataclass(frozen=True, slots=True)
+class _Step:
+    """A constant, or an operation on earlier values. The arguments are the first values."""
+
+    operation: str | None
+    inputs: tuple[int, ...] = ()
+    constant: float = 0.0
+    varies: bool = False
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed formula.
+
+    ``text`` is what was typed, and ``portable`` the same without spaces and with ``@0``, ``@1``,
+    ... for the arguments.
+    """
+
+    text: str
+    portable: str = field(repr=False)
+    _steps: tuple[_Step, ...] = field(repr=False)
+    _result: int = field(repr=False)
+
+    def evaluate(self, values: Sequence[Array]) -> tuple[Array, list[Array | float]]:
+        """The value and its derivative in each argument. NaN marks a point outside the domain."""
+        tape: list[Any] = [np.asarray(value, dtype=float) for value in values]
+        for step in self._steps:
+            if step.operation is None:
+                tape.append(np.float64(step.constant))
+            else:
+                tape.append(OPERATIONS[step.operation].value(*(tape[i] for i in step.inputs)))
+        shape = np.broadcast_shapes(*(value.shape for value in tape[: len(values)]))
+        result = np.asarray(tape[self._result])
+        if result.shape != shape:
+            result = np.broadcast_to(result, shape).copy()
+        return result, self._derivatives(tape, len(values))
+
+    def _derivatives(self, tape: list[Any], count: int) -> list[Array | float]:
+        """One sweep backwards, so that the cost does not grow with the number of arguments."""
+        branches = any(step.operation in _BRANCHING for step in self._steps)
+        adjoints: dict[int, Any] = {self._result: 1.0}
+        for position in range(len(tape) - 1, count - 1, -1):
+            step, adjoint = self._steps[position - count], adjoints.pop(position, None)
+            rule = OPERATIONS[step.operation].slopes if step.operation and step.varies else None
+            if adjoint is None or rule is None:
+                continue
+            slopes = rule(tape[position], *(tape[i] for i in step.inputs))
+            for source, slope in zip(step.inputs, slopes, strict=True):
+                if source < count or self._steps[source - count].varies:
+                    part = adjoint * slope
+                    if branches:  # The branch not taken may be outside its domain.
+                        part = np.where(adjoint == 0, 0.0, part)
+                    adjoints[source] = adjoints[source] + part if source in adjoints else part
+        return [adjoints.get(index, 0.0) for index in range(count)]
+
+
+class Term(NamedTuple):
+    """A value, an operation or a pair of brackets, with its place among a formula's tokens.
+
+    ``name`` is a key of `OPERATIONS`, or one of ``number``, ``constant``, ``argument`` and ``(``.
+    The term acts on the ``arity`` values before it, and ``end`` is its closing bracket, if any.
+    """
+
+    name: str
+    arity: int
+    token: int
+    end: int | None = None
+
+
+@dataclass
+class _Open:
+    """An operator, ``"("`` or ``"?"`` that waits for what stands to its right."""
+
+    symbol: str
+    token: int
+    function: str | None = None
+    operands_before: int = 0
+
+
+class _Parser:
+    """The shunting-yard algorithm, which needs no recursion however deep the formula."""
+
+    def __init__(self, arguments: tuple[str, ...]) -> None:
+        self.arguments = {name: index for index, name in reversed(list(enumerate(arguments)))}
+        self.count = len(arguments)
+        self.steps: list[_Step] = []
+        self.operands: list[int] = []
+        self.pending: list[_Open] = []
+        self.terms: list[Term] = []
+        self.portable: list[str] = []
+
+    def parse(self, tokens: Iterator[re.Match[str]]) -> int:
+        wants_operand = True
+        for token in tokens:
+            self.portable.append("".join(token[0].split()))
+            wants_operand = self._operand(token) if wants_operand else self._operator(token)
+            if len(self.pending) > MAX_NESTING:
+                raise InputError(f"it is nested more than {MAX_NESTING} deep; split it up")
+        if wants_operand:
+            raise InputError("it ends where a number or an argument is expected")
+        self._reduce(0)
+        if self.pending:
+            raise InputError(f"a {self.pending[-1].symbol!r} is never closed")
+        return self.operands[0]
+
+    def _operand(self, token: re.Match[str]) -> bool:
+        """Take a token where a value must begin, and say whether one is still wanted."""
+        symbol = token["symbol"]
+        if token["call"] or symbol == "(":
+            function = token["name"] and plain_name(token["name"])
+            if function and function not in OPERATIONS and function not in CONSTANTS:
+                raise InputError(
+                    f"the function {token['name']!r} is unknown. {nearest(function, _FUNCTIONS)}"
+                )
+            self._open("(", function)
+        elif symbol in ("-", "!"):
+            self._open(f"{symbol}x")
+        elif symbol == ")" and self.pending and self.pending[-1].function in CONSTANTS:
+            self._close()
+            return False
+        elif symbol is None:
+            self._value(token)
+            return False
+        elif symbol != "+":
+            raise InputError(f"{symbol!r} stands where a number or an argument is expected")
+        return True
+
+    def _open(self, symbol: str, function: str | None = None) -> None:
+        self.pending.append(_Open(symbol, len(self.portable) - 1, function, len(self.operands)))
+
+    def _value(self, token: re.Match[str]) -> None:
+        name = "number" if token["number"] else "argument"
+        if token["number"]:
+            if not math.isfinite(number := float(token["number"])):
+                raise InputError(f"the number {token['number']:.20} is too large")
+            self._push(_Step(None, constant=number))
+        elif token["index"] or token["name"] in self.arguments:
+            index = self.arguments.get(token["name"])
+            index = int(token["index"].strip("@x[]")) if index is None else index
+            if index >= self.count:
+                raise InputError(
+                    f"it uses {token['index']}, but has {self.count} arguments, counted from 0"
+                )
+            self.operands.append(index)
+            self.portable[-1] = f"@{index}"
+        elif token["name"] in CONSTANTS:
+            name = "constant"
+            self._push(_Step(None, constant=CONSTANTS[token["name"]]))
+        else:
+            hint = nearest(token["name"], self.arguments)
+            raise InputError(f"{token['name']!r} is not among its arguments. {hint}")
+        self.terms.append(Term(name, 0, len(self.portable) - 1))
+
+    def _operator(self, token: re.Match[str]) -> bool:
+        """Take a token that follows a value, and say whether another value must come."""
+        symbol = token["symbol"]
+        if symbol in ("^", "**"):
+            self._open("pow")
+        elif symbol in _PRECEDENCE:
+            self._reduce(_PRECEDENCE[symbol])
+            self._open(symbol)
+        elif symbol == "?":
+            self._reduce(1)
+            self._open("?")
+        elif symbol == ":":
+            self._innermost("?", symbol).symbol = "?:"
+        elif symbol == ",":
+            if self._innermost("(", symbol).function is None:
+                raise InputError("a ',' stands outside a function; decimals take a point")
+        elif symbol == ")":
+            self._close()
+        else:
+            raise InputError(f"{token[0].strip()!r} stands where an operator is expected")
+        return bool(symbol != ")")
+
+    def _innermost(self, opening: str, closing: str) -> _Open:
+        self._reduce(0)
+        if not self.pending or self.pending[-1].symbol != opening:
+            raise InputError(f"a {closing!r} has no matching {opening!r}")
+        return self.pending[-1]
+
+    def _close(self) -> None:
+        bracket = self._innermost("(", ")")
+        self.pending.pop()
+        end = len(self.portable) - 1
+        if bracket.function is None:
+            self.terms.append(Term("(", 1, bracket.token, end))
+            return
+        given = len(self.operands) - bracket.operands_before
+        arity = 0 if bracket.function in CONSTANTS else OPERATIONS[bracket.function].arity
+        if given != arity:
+            raise InputError(f"{bracket.function} takes {arity} arguments, not {given}")
+        if arity:
+            self._apply(bracket.function, bracket.token, end)
+        else:
+            self.terms.append(Term("constant", 0, bracket.token, end))
+            self._push(_Step(None, constant=CONSTANTS[bracket.function]))
+
+    def _reduce(self, level: int) -> None:
+        while self.pending and _PRECEDENCE.get(self.pending[-1].symbol, -1) >= level:
+            waiting = self.pending.pop()
+            self._apply(waiting.symbol, waiting.token)
+
+    def _apply(self, name: str, token: int, end: int | None = None) -> None:
+        operation = OPERATIONS[name]
+        inputs = tuple(self.operands[-operation.arity :])
+        del self.operands[-operation.arity :]
+        varies = any(i < self.count or self.steps[i - self.count].varies for i in inputs)
+        self._push(_Step(name, inputs, varies=varies))
+        self.terms.append(Term(name, operation.arity, token, end))
+
+    def _push(self, step: _Step) -> None:
+        self.operands.append(self.count + len(self.steps))
+        self.steps.append(step)
+
+
+def parse_expression(text: str, arguments: tuple[str, ...]) -> Expression:
+    """Parse a formula whose arguments appear as ``@0``, ``x[0]`` or by name.
+
+    All numbers are real, so ``1/3`` is a third.
+    """
+    parser, result = _parsed(text, arguments)
+    return Expression(text, "".join(parser.portable), tuple(parser.steps), result)
+
+
+def parse_terms(text: str, arguments: tuple[str, ...]) -> tuple[list[str], list[Term]]:
+    """A formula's portable tokens, and its terms with each after those that it acts on."""
+    parser, _ = _parsed(text, arguments)
+    return parser.portable, parser.terms
+
+
+def _parsed(text: str, arguments: tuple[str, ...]) -> tuple[_Parser, int]:
+    if not isinstance(text, str):
+        raise InputError(f"A formula must be a string such as '@0*@1', not {text!r:.60}.")
+    shown = text if len(text) <= 80 else text[:77] + "..."
+    parser = _Parser(arguments)
+    try:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it has more than {MAX_LENGTH:,} characters; split it up")
+        result = parser.parse(_TOKEN.finditer(text.rstrip()))
+    except InputError as error:
+        raise InputError(f"Formula {shown!r}: {str(error).rstrip('.')}.") from None
+    return parser, result

@@ -1,0 +1,17 @@
+"""p-values and limits from the large-sample formulas, without toys.
+
+Start with `_distributions.py`, which has the distribution of each test statistic. `_tests.py` makes
+the significance and CLs from them, and `_limit.py` searches for the limit and its band.
+"""
+
+from ._distributions import (
+    TWO_SIDED,
+    WITH_ASYMPTOTICS,
+    Asymptotic,
+    AsymptoticTest,
+    resolve_quantiles,
+    straighten,
+    survival,
+)
+from ._limit import LimitSearch, asymptotic_limit, note_artefacts
+from ._tests import asymptotic_hypotest, asymptotic_significance

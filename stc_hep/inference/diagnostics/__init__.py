@@ -1,0 +1,10 @@
+"""Studies of a fit, one in each file.
+
+`_scan.py` has likelihood scans, `_impacts.py` the impacts of nuisances and the uncertainty by
+group, `_yields.py` the pre-fit and post-fit yields, and `_goodness.py` the goodness of fit.
+"""
+
+from ._goodness import goodness_of_fit, saturated_toys
+from ._impacts import impacts, uncertainty_breakdown
+from ._scan import likelihood_scan, points_per_axis
+from ._yields import yields

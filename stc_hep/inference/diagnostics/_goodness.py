@@ -1,0 +1,92 @@
+"""The saturated goodness of fit."""
+
+import functools
+
+import numpy as np
+
+from stc_hep.common import Array, InputError, checked, whole_number
+from stc_hep.inference.analysis import Analysis, Statistic, Truth, check_model, saturated
+from stc_hep.inference.parallel import single_threaded
+from stc_hep.inference.results import GoodnessOfFitResult
+from stc_hep.inference.toys import (
+    MOST_TOYS,
+    Hypothesis,
+    Task,
+    ToyJob,
+    ToyRunner,
+    Toys,
+    chunk_size,
+    plain_toys,
+    run_task,
+    single_tail,
+)
+from stc_hep.model import Model, likelihood_of
+from stc_hep.model.engine import ToyKind
+
+
+@checked
+@single_threaded
+def goodness_of_fit(
+    model: Model, *, method: Toys | None = None, mu: float | None = None
+) -> GoodnessOfFitResult:
+    """``-2 ln`` of the best fit's likelihood over that of a model that matches the data exactly.
+
+    Both models have the same constraints, so that of a frozen parameter adds nothing.
+
+    Args:
+        model: A model built from histograms, with data.
+        method: The toys for a p-value, which are drawn at the best fit. Without them there is
+            only the statistic.
+        mu: Fix the signal strength, as at 0 to test the background model.
+    """
+    if not (isinstance(check_model(model), Model) and model.has_data):
+        raise InputError("The goodness of fit needs a model built from histograms, with data.")
+    analysis = Analysis(model)
+    likelihood = analysis.likelihood
+    low, high = (float(likelihood.low[0]), float(likelihood.high[0])) if mu is None else (mu, mu)
+    name = "saturated" if mu is None else f"saturated at mu = {mu:g}"
+    statistic = Statistic(functools.partial(saturated, low, high), vectorized=True, name=name)
+    best = analysis.bounded_profile({0: (low, high)}).best
+    analysis.check_explained(best.theta, fatal=True)
+    unconstrained = sum(p.constraint is None and not p.fixed for p in likelihood.parameters[1:])
+    unconstrained += low < high and likelihood.parameters[0].constraint is None
+    degrees = len(analysis.data.counts) - unconstrained
+    if method is None:
+        about = analysis.provenance(
+            "maximum likelihood", statistic=name, degrees_of_freedom=degrees
+        )
+        least = float(likelihood.saturated_nll(analysis.data, low, high)[0])
+        return GoodnessOfFitResult(statistic=2 * (best.nll - least), **about)
+    toys = plain_toys(method, "The goodness of fit")
+
+    def calculate() -> GoodnessOfFitResult:
+        with ToyRunner(analysis, statistic, toys, varies_poi=False) as runner:
+            value, tail, drawn = single_tail(runner, 0.0, float(best.theta[0]), "the p-value")
+            return GoodnessOfFitResult(
+                statistic=value,
+                p_value=tail.reported,
+                p_value_error=tail.error,
+                is_bound=tail.is_bound,
+                toys=drawn,
+                **runner.provenance(degrees_of_freedom=degrees),
+            )
+
+    return analysis.settled(calculate)
+
+
+@single_threaded
+def saturated_toys(truth: Truth, n: int, *, kind: ToyKind, seed: int, mu: float | None) -> Array:
+    """The statistic of ``n`` toys drawn at ``truth``. A failed fit gives NaN.
+
+    The fits keep the signal strength at ``mu``, or else within its bounds.
+    """
+    count = whole_number("The number of toys", n, 1, MOST_TOYS)
+    model = truth.model
+    likelihood, size = likelihood_of(model), chunk_size(likelihood_of(model))
+    bounds = (float(likelihood.low[0]), float(likelihood.high[0])) if mu is None else (mu, mu)
+    statistic = Statistic(functools.partial(saturated, *bounds), vectorized=True)
+    counts = (min(size, count - start) for start in range(0, count, size))
+    task = Task(Hypothesis(0.0, 0.0, truth.theta, truth.typical(kind)), tuple(enumerate(counts)))
+    chunks = run_task(ToyJob(model, statistic, kind, seed, size), task)
+    values = np.concatenate([chunk.values for chunk in chunks])
+    return np.where(np.isfinite(values), values, np.nan)

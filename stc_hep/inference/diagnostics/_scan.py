@@ -1,0 +1,141 @@
+"""Profile-likelihood scans in one and two dimensions."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stc_hep.common import Array, InputError, Names, checked, select, whole_number
+from stc_hep.fitting import BestFit, Profile, minimise
+from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval
+from stc_hep.inference.parallel import single_threaded, with_progress
+from stc_hep.inference.results import ScanResult
+from stc_hep.model import BaseModel, spec_of
+
+_MOST_POINTS = 10**6
+_DEFAULT_RISE = 4.5
+
+
+@checked
+@single_threaded
+def likelihood_scan(
+    model: BaseModel,
+    parameters: Names | Mapping[str, ArrayLike | None] | None = None,
+    *,
+    points: int | None = None,
+    blind: bool = False,
+) -> ScanResult:
+    """The NLL on a grid of one or two parameters, with all others fitted at each point.
+
+    Args:
+        model: The model.
+        parameters: Names, or ``{name: grid}``. The default is the parameter of interest. A grid
+            may reach beyond the bounds; without one, the scan covers three standard deviations.
+        points: The length of each grid that is not given: 41, or 21 in two dimensions.
+        blind: Scan the Asimov dataset at the start values, and never the data.
+    """
+    analysis = Analysis(model, blind=blind)
+    grids, likelihood = _grids(model, parameters), analysis.likelihood
+    count = points_per_axis(points, len(grids))
+    bounds = {
+        likelihood.index[name]: (
+            min(grid.min(), model.parameters[name].low),
+            max(grid.max(), model.parameters[name].high),
+        )
+        for name, grid in grids.items()
+        if grid is not None
+    }
+    profile = analysis.bounded_profile(bounds)
+    lines = [profile.along(likelihood.index[name]) for name in grids]
+    if math.prod(count if grid is None else len(grid) for grid in grids.values()) > _MOST_POINTS:
+        raise InputError(f"A scan may have at most {_MOST_POINTS:,} points. Use a coarser grid.")
+
+    def calculate() -> ScanResult:
+        intervals = {
+            cl: tuple(interval(analysis, line, cl, may_be_open=True) for line in lines)
+            for cl in (ONE_SIGMA, 0.95)
+        }
+        axes = [
+            _default_grid(line, ends, count) if grid is None else grid
+            for line, ends, grid in zip(lines, intervals[ONE_SIGMA], grids.values(), strict=True)
+        ]
+        nll = _scan(profile.fit, [line.position for line in lines], axes)
+        if failed := int(np.isnan(nll).sum()):
+            analysis.note(
+                f"The fit failed at {failed} of {nll.size} points, which are NaN in the scan."
+            )
+        return ScanResult(
+            names=tuple(grids),
+            axes=tuple(axes),
+            delta_nll=np.maximum(nll - profile.best.nll, 0.0),
+            best_fit=tuple(line.estimate for line in lines),
+            intervals=intervals,
+            **analysis.provenance("profile likelihood"),
+        )
+
+    return analysis.settled(calculate)
+
+
+def points_per_axis(points: int | None, dimensions: int) -> int:
+    """The length of a scan's grids: that which was asked for, or else the default."""
+    default = 41 if dimensions == 1 else 21
+    return whole_number("points", default if points is None else points, 2, 1000)
+
+
+def _grids(
+    model: BaseModel, parameters: Names | Mapping[str, ArrayLike | None] | None
+) -> dict[str, Array | None]:
+    if not isinstance(parameters, Mapping):
+        parameters = parameters or model.poi
+        parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
+    grids: dict[str, Array | None] = {}
+    for pattern, given in parameters.items():
+        grid = None if given is None else np.unique(np.asarray(given, dtype=float))
+        if grid is not None and not (len(grid) and np.isfinite(grid).all()):
+            raise InputError(f"The grid of {pattern!r} must hold finite numbers.")
+        grids |= dict.fromkeys(select(pattern, spec_of(model).free_names, "free parameter"), grid)
+    if len(grids) not in (1, 2):
+        raise InputError(
+            f"A scan takes one or two parameters, not {len(grids)}: {', '.join(grids)}."
+        )
+    return grids
+
+
+def _default_grid(profile: Profile, one_sigma: tuple[float, float], count: int) -> Array:
+    """Three standard deviations to either side or, where the curve stays lower, what shows that."""
+    ends = [profile.crossing(_DEFAULT_RISE, direction)[0] for direction in (-1.0, 1.0)]
+    centre = float(profile.fit.start[profile.position]) if profile.runs_away else profile.estimate
+    reach = [abs(end - centre) for end in one_sigma if math.isfinite(end) and end != centre]
+    width = max(reach, default=max(abs(centre), 1.0))
+    low, high = (
+        end if math.isfinite(end) and not profile.runs_away else centre + side * 4 * width
+        for side, end in zip((-1, 1), ends, strict=True)
+    )
+    return np.linspace(max(low, profile.bounds[0]), min(high, profile.bounds[1]), count)
+
+
+def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
+    """The NLL on the grid. Each fit starts from an inner neighbour."""
+    best = lowest = fit.minimum
+    centre = [
+        int(np.abs(axis - best.theta[at]).argmin())
+        for at, axis in zip(positions, axes, strict=True)
+    ]
+    nll = np.full([len(axis) for axis in axes], np.nan)
+    done: dict[tuple[int, ...], Array] = {}
+    near = None
+    outwards = sorted(np.ndindex(nll.shape), key=lambda c: np.abs(np.subtract(c, centre)).sum())
+    for cell in with_progress(outwards, nll.size, "points"):
+        offset = np.subtract(cell, centre)
+        inwards = cell - np.sign(offset) * (np.arange(len(cell)) == np.abs(offset).argmax())
+        values = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
+        fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best.theta)
+        found = minimise(fixed, start, fit.data, near=near)
+        if fit.is_rough:
+            found = fit.search(fixed, found)
+        if found.converged:
+            nll[cell], near, done[cell] = found.nll, found, found.theta
+            lowest = min(lowest, found, key=lambda point: point.nll)
+    fit.improve(lowest)
+    return nll

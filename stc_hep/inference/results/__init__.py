@@ -1,0 +1,27 @@
+"""The immutable objects that calculations return, and how each one prints.
+
+Start with `_base.py`, which has what they all share. `_tests.py` has the results of tests and
+limits, and `_fits.py` those of fits and diagnostics. `stc_hep.io.stored` saves them.
+"""
+
+from ._base import RECORDS, Result, interval_text, number, record
+from ._fits import (
+    BreakdownResult,
+    ChannelYields,
+    FitResult,
+    Impact,
+    ImpactsResult,
+    ParameterEstimate,
+    ScanResult,
+    YieldsResult,
+)
+from ._tests import (
+    GoodnessOfFitResult,
+    HypotestResult,
+    IntervalResult,
+    LimitResult,
+    LimitScan,
+    MassScanResult,
+    SignificanceResult,
+    ToyDistribution,
+)

@@ -1,0 +1,110 @@
+"""The limit and its band from toys."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from stc_hep.common import CalculationError, Criterion
+from stc_hep.inference.analysis import Analysis, Statistic
+from stc_hep.inference.asymptotics import note_artefacts
+from stc_hep.inference.results import LimitResult
+from stc_hep.inference.toys import FEW_TOYS, StoredToys, ToyRunner, Toys, stored_files
+
+from ._points import TestedPoints
+from ._search import explore, first_guesses
+
+
+def toy_limit(
+    analysis: Analysis,
+    statistic: Statistic,
+    method: Toys,
+    cl: float,
+    criterion: Criterion,
+    quantiles: tuple[float, ...],
+    grid: Sequence[float] | None,
+) -> LimitResult:
+    """The limits from the stored points, from the user's grid, or from a search."""
+    guesses: list[float] = []
+    if not (grid or stored_files(method)):
+        analysis.require_finite_fit(analysis.fits.profile())
+        guesses = analysis.settled(lambda: first_guesses(analysis, cl, criterion, quantiles))
+
+    def calculate() -> LimitResult:
+        with ToyRunner(analysis, statistic, method) as runner:
+            return _toy_limit(runner, cl, criterion, quantiles, grid, guesses)
+
+    return analysis.settled(calculate)
+
+
+def _toy_limit(
+    runner: ToyRunner,
+    cl: float,
+    criterion: Criterion,
+    quantiles: tuple[float, ...],
+    grid: Sequence[float] | None,
+    guesses: Sequence[float],
+) -> LimitResult:
+    analysis = runner.analysis
+    if grid is None and isinstance(runner.source, StoredToys):
+        grid = runner.source.grid()
+
+    def attempt() -> tuple[TestedPoints, float]:
+        points = TestedPoints(runner, cl, criterion, quantiles)
+        if grid:
+            points.test(grid, pool=True)
+        else:
+            explore(points, guesses)
+        main = points.limit(points.main)
+        if main is None:
+            return points, 0.0 if len(points.curve(points.main).x) else math.inf
+        return points, main[1] / main[0] if main[0] else 0.0
+
+    points = runner.to_precision(attempt)
+    limits = _limits(points)
+    values, errors = ([None if pair is None else pair[i] for pair in limits] for i in (0, 1))
+    note_artefacts(analysis, values)
+    return LimitResult(
+        observed=values[0],
+        observed_error=errors[0],
+        expected=tuple(values[1:]),
+        expected_error=tuple(errors[1:]),
+        quantiles=quantiles,
+        cl=cl,
+        criterion=criterion,
+        poi=analysis.model.poi,
+        scan=points.scan(),
+        **runner.provenance(grid=grid and tuple(grid)),
+    )
+
+
+def _limits(points: TestedPoints) -> list[tuple[float, float] | None]:
+    """Each target's limit, with a note for those that are missing or thinly founded."""
+    analysis = points.runner.analysis
+    names = ["observed limit", *(f"{100 * p:.3g}% expected limit" for p in points.quantiles)]
+    limits: list[tuple[float, float] | None] = [None] * len(names)
+    if points.limit(points.main) is None:
+        raise CalculationError(
+            f"The {names[points.main]} is not bracketed: {points.why_not(points.main)}"
+        )
+    for target in points.targets:
+        limits[target] = found = points.limit(target)
+        if found is None:
+            analysis.note(f"The {names[target]} is missing: {points.why_not(target)}")
+        elif (counts := points.tail_counts(target, found[0]))[0] < FEW_TOYS:
+            analysis.note(f"The {names[target]} rests on fewer than {FEW_TOYS} toys. Use more.")
+        elif counts[1] < FEW_TOYS / 2:
+            analysis.note(
+                f"The {names[target]} may be biased by more than its error, because each tested mu "
+                "has too few toys of its own. Use fewer points with more toys, or give all jobs "
+                "the same grid."
+            )
+        elif found[0] and found[1] > 0.1 * found[0]:
+            analysis.note(f"The {names[target]} is uncertain by over 10%. Use more toys or points.")
+    # Noise can swap neighbours in the band. The one nearer the median is the better measured.
+    order = sorted(range(1, len(names)), key=lambda target: points.quantiles[target - 1])
+    middle = order.index(points.median)
+    for side, pick in ((order[middle::-1], min), (order[middle:], max)):
+        for inner, outer in itertools.pairwise(side):
+            if (near := limits[inner]) and (far := limits[outer]):
+                limits[outer] = pick(near[0], far[0]), far[1]
+    return limits

@@ -1,0 +1,147 @@
+"""The signal strengths that were tested with toys, and the limits that they give."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stc_hep.inference.asymptotics import TWO_SIDED, straighten
+from stc_hep.inference.results import LimitScan
+from stc_hep.inference.toys import Ratio, ToyRunner, ToyTest, toy_tests
+
+from ._crossing import Curve
+from ._pooling import neighbours, pooled, summed
+
+_ENOUGH = 25
+_TOYS_AT_ONCE = 2_000_000
+
+
+class TestedPoints:
+    """The tested points. Each has a `Ratio` for every target: the observed limit, then the band."""
+
+    def __init__(self, runner: ToyRunner, cl: float, criterion: str, quantiles: Sequence[float]):
+        self.runner, self.criterion, self.quantiles = runner, criterion, quantiles
+        self.alpha = 1 - cl
+        self.ratios: dict[float, list[Ratio]] = {}
+        self._band: dict[float, list[Ratio]] = {}  # The same with neighbours' toys pooled.
+        self.targets = range(int(runner.analysis.blind), len(quantiles) + 1)
+        self.median = 1 + int(np.argmin(np.abs(np.subtract(quantiles, 0.5))))
+        self.main = self.median if runner.analysis.blind else 0
+        self.smallest = self.largest = 0.0  # The range of a search. A given grid has none.
+
+    def test(self, strengths: Sequence[float], *, pool: bool = False) -> None:
+        """Draw toys at these points. With ``pool`` they rise, and may share toys for the band."""
+        tests = self._tests(strengths)
+        for group in neighbours(tests) if pool else ([test] for test in tests):
+            for test in group:
+                expected = test.expected(self.quantiles, self.criterion)
+                self.ratios[test.mu] = [test.at(test.statistic), *expected]
+            if (joined := pooled(group)) is None:
+                self._band |= {test.mu: self.ratios[test.mu] for test in group}
+            else:
+                expected = joined.expected(self.quantiles, self.criterion)
+                self._band[joined.mu] = [self.ratios[group[0].mu][0], *expected]
+
+    def _tests(self, strengths: Sequence[float]) -> Iterator[ToyTest]:
+        step = max(_TOYS_AT_ONCE // self.runner.size, 1)
+        for first in range(0, len(strengths), step):
+            yield from toy_tests(self.runner, strengths[first : first + step])
+
+    def _room(self, ratio: Ratio) -> float:
+        """How many toys the tail of CLs+b would hold if the criterion were at its goal."""
+        share = ratio.clb.p if self.criterion == "cls" else 1.0
+        if ratio.clsb.weighted and share:
+            return max(ratio.clsb.count, 1.0)
+        return ratio.clsb.size * share * self.alpha
+
+    def _pools(self, target: int) -> list[list[tuple[float, Ratio]]]:
+        """The points in rising order, with close neighbours together where their tails are thin.
+
+        Many merged jobs give many such points, whose logarithms would not average to the truth.
+        """
+        two_sided = target == 0 and self.runner.statistic.name in TWO_SIDED
+        lowest = self.runner.analysis.fits.profile().estimate if two_sided else 0.0
+        pools: list[list[tuple[float, Ratio]]] = []
+        for mu, ratios in sorted((self._band if target else self.ratios).items()):
+            if mu > lowest:
+                thin = pools and sum(self._room(ratio) for _, ratio in pools[-1]) < _ENOUGH
+                if not (thin and mu < 1.15 * pools[-1][0][0]):
+                    pools.append([])
+                pools[-1].append((mu, ratios[target]))
+        return pools
+
+    def curve(self, target: int) -> Curve:
+        goal, rows = straighten(math.log(self.alpha)), []
+        for pool in self._pools(target):
+            rooms = np.array([self._room(ratio) for _, ratio in pool])
+            if rooms.sum() > 0.999:  # Else even one toy in the tail would lie above the goal.
+                weights = rooms / rooms.sum()
+                value, error = summed([ratio for _, ratio in pool]).estimate(self.criterion)
+                y = straighten(math.log(value or 0.5 * min(error, self.alpha)))
+                y_error = error * math.sqrt(math.pi / 2) * math.exp(y**2 / 2)
+                rows.append((weights @ [mu for mu, _ in pool], y - goal, y_error, not value))
+        x, y_values, errors, empty = np.array(rows).reshape(-1, 4).T
+        return Curve(x, y_values, errors, empty > 0, -goal)
+
+    def excludes_all(self, curve: Curve) -> bool:
+        return bool(self.criterion == "clsb" and curve.split == 0 and curve.x[0] <= self.smallest)
+
+    def _is_coarse(self, curve: Curve) -> bool:
+        """Whether the bracket is wide and ends at an empty tail, which is only a bound."""
+        low, high = curve.x[curve.split - 1 : curve.split + 1]
+        return bool(high > 1.6 * low and curve.is_empty[curve.split])
+
+    def limit(self, target: int) -> tuple[float, float] | None:
+        """A target's limit and its error, if the points bracket it."""
+        curve = self.curve(target)
+        if len(curve.x) and self.excludes_all(curve):
+            return 0.0, float(curve.x[0])
+        return curve.crossing() if curve.is_bracketed and not self._is_coarse(curve) else None
+
+    def why_not(self, target: int) -> str:
+        """Why a target has no limit."""
+        curve, name = self.curve(target), "CLs" if self.criterion == "cls" else "CLs+b"
+        if curve.is_bracketed:
+            low, high = curve.x[curve.split - 1 : curve.split + 1]
+            return (
+                f"it lies between mu = {low:g} and {high:g}, which are too far apart. Add points."
+            )
+        last = max(self.ratios) if curve.split else min(self.ratios)
+        if not len(curve.x) or abs(curve.x[-1 if curve.split else 0] / last - 1) > 0.15:
+            return f"there are too few toys to resolve {name} = {self.alpha:.3g}. Use more toys."
+        if self.largest:
+            return (
+                f"{name} has not crossed {self.alpha:.3g} by mu = {last:g}, where the search ends."
+            )
+        if curve.split:
+            return (
+                f"the grid ends too early: {name} is still above {self.alpha:.3g} at mu = {last:g}."
+            )
+        return f"the grid starts too late: its first point, mu = {last:g}, is excluded already."
+
+    def tail_counts(self, target: int, limit: float) -> tuple[float, float]:
+        """About how many toys decide a target's limit: in all, and at a single point.
+
+        For the band, a point also needs background toys on both sides of the quantile.
+        """
+        pool = min(self._pools(target), key=lambda pool: abs(pool[0][0] - limit))
+        rooms = [self._room(ratio) for _, ratio in pool]
+        if not target:
+            return sum(rooms), math.inf
+        share = self.quantiles[target - 1]
+        beyond = max(ratio.clb.size for _, ratio in pool) * min(share, 1 - share)
+        return sum(rooms), min(max(rooms), beyond)
+
+    def scan(self) -> LimitScan:
+        strengths = sorted(self.ratios)
+        table = np.array(
+            [[r.estimate(self.criterion) for r in self.ratios[mu]] for mu in strengths]
+        ).T
+        blind = self.runner.analysis.blind
+        return LimitScan(
+            mu=np.array(strengths),
+            observed=None if blind else table[0, 0],
+            observed_error=None if blind else table[1, 0],
+            expected=table[0, 1:],
+            expected_error=table[1, 1:],
+        )

@@ -1,0 +1,137 @@
+"""Importance sampling: toys from a mixture that reaches from a hypothesis to the data.
+
+A toy's weight is its density under the hypothesis over its density under the mixture. The
+hypothesis itself is one of the components, which bounds the weights, so the estimate is unbiased
+and its error honest whichever way the data lie.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc, gammaln, logsumexp, ndtr, xlogy
+
+from stc_hep.common import Array, InputError
+from stc_hep.fitting import Objective, minimise
+from stc_hep.inference.analysis import Analysis
+from stc_hep.model.engine import NOTHING, BinnedLikelihood, Dataset, Likelihood, column
+from stc_hep.model.spec import Constraint, Gaussian, Poisson, poisson_deviance
+
+_DISTANCES = (0.5, 0.75, 1.0, 1.2)
+"""Where the shifted components lie, with the hypothesis at 0 and the data at 1."""
+
+_SIGNAL_ONLY = (1.0, 1.35, 1.8)
+"""Further components move the signal alone, for tail toys with other auxiliary counts."""
+
+_SHARES = np.array([0.1, 0.07, 0.12, 0.27, 0.12, 0.12, 0.12, 0.08])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Parameter vectors to draw at, the hypothesis first. Hybrid toys centre their priors there."""
+
+    components: tuple[Array, ...]
+    hybrid: bool
+
+    def draw(
+        self, likelihood: Likelihood, size: int, rng: np.random.Generator
+    ) -> tuple[Dataset, Array]:
+        """Toys in random order, and their weights."""
+        sizes = rng.multinomial(size, _SHARES).tolist()
+        if self.hybrid and isinstance(likelihood, BinnedLikelihood):
+            data, log_densities = self._hybrid(likelihood, sizes, rng)
+        else:
+            data, log_densities = self._frequentist(likelihood, sizes, rng)
+        log_mixture = logsumexp(log_densities, axis=0, b=_SHARES[:, None])
+        order = rng.permutation(size)
+        return data.take(order), np.exp(log_densities[0] - log_mixture)[order]
+
+    def _frequentist(
+        self, likelihood: Likelihood, sizes: list[int], rng: np.random.Generator
+    ) -> tuple[Dataset, Array]:
+        pairs = zip(self.components, sizes, strict=True)
+        data = Dataset.join([likelihood.draw(at, n, rng, "frequentist") for at, n in pairs if n])
+        densities = []
+        for theta in self.components:
+            nll = likelihood.nll(np.repeat(column(theta), data.size, axis=1), data)
+            inside = (_log_inside(c, theta[at]) for at, _, c in likelihood.constrained())
+            densities.append(-nll - sum(inside))
+        return data, np.array(densities)
+
+    def _hybrid(
+        self, likelihood: BinnedLikelihood, sizes: list[int], rng: np.random.Generator
+    ) -> tuple[Dataset, Array]:
+        """The densities are those of the counts together with the nuisances that were drawn."""
+        asimov, observed = likelihood.constraints.asimov, likelihood.observables[:, 0]
+        shifts = [(asimov(theta) - asimov(self.components[0]))[:, 0] for theta in self.components]
+        # The parameters of interest are not drawn, so their constraints are no part of the density.
+        drawn = ~np.isin(likelihood.constraints.parameters, likelihood.pois)
+        counted = [type(c) is Poisson for c in likelihood.constraints.constraints]
+        centres = [
+            np.maximum(observed + shift * drawn, np.where(counted, 0.0, -np.inf))
+            for shift in shifts
+        ]
+        parts = zip(self.components, sizes, centres, strict=True)
+        truth = np.hstack([likelihood.draw_priors(t, n, rng, g) for t, n, g in parts if n])
+        size, outer = truth.shape[1], likelihood.outer
+        counts = likelihood.draw_counts(likelihood.expected(truth), size, rng)
+        densities = []
+        for theta, centre in zip(self.components, centres, strict=True):
+            truth[0] = theta[0]
+            means = np.maximum(likelihood.expected(truth), NOTHING)
+            nll = poisson_deviance(means, counts)[0].sum(axis=0)
+            truth[0] = self.components[0][0]
+            unused = np.zeros((outer, size))
+            likelihood.constraints.add_to(nll, unused, truth[:outer], truth[outer:], column(centre))
+            inside = (
+                _log_prior_norm(c, centre[row], (likelihood.low[i], likelihood.high[i]))
+                for i, row, c in likelihood.constrained()
+            )
+            densities.append(-nll - sum(inside))
+        return Dataset(counts, np.repeat(likelihood.observables, size, axis=1)), np.array(densities)
+
+
+def _log_inside(
+    constraint: Constraint, centre: float, bounds: tuple[float, float] | None = None
+) -> float:
+    """ln of the probability that a Gaussian draw falls within the bounds, or else its window."""
+    if type(constraint) is not Gaussian:
+        return 0.0
+    low, high = (ndtr((end - centre) / constraint.sigma) for end in bounds or constraint.window)
+    return math.log(high - low) if high > low else 0.0
+
+
+def _log_prior_norm(constraint: Constraint, centre: float, bounds: tuple[float, float]) -> float:
+    """ln of the integral of ``exp(-nll)`` over a parameter's bounds, up to a constant."""
+    if type(constraint) is not Poisson or bounds[0] == bounds[1]:
+        return _log_inside(constraint, centre, bounds)
+    low, high = gammainc(centre + 1, np.maximum(bounds, 0.0) * constraint.scale)
+    return float(math.log(high - low) + gammaln(centre + 1) - xlogy(centre, centre) + centre)
+
+
+def mixture_towards_data(analysis: Analysis, truth: Array, *, hybrid: bool) -> Mixture:
+    """The mixture for the hypothesis ``truth``.
+
+    Only parameters whose density is known in full are shifted: those with Gaussian or Poisson
+    constraints and, for frequentist toys, the unconstrained ones.
+    """
+    likelihood, profile, mu = analysis.likelihood, analysis.fits.profile(), float(truth[0])
+    if hybrid and not isinstance(likelihood, BinnedLikelihood):
+        raise InputError("Importance sampling on a custom model needs frequentist toys.")
+    kinds = (Gaussian, Poisson) if hybrid else (Gaussian, Poisson, type(None))
+    shifts = np.array([type(p.constraint) in kinds for p in likelihood.parameters])
+    shifts[[likelihood.index[name] for name in analysis.model.pois]] &= not hybrid
+    shifts[0] = True
+    if hybrid:
+        # The likeliest way to the data: nuisances pulled as in the fit, and counts beyond them.
+        target = np.where(shifts, profile.at(mu).theta, truth)
+        held = {at: (value, value) for at, value in enumerate(target.tolist())}
+        only_mu = Objective(likelihood, held | {0: (0.0, math.inf)})
+        target[0] = minimise(only_mu, profile.best.theta, analysis.data).theta[0]
+        shifted = [truth + distance * (target - truth) for distance in _DISTANCES]
+    else:
+        strengths = [max(mu + distance * (profile.estimate - mu), 0.0) for distance in _DISTANCES]
+        shifted = [np.where(shifts, profile.at(value).theta, truth) for value in strengths]
+    shifted += [np.append(mu + far * (profile.estimate - mu), truth[1:]) for far in _SIGNAL_ONLY]
+    low, high = np.append(0.0, likelihood.low[1:]), np.append(math.inf, likelihood.high[1:])
+    return Mixture((truth, *(np.clip(theta, low, high) for theta in shifted)), hybrid)

@@ -1,0 +1,139 @@
+"""A run of toys: which hypotheses to draw them at, how many, and what the result says of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
+
+from stc_hep.common import CalculationError, InputError
+from stc_hep.inference.analysis import Analysis, Statistic
+from stc_hep.inference.results import ToyDistribution
+from stc_hep.model.spec import FLAT_KINDS
+
+from ._file import Header
+from ._importance import mixture_towards_data
+from ._job import Hypothesis, chunk_size
+from ._method import Toys, most_toys, stored_files
+from ._sources import FreshToys, StoredToys
+
+_R = TypeVar("_R")
+
+_MOST_FAILED = 0.05
+_FIRST_ROUND = 2000
+
+
+class ToyRunner:
+    """Draws toys for one analysis and statistic. Use it as a context manager.
+
+    Attributes:
+        source: Where the toys come from.
+        size: The number of toys that `draw` gives for each hypothesis.
+    """
+
+    def __init__(
+        self, analysis: Analysis, statistic: Statistic, method: Toys, *, varies_poi: bool = True
+    ) -> None:
+        if varies_poi:
+            analysis.note_frozen_poi()
+        self.analysis, self.statistic, self.method = analysis, statistic, method
+        self._most = most_toys(method)
+        self.size = self._most if method.precision is None else min(_FIRST_ROUND, self._most)
+        self._tally: dict[tuple[float, float], tuple[int, int, int]] = {}
+
+    def __enter__(self) -> Self:
+        analysis, method = self.analysis, self.method
+        about = (analysis.digest, analysis.label, str(self.statistic.name), method.kind)
+        header = Header(*about, method.importance, chunk_size(analysis.likelihood))
+        with ExitStack() as stack:
+            self.source = (
+                StoredToys(stored_files(method), header, stack)
+                if stored_files(method)
+                else FreshToys(analysis.model, self.statistic, method, header, stack)
+            )
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *problem: Any) -> None:
+        self._stack.__exit__(*problem)
+        if isinstance(problem[1], KeyboardInterrupt) and (output := self.method.output):
+            problem[1].add_note(f"The finished toys are in {output}; run again to resume.")
+
+    def hypothesis(self, mu: float, observed: float, truth: float) -> Hypothesis:
+        """Toys at the strength ``truth``. Those of the tested hypothesis may be weighted."""
+        analysis, kind = self.analysis, self.method.kind
+        tested, hybrid = analysis.tested(truth, kind), kind == "hybrid"
+        theta = tested.theta
+        try:
+            typical = tested.typical(kind)
+        except InputError:  # A custom model need not know its expected dataset.
+            typical = analysis.data
+        weighted = self.method.importance and truth == mu
+        mixture = mixture_towards_data(analysis, theta, hybrid=hybrid) if weighted else None
+        return Hypothesis(mu, observed, theta, typical, mixture)
+
+    def draw(self, hypotheses: Sequence[Hypothesis]) -> list[ToyDistribution]:
+        """The toys of each hypothesis. Those of the last call are extended, not drawn again."""
+        distributions = self.source.collect(hypotheses, self.size)
+        for hypothesis, toys in zip(hypotheses, distributions, strict=True):
+            self._tally[hypothesis.key] = len(toys.values), toys.failed, toys.fallbacks
+            if toys.failed > _MOST_FAILED * len(toys.values):
+                raise CalculationError(
+                    f"{toys.failed} of {len(toys.values)} toys at mu = {toys.mu:g} have a fit that "
+                    "failed or a statistic that is NaN. Bound the parameters that the data cannot "
+                    "determine, or check the statistic."
+                )
+        return distributions
+
+    def to_precision(self, attempt: Callable[[], tuple[_R, float]]) -> _R:
+        """Repeat ``attempt``, which gives a result and its relative error, with more toys."""
+        goal, most = self.method.precision, self._most
+        while True:
+            result, error = attempt()
+            if goal is None or error <= goal:
+                return result
+            if self.size >= most:
+                self.analysis.note(
+                    f"The precision of {goal:g} was not reached with {most} toys. Allow more."
+                )
+                return result
+            growth = min(max(1.1 * (error / goal) ** 2, 1.3), 10.0)
+            self.size = min(math.ceil(self.size * growth), most)
+
+    def provenance(self, **settings: Any) -> dict[str, Any]:
+        """The shared fields of a result, with the notes on failed toys."""
+        method, source = self.method, self.source
+        sizes, failed, fallbacks = zip(*self._tally.values(), strict=True)
+        if sum(failed):
+            self.analysis.note(
+                f"{sum(failed)} of {sum(sizes)} toys failed to fit. They are left out of the "
+                "p-values, whose errors are widened by their share."
+            )
+        if method.kind == "hybrid":
+            self._note_free_parameters()
+        size = max(sizes) if isinstance(source, StoredToys) else self.size
+        settings |= {
+            "statistic": self.statistic.name,
+            "toys": size,
+            "importance": method.importance,
+        }
+        settings |= {"failed": sum(failed), "fallbacks": sum(fallbacks)}
+        if method.precision is not None:
+            settings |= {"precision": method.precision, "most_toys": self._most}
+        if isinstance(source, StoredToys):
+            settings["seeds"] = source.seeds
+        seed = source.seed if isinstance(source, FreshToys) else None
+        return self.analysis.provenance(f"{method.kind} toys", seed, **settings)
+
+    def _note_free_parameters(self) -> None:
+        pois = self.analysis.model.pois
+        free = [
+            p.name
+            for p in self.analysis.likelihood.parameters[1:]
+            if not p.fixed
+            and (p.name in pois or (p.constraint is None and p.kind not in FLAT_KINDS))
+        ]
+        if free:
+            self.analysis.note(
+                f"Parameters without a prior ({', '.join(free[:3])}) stay at their start values in "
+                "hybrid toys, as in Combine. Frequentist toys fit them to the data."
+            )

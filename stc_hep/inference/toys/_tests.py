@@ -1,0 +1,82 @@
+"""The significance and the CLs test from toys."""
+
+import math
+
+from scipy.special import ndtri
+
+from stc_hep.common import InputError
+from stc_hep.inference.analysis import Analysis, Statistic
+from stc_hep.inference.asymptotics import AsymptoticTest
+from stc_hep.inference.results import HypotestResult, SignificanceResult
+
+from ._method import Toys
+from ._runner import ToyRunner
+from ._tails import Ratio, ToyTest, single_tail, toy_tests
+
+
+def toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> SignificanceResult:
+    analysis.check_explained(analysis.tested(0.0, method.kind).theta, fatal=True)
+    with ToyRunner(analysis, statistic, method) as runner:
+        value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
+        z = max(0.0, -float(ndtri(tail.reported)))
+        return SignificanceResult(
+            z=z,
+            z_error=tail.error * math.sqrt(2 * math.pi) * math.exp(z**2 / 2) if z else None,
+            p_value=tail.reported,
+            p_value_error=tail.error,
+            log_p_value=math.log(tail.reported),
+            is_bound=tail.is_bound,
+            statistic=value,
+            toys=toys,
+            **runner.provenance(),
+        )
+
+
+def _reported_cls(ratio: Ratio) -> float:
+    """CLs, or its upper bound if a tail is empty."""
+    return 1.0 if ratio.clb.is_bound else min(ratio.clsb.reported / ratio.clb.p, 1.0)
+
+
+def toy_hypotest(runner: ToyRunner, mu: float, quantiles: tuple[float, ...]) -> HypotestResult:
+    def attempt() -> tuple[tuple[ToyTest, Ratio], float]:
+        (test,) = toy_tests(runner, [mu])
+        ratio = test.at(test.statistic)
+        return (test, ratio), math.hypot(ratio.clsb.relative_error, ratio.clb.relative_error)
+
+    test, ratio = runner.to_precision(attempt)
+    analysis, clsb, clb = runner.analysis, ratio.clsb, ratio.clb
+    clsb.note_if_few(analysis, "CLs+b")
+    clb.note_if_few(analysis, "CLb")
+    expected = test.expected(quantiles, "cls")
+    empty = {"cls": clsb.is_bound or clb.is_bound, "clsb": clsb.is_bound, "clb": clb.is_bound}
+    if any(item.clsb.is_bound for item in expected):
+        analysis.note("Expected values with no toy in their tail are upper bounds.", quiet=True)
+    return HypotestResult(
+        mu=mu,
+        cls=_reported_cls(ratio),
+        cls_error=ratio.estimate("cls")[1],
+        clsb=clsb.reported,
+        clsb_error=clsb.error,
+        clb=clb.reported,
+        clb_error=clb.error,
+        log_cls=math.log(_reported_cls(ratio)),
+        bounds=tuple(name for name, is_bound in empty.items() if is_bound),
+        statistic=test.statistic,
+        asimov_statistic=_asimov_statistic(runner, mu),
+        quantiles=quantiles,
+        expected=tuple(map(_reported_cls, expected)),
+        expected_clsb=tuple(item.clsb.reported for item in test.expected(quantiles, "clsb")),
+        toys=test.signal,
+        background_toys=test.background,
+        **runner.provenance(),
+    )
+
+
+def _asimov_statistic(runner: ToyRunner, mu: float) -> float | None:
+    """For the asymptotic curve over the toys, if the statistic and the model have one."""
+    try:
+        test = AsymptoticTest(runner.analysis, runner.statistic, prefit=False)
+    except InputError:
+        return None
+    test.recheck_asimov(mu)
+    return test.asimov_statistic(mu)

@@ -1,0 +1,162 @@
+"""The parameters and formulas that a card's lines define, with Combine's starts and ranges."""
+
+import math
+from dataclasses import replace
+
+from stc_hep.common import InputError, advice, nearest
+from stc_hep.io.datacard.syntax import POI, Card, Nuisance, Variable, is_shape, located
+from stc_hep.model.spec import (
+    GAUSSIAN_RANGE,
+    SHAPE_RANGE,
+    DoubleFermi,
+    Gamma,
+    Gaussian,
+    Parameter,
+    Poisson,
+    SplitGaussian,
+    linear_bounds,
+    unit_gaussian,
+)
+
+MASS = "MH"
+_NEGLIGIBLE = math.log(1e-12)
+
+
+def constrained_parameters(card: Card, nuisances: list[Nuisance]) -> dict[str, Parameter]:
+    """One parameter for each name among the lines."""
+    parameters: dict[str, Parameter] = {}
+    for nuisance in nuisances:
+        with located(nuisance.where):
+            if nuisance.name == POI:
+                raise InputError(
+                    f"{POI!r} is the signal strength. Rename the {nuisance.kind} line."
+                )
+            parameter = line_parameter(nuisance)
+            if nuisance.name in parameters:
+                parameter = _shared(card, parameters[nuisance.name], parameter, nuisance)
+        parameters[nuisance.name] = parameter
+        if nuisance.nofloat:
+            message = f"[nofloat] is not applied: {nuisance.name!r} is profiled in toys too."
+            card.notes.add("nofloat", nuisance.where, message)
+    return parameters
+
+
+def line_parameter(nuisance: Nuisance) -> Parameter:
+    """The parameter that a line defines if no other has its name."""
+    name, kind, arguments = nuisance.name, nuisance.kind, nuisance.arguments
+    if kind in ("lnU", "shapeU", "unif"):
+        low, high = arguments or (-1.0, 1.0)
+        return Parameter(name, (low + high) / 2, low, high, kind=kind)
+    if kind == "lnN" or is_shape(kind):
+        reach = SHAPE_RANGE if kind == "shape" else GAUSSIAN_RANGE
+        return unit_gaussian(name, kind, -reach, reach)
+    if kind == "param":
+        return _param(name, *arguments)
+    if kind == "gmN":
+        count = arguments[0]
+        low = _poisson_bound(count, 0.8) if count else 0.0
+        return Parameter(
+            name, count + 1, low, _poisson_bound(count, 1.2), Poisson(count), kind=kind
+        )
+    values = {value for value in nuisance.entries.values() if not isinstance(value, tuple)}
+    if kind == "gmM":
+        return _gamma(name, values)
+    reach = GAUSSIAN_RANGE if kind == "trG" else 1 + 8 / arguments[0]
+    lows, highs = zip(*(linear_bounds(value, reach) for value in values), strict=True)
+    window = max(lows), min(highs)
+    if kind == "trG":
+        return unit_gaussian(name, kind, *window)
+    return Parameter(
+        name, 0.0, *window, DoubleFermi(arguments[0], kind == "dFD", window), kind=kind
+    )
+
+
+def _param(name: str, mean: float, below: float, above: float, *bounds: float) -> Parameter:
+    low, high = bounds or (mean - 4 * below, mean + 4 * above)
+    constraint = (
+        Gaussian(mean, below, (low, high))
+        if below == above
+        else SplitGaussian(mean, below, above, (low, high))
+    )
+    return Parameter(name, min(max(mean, low), high), low, high, constraint, kind="param")
+
+
+def _gamma(name: str, widths: set[float]) -> Parameter:
+    if len(widths) > 1:
+        raise InputError(
+            f"gmM takes one width for all columns, but {name!r} has {min(widths):g} and "
+            f"{max(widths):g}."
+        )
+    (width,) = widths
+    return Parameter(name, 1.0, max(0.01, 1 - 5 * width), 1 + 5 * width, Gamma(width), kind="gmM")
+
+
+def _poisson_bound(count: float, step: float) -> float:
+    """The first of ``(count + 1) * step**k`` at which ``count`` is negligibly likely."""
+    mean = (count + 1) * step
+    while mean > 1e-100 and count * math.log(mean) - mean - math.lgamma(count + 1) > _NEGLIGIBLE:
+        mean *= step
+    return mean
+
+
+def _shared(card: Card, first: Parameter, later: Parameter, line: Nuisance) -> Parameter:
+    """Two lines of one name: the first sets the constraint, and a ``param`` resets the range."""
+    old, new = (_without_window(parameter) for parameter in (first, later))
+    if old != new:
+        if not all(isinstance(c, Gaussian | SplitGaussian) for c in (old, new)):
+            raise InputError(
+                f"{line.name!r} is {line.kind} here and {first.kind} above, with constraints that "
+                "cannot be shared. Rename one of them."
+            )
+        message = f"{line.name!r} keeps the constraint of its first line, as in Combine."
+        card.notes.add("two constraints", line.where, message)
+    elif first.kind == line.kind == "param" and (first.low, first.high) != (later.low, later.high):
+        message = f"{line.name!r} takes the range of this later line, as in Combine."
+        card.notes.add("two ranges", line.where, message)
+    if line.kind == "param":
+        return replace(first, start=later.start, low=later.low, high=later.high)
+    if line.kind == "lnN" or is_shape(line.kind):
+        return replace(first, start=min(max(0.0, first.low), first.high))
+    return replace(first, low=max(first.low, later.low), high=min(first.high, later.high))
+
+
+def _without_window(parameter: Parameter) -> object:
+    constraint = parameter.constraint
+    if isinstance(constraint, Gaussian | SplitGaussian | DoubleFermi):
+        return replace(constraint, window=(0.0, 0.0))
+    return constraint
+
+
+def needed_variables(
+    card: Card, factors: list[Variable], taken: set[str], mass: float | None
+) -> dict[str, Variable]:
+    """The definitions of ``factors`` and of all that their formulas use, unless ``taken``."""
+    defined = {} if mass is None else {MASS: Variable(MASS, mass, constant=True)}
+    for variable in card.variables:
+        first = defined.setdefault(variable.name, variable)
+        if first is not variable and first != variable and variable.name not in taken:
+            message = f"{variable.name!r} keeps its other definition, as in Combine."
+            card.notes.add("defined twice", variable.where, message)
+    needed: set[str] = set()
+    waiting = [(variable.name, variable.where) for variable in factors]
+    while waiting:
+        name, where = waiting.pop()
+        if name in needed or name in taken:
+            continue
+        if name not in defined:
+            how = advice("mass=", stc="--mass", combine="-m")
+            hint = (
+                f"Give the mass with {how}." if name == MASS else nearest(name, [*defined, *taken])
+            )
+            raise InputError(f"{where}: the formula uses {name!r}, which is not defined. {hint}")
+        needed.add(name)
+        waiting += [(argument, defined[name].where) for argument in defined[name].arguments]
+    return {name: variable for name, variable in defined.items() if name in needed}
+
+
+def free_parameter(card: Card, variable: Variable) -> Parameter:
+    """The parameter of a rateParam or extArg that is not a formula."""
+    low, high = variable.bounds or (-math.inf, math.inf)
+    kind = "extArg" if variable.name in card.ext_args or variable.name == MASS else "rateParam"
+    fixed = variable.constant or low == high
+    return Parameter(variable.name, variable.value, low, high, fixed=fixed, kind=kind)

@@ -1,0 +1,207 @@
+"""From a parsed card to a model."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+
+from stc_hep.common import InputError, PathType, checked, nearest
+from stc_hep.io.datacard.syntax import (
+    LOG_KINDS,
+    POI,
+    Card,
+    Column,
+    Entry,
+    Nuisance,
+    is_shape,
+    located,
+    parse_card,
+)
+from stc_hep.model import Model, ModelBuilder, draft_of
+from stc_hep.model.spec import Factor, Linear
+from stc_hep.model.templates import Template
+
+from ._doubts import note_doubts
+from ._parameters import constrained_parameters, free_parameter, needed_variables
+from ._shapes import ShapeFiles
+from ._templates import ChannelReader, ColumnLines, log_normal
+
+
+@checked
+def read_datacard(
+    path: PathType, *, mass: float | None = None, keywords: Mapping[str, object] | None = None
+) -> Model:
+    """Read a binned Combine datacard, with the histograms that it points at.
+
+    The signal strength is ``r``, and all parameters have Combine's names, start values and
+    ranges, except that ``r`` has no upper bound. What needs RooFit objects is refused.
+
+    Args:
+        path: The card, which may be gzipped.
+        mass: The value of ``$MASS`` in shapes lines and of ``MH`` in formulas.
+        keywords: Further patterns for shapes lines, as Combine's ``--keyword-value``:
+            ``{"ERA": "2018"}`` replaces ``$ERA``.
+
+    Raises:
+        InputError: With the file, the line and the cause.
+    """
+    return build_model(parse_card(path), mass, keywords)
+
+
+def build_model(
+    card: Card, mass: float | None = None, keywords: Mapping[str, object] | None = None
+) -> Model:
+    """The model of a card."""
+    if mass is not None and not (isinstance(mass, Real) and math.isfinite(mass)):
+        raise InputError(f"The mass must be a finite number, not {mass!r}.")
+    mass = None if mass is None else float(mass)
+    builder = ModelBuilder(poi=POI)
+    draft_of(builder).is_card = True
+    with ShapeFiles(card, mass, {k: str(v) for k, v in (keywords or {}).items()}) as files:
+        present = _add_channels(builder, card, files)
+        note_doubts(card, files, present)
+    nuisances = [
+        n for n in card.nuisances if n.kind == "param" or not present.isdisjoint(n.entries)
+    ]
+    for nuisance in nuisances:
+        _attach_line(builder, nuisance, present)
+    names = _add_parameters(builder, card, nuisances, present, mass)
+    _add_groups(builder, card, names)
+    card.notes.issue()
+    with located(card.source):
+        return builder.build()
+
+
+def _column_lines(card: Card) -> dict[Column, ColumnLines]:
+    lines: dict[Column, ColumnLines] = defaultdict(ColumnLines)
+    for nuisance in card.nuisances:
+        if is_shape(nuisance.kind):
+            for column in nuisance.entries:
+                lines[column].shapes.append(nuisance)
+        elif nuisance.kind == "gmN":
+            for column in nuisance.entries:
+                if lines[column].control is not None:
+                    raise InputError(
+                        f"{nuisance.where}: process {column[1]!r} in channel {column[0]!r} already "
+                        "has a gmN line."
+                    )
+                lines[column].control = nuisance
+    return lines
+
+
+def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[Column]:
+    """Add the templates, their shapes and the data. Returns the columns that hold events."""
+    lines, present, data = _column_lines(card), set(), {}
+    for channel, rates in card.rates.items():
+        processes = [p for p, rate in rates.items() if rate or lines[channel, p].control]
+        card.notes.first_rows = None
+        reader = ChannelReader(card, files, channel, processes)
+        for process in processes:
+            if sample := reader.sample(process, lines[channel, process]):
+                add = builder.add_signal if process in card.signals else builder.add_background
+                add(process, sample[0], channel=channel)
+                for modifier in sample[1]:
+                    draft_of(builder).attach(channel, process, modifier)
+                present.add((channel, process))
+        if not any((channel, p) in present and p not in card.signals for p in processes):
+            raise InputError(
+                f"{card.place('rate')}: channel {channel!r} has no background. It needs a process "
+                "with an id above 0 and a rate that is not 0, however small."
+            )
+        if card.observations is not None:
+            data[channel] = reader.data(card.observations[channel])
+        if settings := reader.mc_stats:
+            builder.add_mc_stats(
+                settings.threshold,
+                include_signal=settings.include_signal,
+                mode=settings.mode,
+                channels=channel,
+            )
+    if not any(process in card.signals for _, process in present):
+        raise InputError(
+            f"{card.place('rate')}: there is no signal, that is, no process with an id of 0 or "
+            "less and a rate that is not 0."
+        )
+    for channel, counts in data.items() if _are_observed(card, data) else ():
+        builder.add_data(counts, channel=channel)
+    return present
+
+
+def _are_observed(card: Card, data: Mapping[str, Template]) -> bool:
+    """False if a channel still has the expected background that was written for lack of data."""
+    marked = [channel for channel in data if channel in card.stand_ins]
+    kept = [c for c in marked if math.isclose(data[c].total, card.stand_ins[c], rel_tol=1e-9)]
+    if kept:
+        message = (
+            f"by this comment, the observation in channel {kept[0]!r} is only the expected "
+            "background. So the model has no data, and its results are expected ones. To take "
+            "the observations as data, delete these comments."
+        )
+        card.notes.add("stand-in", card.place("stand in"), message)
+    elif marked:
+        message = (
+            f"the observation in channel {marked[0]!r} differs from the expected background that "
+            "this comment gives, and is taken as real data. If it is, delete these comments."
+        )
+        card.notes.add("stand-in", card.place("stand in"), message)
+    return not kept
+
+
+def _attach_line(builder: ModelBuilder, line: Nuisance, present: set[Column]) -> None:
+    if is_shape(line.kind):
+        return
+    factors = {value: _factor(line, value) for value in set(line.entries.values())}
+    for column, value in line.entries.items():
+        if column in present:
+            draft_of(builder).attach(*column, factors[value])
+
+
+def _factor(line: Nuisance, value: Entry) -> Factor:
+    if line.kind in LOG_KINDS or isinstance(value, tuple):
+        return log_normal(line.name, value)
+    if line.kind == "gmN":
+        return Linear(line.name, 0.0, 1 / (line.arguments[0] or 1.0))
+    return Linear(line.name) if line.kind == "gmM" else Linear(line.name, 1.0, value)
+
+
+def _add_parameters(
+    builder: ModelBuilder,
+    card: Card,
+    nuisances: list[Nuisance],
+    present: set[Column],
+    mass: float | None,
+) -> set[str]:
+    """Declare the parameters and formulas, and attach rateParams. Returns the parameters' names."""
+    parameters = constrained_parameters(card, nuisances)
+    factors = []
+    for column, variables in card.rate_params.items():
+        seen = set()
+        for variable in variables if column in present else ():
+            draft_of(builder).attach(*column, Linear(variable.name))
+            factors.append(variable)
+            if variable.name in seen:
+                message = f"{variable.name!r} multiplies {'/'.join(column)} twice, as in Combine."
+                card.notes.add("squared", variable.where, message)
+            seen.add(variable.name)
+    for name, variable in needed_variables(card, factors, {POI, *parameters}, mass).items():
+        if variable.formula is None:
+            parameters[name] = free_parameter(card, variable)
+        else:
+            draft_of(builder).declare_formula(name, variable.formula, variable.arguments)
+    for name, parameter in parameters.items():
+        builder.add_parameter(replace(parameter, fixed=True) if name in card.frozen else parameter)
+    return set(parameters)
+
+
+def _add_groups(builder: ModelBuilder, card: Card, parameters: set[str]) -> None:
+    """Members that the card defines but that have no effect are left out."""
+    defined = card.defined_names()
+    for group, members in card.groups.items():
+        for name in members:
+            if name not in defined:
+                raise InputError(
+                    f"{card.place(f'group {group}')}: the group {group!r} holds {name!r}, which is "
+                    f"not defined. {nearest(name, defined)}"
+                )
+        builder.add_group(group, [name for name in members if name in parameters])

@@ -1,0 +1,175 @@
+"""Finding the histograms that a card's ``shapes`` lines point at."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from stc_hep.common import InputError, advice
+from stc_hep.io.datacard.syntax import FAKE, Card, Column, ShapeRule, located
+from stc_hep.io.root import RootFile
+from stc_hep.model import TemplateWithUnknownErrors
+from stc_hep.model.templates import Template, as_template
+
+from ._table import ShapeTable
+
+_MAX_OPEN_FILES = 100
+_NOTABLE_FLOW = 1e-3
+_OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """A template, with what else a TH1 has to say about its bins.
+
+    ``visible`` is the sum over the bins that a zoomed axis shows, and None without a zoom.
+    """
+
+    template: Template
+    bin_labels: tuple[str, ...] | None = None
+    visible: float | None = None
+
+    @property
+    def integral(self) -> float:
+        """ROOT's ``TH1::Integral``, which Combine uses for rates and changes of the yield."""
+        return self.template.total if self.visible is None else self.visible
+
+
+class ShapeFiles:
+    """The ROOT files and tables of one card, each opened when first needed."""
+
+    def __init__(self, card: Card, mass: float | None, keywords: Mapping[str, str]) -> None:
+        self._card = card
+        self._keywords = dict(keywords)
+        if mass is not None:
+            self._keywords["MASS"] = str(int(mass)) if mass % 1 == 0 else str(mass)
+        self._files: dict[str, RootFile | ShapeTable] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for file in self._files.values():
+            file.close()
+
+    def is_counted(self, column: Column) -> bool:
+        """Whether a column has a plain count in place of a histogram."""
+        return not self._card.shapes or self._rule(column).file == FAKE
+
+    def has_variation(self, column: Column, variation: str) -> bool:
+        """Whether there is a histogram for a variation such as ``"jesUp"``."""
+        if self.is_counted(column) or not self._rule(column).systematic:
+            return False
+        with located(self._place(column)):
+            file, name = self._find(column, variation)
+            return name in file
+
+    def histogram(self, column: Column, variation: str = "", *, errors: bool = False) -> Histogram:
+        """The nominal histogram of a column, or that of a variation.
+
+        Variances are read only with ``errors``: where nothing uses them, they may be anything.
+        """
+        with located(self._place(column)):
+            file, name = self._find(column, variation)
+            if isinstance(file, ShapeTable):
+                found = Histogram(file.template(name, errors))
+            else:
+                found = self._th1(file, name, errors, is_nominal=not variation)
+            as_template(found.template, f"{file.path}, histogram {name!r}")
+            return found
+
+    def _place(self, column: Column) -> str:
+        return f"{self._rule(column).where}: channel {column[0]!r}, process {column[1]!r}"
+
+    def _rule(self, column: Column) -> ShapeRule:
+        rule = self._card.shape_rule(*column)
+        if rule is None:
+            raise InputError(
+                f"{self._card.source}: no shapes line covers process {column[1]!r} in channel "
+                f"{column[0]!r}. For a counting channel, add 'shapes * {column[0]} FAKE'."
+            )
+        return rule
+
+    def _find(self, column: Column, variation: str) -> tuple[RootFile | ShapeTable, str]:
+        rule = self._rule(column)
+        if variation and not rule.systematic:
+            raise InputError(
+                f"the variation {variation!r} needs a second pattern on the shapes line, such as "
+                "$PROCESS_$SYSTEMATIC."
+            )
+        words = {"PROCESS": column[1], "CHANNEL": column[0], "SYSTEMATIC": variation}
+        words = self._keywords | words
+        path = _expand(rule.file, words)
+        if path not in self._files:
+            if len(self._files) >= _MAX_OPEN_FILES:
+                self._files.pop(next(iter(self._files))).close()
+            self._files[path] = self._open(path, rule)
+        return self._files[path], _expand(rule.systematic if variation else rule.nominal, words)
+
+    def _open(self, name: str, rule: ShapeRule) -> RootFile | ShapeTable:
+        suffix = Path(name.removesuffix(".gz").partition(":")[0]).suffix.lower()
+        if suffix in _OTHER_TABLES:
+            raise InputError(
+                f"{name} is a {suffix} table. Save it as CSV, or as TH1s in a ROOT file."
+            )
+        here = os.path.expanduser(os.path.expandvars(name))
+        beside = os.path.join(self._card.folder, here)
+        path = Path(here if os.path.exists(here) or "://" in here else beside)
+        if os.path.exists(beside) and not os.path.samefile(path, beside):
+            message = (
+                f"{here} is read from the working directory, as in Combine, not from {beside}."
+            )
+            self._card.notes.add("working directory", rule.where, message)
+        try:
+            return ShapeTable(path, self._card.notes) if suffix == ".csv" else RootFile(path)
+        except OSError as error:
+            raise InputError(f"cannot read {name!r:.100}: {error.strerror}.") from None
+
+    def _th1(self, file: RootFile, name: str, errors: bool, is_nominal: bool) -> Histogram:
+        """A TH1, with notes on what Combine passes over: newer cycles, and the flow bins."""
+        if ":" in name and name not in file:
+            raise InputError(
+                f"{name!r} in {file.path} is inside a RooFit workspace or a tree, which only "
+                "ROOT can read. Export the shapes as TH1 histograms, and name those."
+            )
+        found = file.th1(name, first_cycle=True)
+        values, outside = found.values[1:-1], abs(found.values[0]) + abs(found.values[-1])
+        if is_nominal and outside > _NOTABLE_FLOW * abs(values.sum()):
+            message = f"{name!r} has {outside:.4g} events in its underflow and overflow bins."
+            self._card.notes.add("flow", str(file.path), f"{message} As in Combine, they are lost.")
+        if f"{name};2" in file and not np.array_equal(
+            found.values, file.th1(name, first_cycle=False).values
+        ):
+            message = f"{name!r} was written twice; the older one is read, as in Combine."
+            self._card.notes.add("cycles", str(file.path), message)
+        variances = found.sumw2[1:-1] if errors and found.sumw2 is not None else None
+        template = Template(values, variances, found.edges, found.label)
+        if variances is not None and (unknown := ~(variances >= 0)).any():
+            first = int(unknown.argmax())
+            self._card.notes.add(
+                "unknown errors",
+                str(file.path),
+                f"{name!r}, bin {first}: the sum of squared weights is {variances[first]:g}, which "
+                "is impossible. As in Combine, that bin loses its MC uncertainty, usually that "
+                "of all processes, so the result may be too strong. Repair its errors.",
+            )
+            template = TemplateWithUnknownErrors(
+                values, np.where(unknown, 0.0, variances), found.edges, found.label, unknown=unknown
+            )
+        visible = None if found.zoom is None else float(found.values[found.zoom].sum())
+        if visible is not None and math.isclose(visible, template.total, rel_tol=1e-9):
+            visible = None
+        return Histogram(template, found.bin_labels, visible)
+
+
+def _expand(pattern: str, words: Mapping[str, str]) -> str:
+    if "$MASS" in pattern and "MASS" not in words:
+        how = advice("mass=", stc="--mass", combine="--mass")
+        raise InputError(f"{pattern!r} depends on the mass. Give it with {how}.")
+    known = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+    return re.sub(rf"\$({known})", lambda match: words[match[1]], pattern)

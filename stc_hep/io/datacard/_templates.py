@@ -1,0 +1,224 @@
+"""The histograms of a card's columns, checked against its rates and normalised as in Combine."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from stc_hep.common import Array, InputError
+from stc_hep.io.datacard.syntax import DATA, POI, Card, Column, Nuisance, located
+from stc_hep.model.spec import Factor, Linear, LogNormal, Shape
+from stc_hep.model.templates import Template, check_binning, labels_agree, root_axis, shown
+
+from ._shapes import Histogram, ShapeFiles
+
+
+@dataclass
+class ColumnLines:
+    """The lines that bear on a column's histograms."""
+
+    shapes: list[Nuisance] = field(default_factory=list)
+    control: Nuisance | None = None
+
+
+class ChannelReader:
+    """Reads the histograms of one channel."""
+
+    def __init__(self, card: Card, files: ShapeFiles, channel: str, processes: list[str]) -> None:
+        self._card, self._files, self._channel = card, files, channel
+        self._first: tuple[str, Template] | None = None
+        self._first_labels: tuple[str, tuple[str, ...]] | None = None
+        self.mc_stats = card.mc_stats.get(channel)
+        if self.mc_stats and any(files.is_counted((channel, process)) for process in processes):
+            message = f"autoMCStats does nothing in the counting channel {channel!r}."
+            card.notes.add("counted autoMCStats", card.source, message)
+            self.mc_stats = None
+
+    def data(self, count: float) -> Template:
+        """The observed histogram."""
+        column, where = (self._channel, DATA), self._card.place("observation")
+        what = f"the observation in channel {self._channel!r}"
+        if self._files.is_counted(column):
+            if count == -1:
+                raise InputError(f"{where}: {what} is -1, but there is no histogram to add up.")
+            return self._aligned(Histogram(Template(np.array([count]))), "the data")
+        found = self._files.histogram(column)
+        template = self._aligned(found, "the data")
+        slack = 0.005 * count or 0.01
+        if count != -1 and found.visible is not None and abs(found.visible - count) <= slack:
+            message = f"{what} is {count:g}, but the histogram is used with all {template.total:g}"
+            self._note_zoom("zoomed data", where, f"{message} events, as in Combine.")
+        elif count != -1 and abs(template.total - count) > slack:
+            mismatch = f"{what} is {count:g}, but its histogram holds {template.total:g}"
+            if template.total != 0:
+                raise InputError(f"{where}: {mismatch}. Write -1 to take the histogram's.")
+            self._card.notes.add("no data", where, f"{mismatch} and is used, as in Combine.")
+        return template
+
+    def sample(
+        self, process: str, lines: ColumnLines
+    ) -> tuple[Template, list[Shape | Factor]] | None:
+        """A process's template and what its shape lines do to it; None if it is empty."""
+        column = self._channel, process
+        rate, where = self._card.rates[self._channel][process], self._card.place("rate")
+        what = f"process {process!r} in channel {self._channel!r}"
+        if self._files.is_counted(column):
+            if rate == -1:
+                raise InputError(f"{where}: {what} has the rate -1, but no histogram to add up.")
+            found = Histogram(Template(np.ones(1)))
+            template = self._aligned(found, f"process {process!r}")
+        else:
+            found = self._files.histogram(column, errors=self.mc_stats is not None)
+            template = self._aligned(found, f"process {process!r}")
+            if rate == -1 and not template.values.any():
+                self._card.notes.add("empty", where, f"{what} is empty, and is left out.")
+                return None
+            found = self._with_usable_zoom(found, rate, what)
+            rate = self._checked_rate(rate, found.integral, what)
+            if found.visible is not None and not self.mc_stats:
+                self._note_zoom(
+                    "zoomed rate",
+                    where,
+                    f"{what} has {template.total:g} events, of which {found.visible:g} are in the "
+                    f"visible range. As in Combine, all its bins are scaled to a sum of {rate:g}.",
+                )
+        if lines.control is not None:
+            rate = _control_rate(lines.control, column, rate, what)
+        scale = 1.0 if self.mc_stats else rate / template.total
+        modifiers = [self._modifier(nuisance, column, found, scale) for nuisance in lines.shapes]
+        acting: list[Shape | Factor] = [m for m in modifiers if m is not None]
+        if scale < 0 and self._files.is_counted(column):
+            # A template cannot be negative, so an interference term gets a constant factor of -1.
+            return template.scaled(-scale), [*acting, Linear(POI, -1.0, 0.0)]
+        return template.scaled(scale), acting
+
+    def _note_zoom(self, topic: str, where: str, message: str) -> None:
+        advice = "The histogram was saved with a zoomed axis: call GetXaxis()->SetRange() first."
+        self._card.notes.add(topic, where, f"{message} {advice}")
+
+    def _with_usable_zoom(self, found: Histogram, rate: float, what: str) -> Histogram:
+        """The histogram without its zoom, where Combine would stop because of it."""
+        if found.visible is None:
+            return found
+        if found.visible > 0 and (rate == -1 or _fits(rate, found.visible)):
+            return found
+        self._note_zoom(
+            "unusable zoom",
+            self._card.place("rate"),
+            f"{what} has only {found.visible:g} events in the visible range, so Combine refuses "
+            "this card. Here all bins count.",
+        )
+        return replace(found, visible=None)
+
+    def _checked_rate(self, rate: float, integral: float, what: str) -> float:
+        where = self._card.place("rate")
+        rate = integral if rate == -1 else rate
+        mismatch = f"{what} has the rate {rate:g}, but its histogram holds {integral:g}"
+        if integral == 0 or not _fits(rate, integral):
+            advice = "Write -1 to take the histogram's." if integral else "Write 0 to leave it out."
+            raise InputError(f"{where}: {mismatch}. {advice}")
+        if rate and abs(integral - rate) > 2e-3 * abs(rate):
+            used = "the histogram's, under autoMCStats" if self.mc_stats else "the rate"
+            self._card.notes.add("rate", where, f"{mismatch}. As in Combine, {used} counts.")
+        return rate
+
+    def _modifier(
+        self, line: Nuisance, column: Column, nominal: Histogram, scale: float
+    ) -> Shape | LogNormal | None:
+        value, name = line.entries[column], line.template_names.get(column, line.name)
+        what = f"{line.name!r} on process {column[1]!r} in channel {column[0]!r}"
+        if line.kind.endswith("?") and not self._files.has_variation(column, f"{name}Up"):
+            if value == 1:
+                message = f"{what} has no template, so it is an lnN of 1 and has no effect."
+                self._card.notes.add("idle shape?", line.where, message)
+                return None
+            return log_normal(line.name, value)
+        if self._files.is_counted(column):
+            message = f"the shape {what} has no effect without histograms, as in Combine."
+            self._card.notes.add("counted shape", line.where, message)
+            return None
+        if isinstance(value, tuple):
+            raise InputError(f"{line.where}: {what} has templates, so it takes no down/up entry.")
+        if line.kind.endswith("?") and value != 1 and 0.7 < value < 1.5:
+            message = f"{what} has templates, so {value:g} scales them and is not an lnN factor."
+            self._card.notes.add("scaled shape?", line.where, message)
+        down, up = (self._variation(line, column, name + x, nominal) for x in ("Down", "Up"))
+        return Shape(line.name, down * scale, up * scale, value, line.kind.startswith("shapeN"))
+
+    def _variation(self, line: Nuisance, column: Column, name: str, nominal: Histogram) -> Array:
+        """A variation, whose yield relative to the nominal is that of the visible bins."""
+        found, what = self._files.histogram(column, name), f"process {column[1]!r}, {name}"
+        template = self._aligned(found, what)
+        is_raw = self.mc_stats is not None and self.mc_stats.mode == 2
+        totals = found.integral, nominal.integral, template.total, nominal.template.total
+        if is_raw or (found.visible is None and nominal.visible is None) or min(totals) <= 0:
+            return template.values
+        seen, whole = totals[0] / totals[1], totals[2] / totals[3]
+        if abs(seen / whole - 1) > 1e-6:
+            self._note_zoom(
+                "zoomed variation",
+                line.where,
+                f"channel {self._channel!r}, {what} changes the yield by {whole - 1:+.1%}, but "
+                f"the {seen - 1:+.1%} of the visible range counts, as in Combine.",
+            )
+        return template.values * (seen / whole)
+
+    def _note_labels(self, labels: tuple[str, ...], what: str) -> None:
+        if self._first_labels is None:
+            self._first_labels = what, labels
+        other, first = self._first_labels
+        if not labels_agree(labels, first):
+            at = next(i for i, (a, b) in enumerate(zip(labels, first, strict=True)) if a != b)
+            self._card.notes.add(
+                "labels",
+                self._card.source,
+                f"channel {self._channel!r}, {what} has the bin labels {shown(labels[at:])} where "
+                f"{other} has {shown(first[at:])}. As in Combine, bins are matched by their "
+                "number, so the result is probably wrong. Give all the same order of labels.",
+            )
+
+    def _aligned(self, found: Histogram, what: str) -> Template:
+        """The template on the edges of the channel's first: Combine goes by bin number alone."""
+        template = found.template
+        if self._first is None:
+            self._first = what, template
+        other, first = self._first
+        where = f"channel {self._channel!r}, {what}"
+        if len(template.values) != len(first.values):
+            with located(self._card.source):
+                check_binning(template, first, where, other)
+        if found.bin_labels:
+            self._note_labels(found.bin_labels, what)
+        if self._first_labels is not None:  # They serve to match other data with the channel.
+            axis = root_axis("", first.label, first.edges, self._first_labels[1])
+            template = replace(template, axes=(axis,))
+        if np.array_equal(template.edges, first.edges):  # type: ignore[arg-type]
+            return template
+        try:
+            check_binning(template, first, where, other)
+        except InputError as error:
+            message = f"{error} As in Combine, bins are matched by their number."
+            self._card.notes.add("edges", self._card.source, message)
+        return replace(template, edges=first.edges, label=first.label)
+
+
+def _fits(rate: float, integral: float) -> bool:
+    return abs(integral - rate) <= 0.01 * max(1, rate)
+
+
+def log_normal(name: str, value: float | tuple[float, float]) -> LogNormal:
+    """The factor of an lnN or lnU entry."""
+    return (
+        LogNormal(name, *value) if isinstance(value, tuple) else LogNormal(name, 1 / value, value)
+    )
+
+
+def _control_rate(line: Nuisance, column: Column, rate: float, what: str) -> float:
+    """The yield that a gmN line puts in place of the rate; for a count of 0, that of one event."""
+    count, weight = line.arguments[0], line.entries[column]
+    assert not isinstance(weight, tuple)
+    if abs(weight * count - rate) > max(0.05 * max(rate, 1), weight):
+        raise InputError(
+            f"{line.where}: {line.name!r} gives {count:g} x {weight:g} = {weight * count:g} events "
+            f"for {what}, but its rate is {rate:g}."
+        )
+    return weight * (count or 1.0)

@@ -1,0 +1,27 @@
+"""The text of a datacard: parsing it into plain data, and printing it again.
+
+Start with `_card.py`, the plain data. `_header.py` parses the lines down to ``rate``, and
+`_parser.py` those below it, with `_edits.py` for ``nuisance edit`` and `_mc_lines.py` for
+``autoMCStats``. `_words.py` splits a line and `_fields.py` reads its numbers. `_format.py` prints.
+"""
+
+from ._card import (
+    DATA,
+    FAKE,
+    LOG_KINDS,
+    POI,
+    Card,
+    Column,
+    Entry,
+    Notes,
+    Nuisance,
+    ShapeRule,
+    Variable,
+    describe_column,
+    is_shape,
+    located,
+)
+from ._edits import Editor, NoMatchError
+from ._fields import is_number, number
+from ._format import format_card, is_absolute, save_card
+from ._parser import parse_card, parse_text

@@ -1,0 +1,197 @@
+"""A datacard as plain data: what the parser fills, edits change and the formatter prints."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+from stc_hep.common import InputError, warn
+from stc_hep.model.spec import McStats
+
+POI = "r"
+DATA = "data_obs"
+FAKE = "FAKE"
+
+OPEN_END = "1.e30"
+"""Stands for infinity in a range, since Combine refuses ``inf``."""
+
+STAND_IN = "# Not observed, but the expected background:"
+"""Starts a comment with a channel and its observation, in the card of a model without data."""
+
+Column: TypeAlias = tuple[str, str]
+"""A channel and a process."""
+
+Entry: TypeAlias = float | tuple[float, float]
+"""One cell of a nuisance line: a number, or ``down/up``."""
+
+LOG_KINDS = ("lnN", "lnU")
+LINEAR_KINDS = ("trG", "unif", "dFD", "dFD2")
+ARGUMENT_COUNTS = {"gmN": 1, "unif": 2, "dFD": 1, "dFD2": 1}
+_SHAPE_KIND = re.compile(r"shape(U|N?(2a?)?)\??")
+
+
+def is_shape(kind: str) -> bool:
+    """Whether a type morphs templates. ``shape2`` and the like are old names."""
+    return _SHAPE_KIND.fullmatch(kind) is not None
+
+
+def has_entries(kind: str) -> bool:
+    """Whether lines of this type have one entry for each column."""
+    return kind in (*LOG_KINDS, *LINEAR_KINDS, "gmN", "gmM") or is_shape(kind)
+
+
+class Line(NamedTuple):
+    """The words of a line, and its file and number for messages."""
+
+    where: str
+    words: list[str]
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put ``where`` before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+class Notes:
+    """Warnings by topic, so that a large card gives one of each and not thousands.
+
+    ``first_rows`` holds the name of the first histogram that the current channel took from a
+    table, and the place and bin label of each row. The channel's other histograms are compared
+    with it.
+    """
+
+    def __init__(self) -> None:
+        self.first_rows: tuple[str, list[tuple[str, str]]] | None = None
+        self.first: dict[str, str] = {}
+        self.counts: dict[str, int] = {}
+
+    def add(self, topic: str, where: str, message: str) -> None:
+        """Keep the first message on a topic, and count the others."""
+        self.first.setdefault(topic, f"{where}: {message}")
+        self.counts[topic] = self.counts.get(topic, 0) + 1
+
+    def extend(self, other: "Notes") -> None:
+        """Take over another card's notes."""
+        for topic, count in other.counts.items():
+            self.first.setdefault(topic, other.first[topic])
+            self.counts[topic] = self.counts.get(topic, 0) + count
+
+    def issue(self) -> None:
+        """Warn about everything noted so far."""
+        for topic, message in self.first.items():
+            others = self.counts[topic] - 1
+            warn(f"{message} ({others} more like this.)" if others else message)
+        self.first, self.counts = {}, {}
+
+
+@dataclass(frozen=True)
+class ShapeRule:
+    """A ``shapes`` line: patterns for the file and for the objects in it."""
+
+    file: str
+    nominal: str = ""
+    systematic: str = ""
+    where: str = ""
+
+
+@dataclass
+class Nuisance:
+    """A line with entries, or a ``param`` line.
+
+    The ``arguments`` of ``param`` are the mean, the widths below and above it, and perhaps the
+    range. ``template_names`` holds the name that a renamed shape has in its file.
+    """
+
+    name: str
+    kind: str
+    arguments: tuple[float, ...] = ()
+    entries: dict[Column, Entry] = field(default_factory=dict)
+    template_names: dict[Column, str] = field(default_factory=dict)
+    nofloat: bool = False
+    where: str = ""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A ``rateParam`` or ``extArg``: a value in a range, or a ``formula`` of ``arguments``."""
+
+    name: str
+    value: float = 1.0
+    bounds: tuple[float, float] | None = None
+    constant: bool = False
+    formula: str | None = None
+    arguments: tuple[str, ...] = ()
+    where: str = field(default="", compare=False)
+
+
+@dataclass
+class Card:
+    """Everything that a datacard says.
+
+    ``rates`` holds the processes of each channel, and ``shapes`` is keyed like a column, with
+    ``"*"`` for any. ``global_edits`` are the edits that name no channel. ``stand_ins`` holds the
+    observations that, by a comment, are only the expected background.
+    """
+
+    source: str
+    folder: Path = Path()
+    rates: dict[str, dict[str, float]] = field(default_factory=dict)
+    signals: set[str] = field(default_factory=set)
+    observations: dict[str, float] | None = None
+    stand_ins: dict[str, float] = field(default_factory=dict)
+    shapes: dict[Column, ShapeRule] = field(default_factory=dict)
+    nuisances: list[Nuisance] = field(default_factory=list)
+    rate_params: dict[Column, list[Variable]] = field(default_factory=dict)
+    ext_args: dict[str, Variable] = field(default_factory=dict)
+    flat_params: dict[str, None] = field(default_factory=dict)
+    groups: dict[str, dict[str, None]] = field(default_factory=dict)
+    mc_stats: dict[str, McStats] = field(default_factory=dict)
+    frozen: set[str] = field(default_factory=set)
+    global_edits: list[Line] = field(default_factory=list)
+    places: dict[str, str] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def columns(self) -> list[Column]:
+        """All columns, channel by channel."""
+        return [(channel, process) for channel, rates in self.rates.items() for process in rates]
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Every definition of an extArg or rateParam, in the order in which Combine takes them."""
+        listed = [variable for column in self.rate_params.values() for variable in column]
+        return [*self.ext_args.values(), *sorted(listed, key=lambda v: v.formula is not None)]
+
+    def defined_names(self, *, only_acting: bool = False) -> set[str]:
+        """The names of parameters and formulas, perhaps without the lines that have no entries."""
+        lines = (n for n in self.nuisances if n.entries or n.kind == "param" or not only_acting)
+        return {line.name for line in lines}.union(
+            self.flat_params, (v.name for v in self.variables)
+        )
+
+    def define_ext_arg(self, variable: Variable) -> None:
+        """Add an extArg, in place of an earlier one of its name."""
+        if self.ext_args.get(variable.name, variable) != variable:
+            message = f"{variable.name!r} is defined again; this line counts, as in Combine."
+            self.notes.add("extArg again", variable.where, message)
+        self.ext_args[variable.name] = variable
+
+    def shape_rule(self, channel: str, process: str) -> ShapeRule | None:
+        """The ``shapes`` line that applies to a column, if any does."""
+        keys = (channel, process), (channel, "*"), ("*", process), ("*", "*")
+        return next((self.shapes[key] for key in keys if key in self.shapes), None)
+
+    def place(self, topic: str) -> str:
+        """The file and line of ``"rate"``, ``"observation"`` or ``"group NAME"``."""
+        return self.places.get(topic, self.source)
+
+
+def describe_column(column: Column) -> str:
+    """A column in the words of a message."""
+    return f"process {column[1]!r} in channel {column[0]!r}"

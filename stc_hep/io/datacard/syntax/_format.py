@@ -1,0 +1,197 @@
+"""From a `Card` to text that Combine reads."""
+
+import gzip
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+from stc_hep._version import __version__
+from stc_hep.common import InputError, PathType, atomic_path
+
+from ._card import FAKE, OPEN_END, STAND_IN, Card, Column, Entry, Nuisance, Variable, is_shape
+
+_RULE = "-" * 80
+
+_Renames = dict[str, dict[tuple[str, str], list[str]]]
+"""For each channel, the processes in which an old name gives way to a new one."""
+
+
+def save_card(path: PathType, text: str) -> None:
+    """Write a card atomically, gzipped if its name says so."""
+    data = text.encode()
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(gzip.compress(data, mtime=0) if scratch.suffix == ".gz" else data)
+
+
+def format_card(card: Card, folder: Path | None = None) -> str:
+    """The text of a card. With ``folder``, its shape files are named as seen from there."""
+    columns = card.columns
+    lines, renames = _written_lines(card)
+    params = [nuisance for nuisance in card.nuisances if nuisance.kind == "param"]
+    counts = [
+        f"# Datacard written by stc-hep {__version__}",
+        f"imax {len(card.rates)}",
+        f"jmax {len({process for _, process in columns}) - 1}",
+        f"kmax {len(lines) + len(params)}",
+    ]
+    observed = card.observations or {}
+    observations = [["bin", *observed], ["observation", *map(number, observed.values())]]
+    stand_ins = [f"{STAND_IN} {name} {number(total)}" for name, total in card.stand_ins.items()]
+    table = _aligned([*_column_rows(card, columns), *(_row(line, columns) for line in lines)])
+    sections = [
+        counts,
+        list(_shape_lines(card, folder)),
+        [*stand_ins, *_aligned(observations)] if observed else [],
+        table[:4],
+        # A renamed line counts as the last of its name, but a param must come after it.
+        [*table[4:], *_rename_lines(renames), *map(_param_line, params), *_other_lines(card)],
+    ]
+    return f"\n{_RULE}\n".join("\n".join(section) for section in sections if section) + "\n"
+
+
+def number(value: float) -> str:
+    """The shortest text that reads back as the same number."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _shape_lines(card: Card, folder: Path | None) -> Iterator[str]:
+    for (channel, process), rule in card.shapes.items():
+        file = rule.file
+        if folder is not None and file != FAKE and not is_absolute(file):
+            inside, name = os.path.split(file)
+            inside = os.path.relpath(os.path.realpath(inside), os.path.realpath(folder))
+            file = os.path.normpath(os.path.join(inside, name))
+        if len(file.split()) != 1:
+            raise InputError(
+                f"A datacard cannot name {file!r}, since the path has spaces. Write the card in "
+                "that folder, or rename the folder."
+            )
+        yield f"shapes {process} {channel} {file} {rule.nominal} {rule.systematic}".rstrip()
+
+
+def is_absolute(file: str) -> bool:
+    """Whether the file on a ``shapes`` line is the same from every folder."""
+    return "://" in file or os.path.isabs(os.path.expanduser(os.path.expandvars(file)))
+
+
+def _column_rows(card: Card, columns: list[Column]) -> list[list[str]]:
+    processes = list(dict.fromkeys(process for _, process in columns))
+    signals = [process for process in processes if process in card.signals]
+    ordered = signals + [process for process in processes if process not in card.signals]
+    ids = {process: str(i) for i, process in enumerate(ordered, 1 - len(signals))}
+    return [
+        ["bin", *(channel for channel, _ in columns)],
+        ["process", *(process for _, process in columns)],
+        ["process", *(ids[process] for _, process in columns)],
+        ["rate", *(number(card.rates[channel][process]) for channel, process in columns)],
+    ]
+
+
+def _written_lines(card: Card) -> tuple[list[Nuisance], _Renames]:
+    """The lines under the names that they must be written with, and the renames that follow.
+
+    A shape takes the name of its templates, and an lnN may not share a name with a shape line.
+    """
+    shapes: dict[tuple[str, str], Nuisance] = {}
+    others: list[Nuisance] = []
+    renames: _Renames = defaultdict(lambda: defaultdict(list))
+    for line in (line for line in card.nuisances if is_shape(line.kind)):
+        for column, value in line.entries.items():
+            name = line.template_names.get(column, line.name)
+            if (name, line.kind) not in shapes:
+                shapes[name, line.kind] = replace(line, name=name, entries={})
+            shapes[name, line.kind].entries[column] = value
+            if name != line.name:
+                renames[column[0]][name, line.name].append(column[1])
+    shape_names = {name for name, _ in shapes}
+    taken = shape_names | {line.name for line in card.nuisances}
+    for line in (line for line in card.nuisances if line.entries and not is_shape(line.kind)):
+        name = line.name
+        if name in shape_names and line.kind in ("lnN", "lnU"):
+            while name in taken:
+                name += "_norm"
+            taken.add(name)
+            for channel, process in line.entries:
+                renames[channel][name, line.name].append(process)
+        others.append(replace(line, name=name))
+    return [*shapes.values(), *others], renames
+
+
+def _row(line: Nuisance, columns: list[Column]) -> list[str]:
+    head = [line.name + "[nofloat]" * line.nofloat, line.kind, *map(number, line.arguments)]
+    texts: dict[Entry | None, str] = {None: "-"}
+    for value in set(line.entries.values()):
+        texts[value] = "/".join(map(number, value if isinstance(value, tuple) else [value]))
+    return [" ".join(head), *(texts[line.entries.get(column)] for column in columns)]
+
+
+def _range(bounds: tuple[float, ...] | None) -> str:
+    return f" [{','.join(map(number, bounds))}]".replace("inf", OPEN_END) if bounds else ""
+
+
+def _param_line(line: Nuisance) -> str:
+    mean, below, above = map(number, line.arguments[:3])
+    width = below if below == above else f"-{below}/+{above}"
+    name = line.name + "[nofloat]" * line.nofloat
+    return f"{name} param {mean} {width}{_range(line.arguments[3:])}"
+
+
+def _definition(variable: Variable) -> str:
+    if variable.formula is not None:
+        return f"{variable.formula} {','.join(variable.arguments)}"
+    return number(variable.value) + (" [const]" if variable.constant else _range(variable.bounds))
+
+
+def _other_lines(card: Card) -> Iterator[str]:
+    for name, variable in card.ext_args.items():
+        yield f"{name} extArg {_definition(variable)}"
+    frozen = set(card.frozen)
+    for (channel, process), variables in card.rate_params.items():
+        for variable in variables:
+            definition = _definition(replace(variable, constant=False))
+            yield f"{variable.name} rateParam {channel} {process} {definition}"
+            if variable.constant:  # Combine takes [const] on an extArg only.
+                frozen.add(variable.name)
+    for name in card.flat_params:
+        yield f"{name} flatParam"
+    for channel, mc in card.mc_stats.items():
+        yield f"{channel} autoMCStats {number(mc.threshold)} {mc.include_signal:d} {mc.mode}"
+    written = card.defined_names(only_acting=True)
+    idle = card.defined_names() - written
+    for name in sorted(frozen & written):
+        yield f"nuisance edit freeze {re.escape(name)}"
+    for name, members in card.groups.items():
+        if acting := [member for member in members if member not in idle]:
+            yield f"{name} group = {' '.join(acting)}"
+
+
+def _rename_lines(renames: _Renames) -> Iterator[str]:
+    for channel, pairs in renames.items():
+        for old, new in _in_safe_order(pairs, channel):
+            processes = "|".join(map(re.escape, pairs[old, new]))
+            escaped = re.escape(channel).replace(r"\+", "+")  # Combine escapes this one itself.
+            yield f"nuisance edit rename {processes} {escaped} {old} {new}"
+
+
+def _in_safe_order(pairs: dict[tuple[str, str], list[str]], channel: str) -> list[tuple[str, str]]:
+    """Renames in an order that frees each name before it is given anew."""
+    leaving = defaultdict(list)
+    for pair in pairs:
+        leaving[pair[0]].append(pair)
+    try:
+        return list(TopologicalSorter({pair: leaving[pair[1]] for pair in pairs}).static_order())
+    except CycleError as error:
+        names = ", ".join(old for old, _ in error.args[1][1:])
+        raise InputError(
+            f"In channel {channel!r} the nuisances {names} exchange their names, which cannot be "
+            "written. Rename their templates."
+        ) from None

@@ -1,0 +1,240 @@
+"""Local ROOT files, indexed once, with errors that name the file and the object."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from stc_hep.common import InputError, PathType, StcError, nearest, note_input
+from stc_hep.io.histograms import Grid, as_grid, count_variances
+from stc_hep.model.templates import contents, root_axis
+
+from ._th1 import Th1, decode_th1, zoom_of
+
+_MAGIC = b"root\0"
+_HISTOGRAM = re.compile(r"TH1[CSILFD]")
+_ANY_HISTOGRAM = re.compile(r"TH[123][CSILFD]")
+_FOLDERS = ("TDirectory", "TDirectoryFile")
+_MAX_DEPTH = 100
+
+
+def is_root_file(path: PathType) -> bool:
+    """Whether a file starts as ROOT files do. False for what cannot be read or rewound."""
+    try:
+        if not Path(path).is_file():
+            return False
+        with open(path, "rb") as stream:
+            return stream.read(len(_MAGIC)) == _MAGIC
+    except (OSError, ValueError):
+        return False
+
+
+def is_table(kind: str) -> bool:
+    """Whether objects of this class hold events."""
+    return kind in ("TTree", "TNtuple", "TNtupleD") or kind.endswith("RNTuple")
+
+
+class RootFile:
+    """An open ROOT file. Objects are named by their path, as in ``"folder/name"``.
+
+    The file's path is taken literally: it is never a URL, a glob or a ``file:object`` pair.
+    """
+
+    def __init__(self, path: PathType) -> None:
+        import uproot
+
+        self.path = Path(path)
+        self._listings: dict[str, dict[str, list[Any]]] = {}
+        with ExitStack() as stack, self.reading("it"):
+            stream = stack.enter_context(_open(self.path))
+            file = stack.enter_context(
+                uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None, use_threads=False)
+            )
+            size = self.path.stat().st_size
+            if size < file.fEND:
+                raise InputError(
+                    f"{self.path} is truncated: it has {size} of {file.fEND} bytes. Copy it again."
+                )
+            self._top = file.root_directory
+            if self._top.fSeekKeys == 0:
+                raise InputError(
+                    f"{self.path} has no list of contents: the program that wrote it did not "
+                    "close it. Write it again."
+                )
+            self._close = stack.pop_all().close
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the file."""
+        self._close()
+
+    def __contains__(self, name: str) -> bool:
+        """Whether there is an object of this name, of whatever class."""
+        return bool(self._keys(name))
+
+    @contextmanager
+    def reading(self, what: str) -> Iterator[None]:
+        """Report whatever uproot and the decompressors raise on damaged bytes as bad input."""
+        try:
+            yield
+        except (StcError, Warning):
+            raise
+        except Exception as error:
+            cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+            raise InputError(
+                f"{self.path} is damaged or truncated: {what} cannot be read ({cause})."
+            ) from error
+
+    @cached_property
+    def classes(self) -> dict[str, str]:
+        """The class of each object that is not a folder, in the order of the file."""
+        return dict(self._walk(""))
+
+    def names(self, *, any_dimension: bool = False) -> list[str]:
+        """The names of the TH1s in all folders and, if asked, those of the TH2s and TH3s."""
+        wanted = _ANY_HISTOGRAM if any_dimension else _HISTOGRAM
+        return [name for name, kind in self.classes.items() if wanted.fullmatch(kind)]
+
+    def get(self, name: str) -> Any:
+        """The newest cycle of an object, as uproot reads it."""
+        key = self._key(name, first_cycle=False)
+        with self.reading(repr(name)):
+            return key.get()
+
+    def is_newest(self, name: str) -> bool:
+        """Whether a name with a cycle, such as ``"top;2"``, picks the newest one."""
+        return self._key(name, False) is self._key(name.rpartition(";")[0], False)
+
+    def grid(self, name: str) -> Grid:
+        """A histogram in up to three dimensions, with its flow bins."""
+        if self._key(name, first_cycle=False).fClassName.startswith(("TH2", "TH3")):
+            with self.reading(repr(name)):
+                return as_grid(self.get(name), f"{self.path}, histogram {name!r}")
+        found = self.th1(name)
+        # Real files have NaN in the Sumw2 of their data: such errors are unknown, not zero.
+        known = found.sumw2 is not None and (found.sumw2 >= 0).all()
+        variances = found.sumw2 if known else count_variances(found.values)
+        axis = root_axis("xaxis", found.label, found.edges, found.bin_labels)
+        return Grid(found.values, variances, (axis,))
+
+    def th1(self, name: str, *, first_cycle: bool = False) -> Th1:
+        """A TH1 as ROOT reads it, unchecked.
+
+        Of several cycles the newest is read or, with ``first_cycle``, the first key listed, as
+        Combine does. ``"name;2"`` picks one.
+        """
+        key = self._key(name, first_cycle)
+        if not _HISTOGRAM.fullmatch(key.fClassName):
+            raise InputError(f"{self.path}: {name!r} is {_describe(key.fClassName)}.")
+        with self.reading(repr(name)):
+            chunk, cursor = key.get_uncompressed_chunk_cursor()
+            found = decode_th1(key.fClassName, chunk.remainder(cursor.index, cursor, {}).tobytes())
+            if found is not None:
+                return found
+            source = key.get()
+            try:
+                values, sumw2, (axis,) = contents(source)
+            except InputError as error:
+                raise InputError(f"{self.path}, histogram {name!r}: {error}.") from None
+            zoom = zoom_of(*(source.axis().member(key) for key in ("@fBits", "fFirst", "fLast")))
+            return Th1(values, sumw2, source.axis().edges(), axis.label, axis.bin_labels, zoom)
+
+    def _key(self, name: str, first_cycle: bool) -> Any:
+        keys = self._keys(name)
+        if keys:
+            return keys[0] if first_cycle else max(keys, key=lambda key: abs(key.fCycle))
+        for outer in self._keys(re.split("[:/]", name)[0]):
+            if outer.fClassName.startswith("Roo"):
+                raise InputError(f"{self.path}: {name!r} is in {_describe(outer.fClassName)}.")
+        raise InputError(f"{self.path} has no {name!r}. {nearest(name, self._similar(name))}")
+
+    def _similar(self, name: str, count: int = 300) -> list[str]:
+        """The names that share the most letter pairs with ``name``, to keep `nearest` quick."""
+        text = name.lower()
+        pairs = {text[i : i + 2] for i in range(min(len(text), 100))}
+
+        def distance(other: str) -> int:
+            other = other.lower()
+            return abs(len(other) - len(text)) - 2 * sum(pair in other for pair in pairs)
+
+        return sorted(self.classes, key=distance)[:count]
+
+    def _keys(self, name: str) -> list[Any]:
+        """The keys of all cycles of a name, in the order listed."""
+        folder, _, leaf = "/".join(filter(None, name.split("/"))).rpartition("/")
+        listing = self._listing(folder)
+        if leaf in listing:
+            return listing[leaf]
+        leaf, _, cycle = leaf.rpartition(";")
+        return [key for key in listing.get(leaf, []) if str(key.fCycle) == cycle]
+
+    def _listing(self, folder: str) -> dict[str, list[Any]]:
+        """The keys in a folder by name; none if there is no such folder."""
+        if folder not in self._listings:
+            if folder.count("/") >= _MAX_DEPTH:
+                raise InputError(f"{self.path}: folders nest more than {_MAX_DEPTH} deep.")
+            listing: dict[str, list[Any]] = {}
+            with self.reading(f"the folder {folder!r}"):
+                found = (
+                    [k for k in self._keys(folder) if k.fClassName in _FOLDERS] if folder else []
+                )
+                directory = found[0].get() if found else None if folder else self._top
+                # uproot has no public way to the keys in the order of the file.
+                for key in () if directory is None else directory._keys:  # noqa: SLF001
+                    listing.setdefault(key.fName, []).append(key)
+            self._listings[folder] = listing
+        return self._listings[folder]
+
+    def _walk(self, folder: str) -> Iterator[tuple[str, str]]:
+        for leaf, keys in self._listing(folder).items():
+            name = f"{folder}/{leaf}" if folder else leaf
+            kind = max(keys, key=lambda key: abs(key.fCycle)).fClassName
+            if kind in _FOLDERS:
+                yield from self._walk(name)
+            else:
+                yield name, kind
+
+
+def _open(path: Path) -> Any:
+    """The file as a stream, so that uproot reads nothing into its name."""
+    if path.is_file() and not is_root_file(path):
+        try:
+            with open(path, "rb") as stream:
+                start = stream.read(40)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        if not start:
+            raise InputError(f"{path} is empty. Write or copy it again.")
+        if start.startswith(b"version https://git-lfs"):
+            raise InputError(f"{path} is a Git LFS pointer. Fetch the file with 'git lfs pull'.")
+        raise InputError(f"{path} is not a ROOT file: it starts with {start[:12]!r}.")
+    if path.is_file():
+        note_input(path)
+        return open(path, "rb")
+    if path.exists():
+        raise InputError(f"{path} is a folder or a device. Give a ROOT file.")
+    if re.match(r"\w{2,}:/", str(path)):
+        raise InputError(f"{path} is not a local file. Copy it here first, with xrdcp or curl.")
+    siblings = [other.name for other in path.parent.glob("*.root")]
+    hint = nearest(path.name, siblings, 3) if siblings else "Check the path."
+    raise InputError(f"The ROOT file {path} does not exist. {hint}")
+
+
+def _describe(kind: str) -> str:
+    """What an object of this class is, and how to get a TH1 from it."""
+    if kind.startswith("Roo"):
+        return f"a RooFit object ({kind}), which only ROOT can read. Export its shapes as TH1s"
+    if kind in _FOLDERS:
+        return "a folder. Name a histogram in it"
+    if kind.startswith(("TH2", "TH3")):
+        return f"a {kind}, not a TH1. Project it, or unroll it in Python with stc_hep.prepare"
+    if is_table(kind):
+        return f"a {kind}, not a TH1. Fill histograms from it in Python with stc_hep.fill_templates"
+    return f"a {kind}, not a TH1 of event counts"

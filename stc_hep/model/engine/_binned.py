@@ -1,0 +1,225 @@
+"""The likelihood of a binned model: Poisson terms and constraints."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from stc_hep.common import Array, CalculationError
+from stc_hep.model.spec import FLAT_KINDS, Constraint, Linear, Spec, draw_poisson, poisson_deviance
+
+from ._constraint_set import ConstraintSet
+from ._expectation import Expectation
+from ._inner import BELOW_ZERO, InnerSolver, Slopes
+from ._likelihood import Dataset, Likelihood, Profiled, ToyKind
+from ._matrix import Matrix, as_index, column
+from ._morphing import FLOOR
+
+NOTHING = 1e-100
+"""Stands for an expectation of zero inside logarithms."""
+
+
+def poisson_terms(nu: Array, counts: Array, floor: Array) -> tuple[Array, Array]:
+    """Each bin's NLL relative to the saturated model, and its derivative in the expectation.
+
+    An expectation below a bin's ``floor`` counts as the floor. Without one it cannot be negative:
+    events then have probability 0. For an empty bin the NLL rises steeply instead, so that a fit
+    can come to rest at zero.
+    """
+    if nu.min() > FLOOR:
+        return poisson_deviance(nu, counts)
+    deviance, slope = poisson_deviance(np.maximum(nu, np.maximum(floor, NOTHING)), counts)
+    slope *= nu >= floor
+    below = (nu < 0) & (floor == 0)
+    slope[below] = -BELOW_ZERO
+    return np.where(below, np.where(counts > 0, np.inf, -BELOW_ZERO * nu), deviance), slope
+
+
+def _positive_factors(spec: Spec) -> set[str]:
+    """The unbounded factors on a whole channel, whose yield they would make negative below 0."""
+    signed = {n for n, p in spec.parameters.items() if p.low < 0 < p.start and not p.fixed}
+    found: set[str] = set()
+    for channel in spec.channels if signed else ():
+        if channel.mc_stats is None:
+            found |= signed.intersection(
+                *(
+                    {
+                        f.parameter
+                        for f in sample.factors
+                        if f.parameter in signed and f == Linear(f.parameter)
+                    }
+                    for sample in channel.samples
+                )
+            )
+    return found
+
+
+class BinnedLikelihood(Likelihood):
+    """The NLL of each term, measured from the lowest value that the term can take."""
+
+    def __init__(self, spec: Spec, expectation: Expectation) -> None:
+        layout = expectation.layout
+        super().__init__(layout.outer + layout.inner, spec.parameters, expectation.outer)
+        self.expectation, self.width = expectation, expectation.width
+        for name in _positive_factors(spec):
+            self.low[self.index[name]] = 0.0
+        self.constraints = ConstraintSet(self.parameters, self.outer)
+        self.pois = [self.index[name] for name in spec.pois]
+        # A frozen parameter's measurement is no longer part of the experiment.
+        self._measured = (self.low < self.high)[self.constraints.parameters]
+        rows = self.constrained()
+        self.observables = column(
+            [spec.observables.get(self.names[i], c.observed) for i, _, c in rows]
+        )
+        counts = [channel.data for channel in spec.channels if channel.data is not None]
+        self.data = Dataset(column(np.concatenate(counts)), self.observables) if counts else None
+        self._bins, self._inner = layout.bins, len(layout.inner)
+        self._homes = as_index(layout.inner_bins)
+        self._to_bins = Matrix.of((self._bins, self._inner), layout.inner_bins, range(self._inner))
+        self._one_each = len(set(layout.inner_bins.tolist())) == self._inner
+        if self._inner:
+            constraints = [p.constraint for p in self.parameters[self.outer :]]
+            self._solve = InnerSolver(layout.inner_bins, constraints, expectation.floor)
+
+    def constrained(self) -> Iterator[tuple[int, int, Constraint]]:
+        positions, constraints = self.constraints.parameters.tolist(), self.constraints.constraints
+        return zip(positions, range(len(positions)), constraints, strict=True)
+
+    def evaluate(self, theta: Array, data: Dataset) -> tuple[Array, Array]:
+        outer, inner = theta[: self.outer], theta[self.outer :]
+        with np.errstate(all="ignore"):
+            terms, back = self.expectation.terms(outer)
+            nll, in_terms = self._poisson(terms, inner, data, [])
+            in_inner = in_terms[self._homes] * terms[self._bins :]
+            gradient = np.concatenate([back(in_terms), in_inner])
+            self.constraints.add_to(nll, gradient, outer, inner, data.observables)
+        return nll, gradient
+
+    def profile(self, outer: Array, data: Dataset, low: Array, high: Array) -> Profiled:
+        inner, slopes = outer[:0], Slopes()
+        with np.errstate(all="ignore"):
+            terms, back = self.expectation.terms(outer)
+            if self._inner:
+                base, slope = terms[: self._bins], terms[self._bins :]
+                observed = data.observables[-self._inner :]
+                inner, slopes = self._solve(base, slope, data.counts, observed, low, high)
+            # The inner parameters are at a minimum, so their movement adds nothing to the gradient.
+            nll, in_terms = self._poisson(terms, inner, data, slopes)
+            gradient = back(in_terms)
+            self.constraints.add_to(nll, gradient, outer, inner, data.observables)
+        return Profiled(nll, gradient, inner)
+
+    def rounded(self, width: float) -> "BinnedLikelihood | None":
+        expectation = self.expectation.rounded(width)
+        if expectation is None:
+            return None
+        twin = copy.copy(self)
+        twin.expectation = expectation
+        return twin
+
+    def _total(self, terms: Array, inner: Array) -> Array:
+        """The expected counts before flooring. Overwrites the bases in ``terms``."""
+        nu = terms[: self._bins]
+        if self._inner and self._one_each:
+            nu[self._homes] += terms[self._bins :] * inner
+        elif self._inner:
+            nu += self._to_bins(terms[self._bins :] * inner)
+        return nu
+
+    def _poisson(
+        self, terms: Array, inner: Array, data: Dataset, slopes: Slopes
+    ) -> tuple[Array, Array]:
+        """The sum of the Poisson terms, and its gradient in ``terms``."""
+        nu = self._total(terms, inner)
+        deviance, slope = poisson_terms(nu, data.counts, self.expectation.floor)
+        for bins, members, exact in slopes:
+            slope[bins, members] = exact
+        if self._inner:
+            slope = np.concatenate([slope, slope[self._homes]])
+            slope[self._bins :] *= inner
+        return deviance[0] if len(nu) == 1 else deviance.sum(axis=0), slope
+
+    def expected(self, theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            terms, _ = self.expectation.terms(theta[: self.outer])
+            return np.asarray(
+                np.maximum(self._total(terms, theta[self.outer :]), self.expectation.floor)
+            )
+
+    def inner_curvature(self, theta: Array, data: Dataset) -> Iterator[tuple[Array, Array]]:
+        if not self._inner:
+            return
+        inner, homes = theta[self.outer :], self.expectation.layout.inner_bins
+        with np.errstate(all="ignore"):
+            slopes = self.expectation.terms(column(theta[: self.outer]))[0][self._bins :, 0]
+        weights = (data.counts / np.maximum(self.expected(column(theta)), NOTHING) ** 2)[:, 0]
+        own = self._solve.stiffness(inner, data.observables[-self._inner :, 0])
+        order = np.argsort(homes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(homes[order])) + 1):
+            shared = weights[homes[rows[0]]] * np.outer(slopes[rows], slopes[rows])
+            yield self.outer + rows, np.diag(own[rows]) + shared
+
+    def asimov(self, theta: Array, *, refit_observables: bool) -> Dataset:
+        observables = self.observables_at(theta) if refit_observables else self.observables
+        return Dataset(self.expected(column(theta)), observables)
+
+    def observables_at(self, theta: Array) -> Array:
+        """The global observables for which the vector ``theta`` is the best fit."""
+        return np.where(self._measured[:, None], self.constraints.asimov(theta), self.observables)
+
+    def draw(self, theta: Array, size: int, rng: np.random.Generator, kind: ToyKind) -> Dataset:
+        observables = np.repeat(self.observables, size, axis=1)
+        if kind == "frequentist":
+            free = self._measured
+            observables[free] = self.constraints.draw_observables(theta, size, rng)[free]
+        truth = self.draw_priors(theta, size, rng) if kind == "hybrid" else column(theta)
+        return Dataset(self.draw_counts(self.expected(truth), size, rng), observables)
+
+    def draw_priors(
+        self, theta: Array, size: int, rng: np.random.Generator, centres: Array | None = None
+    ) -> Array:
+        """Vectors with the nuisances from their priors, or from those around other observables."""
+        truth = np.repeat(column(theta), size, axis=1)
+        at = self.constraints.parameters
+        bounds = np.column_stack([self.low[at], self.high[at]])
+        observed = self.observables[:, 0] if centres is None else centres
+        truth[at] = self.constraints.draw_values(observed, bounds, size, rng)
+        flat = [i for i, p in enumerate(self.parameters[: self.outer]) if p.kind in FLAT_KINDS]
+        truth[flat] = rng.uniform(self.low[flat, None], self.high[flat, None], (len(flat), size))
+        truth[self.pois] = column(theta[self.pois])
+        return truth
+
+    def saturated_nll(self, data: Dataset, low: float, high: float) -> Array:
+        """Only constraints add to it, where their parameters are frozen or bounded off centre."""
+        bounds = np.append(low, self.low[1:]), np.append(high, self.high[1:])
+        return self.constraints.least(data.observables, self.start, *bounds)
+
+    def draw_counts(self, means: Array, size: int, rng: np.random.Generator) -> Array:
+        """Poisson counts around one column of means, or around one column for each toy."""
+        if not means.max() < 1e18:
+            where = self.describe_bin(int(np.argmin(means.max(axis=1) < 1e18)))
+            raise CalculationError(f"{where}: toys cannot be drawn from {means.max():g} events.")
+        return draw_poisson(np.broadcast_to(means, (len(means), size)), rng)
+
+    def describe_bin(self, position: int) -> str:
+        """The channel and number of a bin, for messages."""
+        name, bins = next(
+            item for item in self.expectation.layout.channel_bins.items() if position < item[1].stop
+        )
+        return f"Channel {name!r}, bin {position - bins.start}"
+
+    def signal_in_floors(self, mu: float) -> float:
+        layout = self.expectation.layout
+        empty = [c.sample.is_signal & (c.sample.template.values <= 0) for c in layout.columns]
+        floors = np.where(np.concatenate(empty), np.maximum(layout.nominal, 0.0), 0.0)
+        events = mu * np.bincount(layout.cell_bin, floors)
+        background = self.expected(column([0.0, *self.start[1:]]))[:, 0]
+        return float((events**2 / (background + events + NOTHING)).sum())
+
+    def unexplained(self, theta: Array, data: Dataset) -> list[tuple[str, float]]:
+        means, counts = self.expected(column(theta))[:, 0], data.counts[:, 0]
+        least = np.empty(len(means))
+        for bins in self.expectation.layout.channel_bins.values():
+            least[bins] = 20 * FLOOR * max(1.0, means[bins].sum())
+        found = np.flatnonzero((means <= least) & (counts > 100 * means) & (counts > 1e-3))
+        return [(self.describe_bin(j), float(means[j])) for j in found.tolist()]

@@ -1,0 +1,190 @@
+"""Expected yields, and their gradient, for a batch of parameter vectors.
+
+Arrays have one column for each member of the batch, so that every operation runs over long
+contiguous rows.
+"""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from stc_hep.common import Array
+from stc_hep.model.spec import Spec
+
+from ._factors import FactorProduct, Pullback
+from ._layout import Layout
+from ._matrix import Matrix, as_index, column
+from ._morphing import FLOOR, Morphing
+
+
+class Expectation:
+    """A model's yields in the form ``base[bin] + sum of slope[i] * inner[i]``.
+
+    `terms` gives the bases and the slopes, which depend on the outer parameters alone. Cells
+    with constant templates are folded into one matrix on the columns' normalisations; only the
+    *varying* cells are computed one by one.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.layout = layout = Layout(spec)
+        self.bins, self.outer = layout.bins, len(layout.outer)
+        index = {name: i for i, name in enumerate(layout.outer)}
+        index |= {f.name: i for i, f in enumerate(spec.formulas, self.outer)}
+        self._formulas = [(f.expression, [index[a] for a in f.arguments]) for f in spec.formulas]
+        self._norms = FactorProduct(layout.column_factors, index, spec.convention)
+        self._compile_cells(spec, index)
+        self._compile_sums()
+        self.floor = np.zeros((self.bins, 1))
+        for channel in spec.channels:
+            if channel.mc_stats is not None:
+                self.floor[layout.channel_bins[channel.name]] = FLOOR
+        lognormals = sum(map(len, layout.column_factors)) * (spec.convention == "histfactory")
+        sizes = (self.bins, self.outer, len(layout.inner), len(layout.columns), lognormals)
+        self.width: int = max(*sizes, len(self._varying))
+
+    def _compile_cells(self, spec: Spec, index: dict[str, int]) -> None:
+        layout = self.layout
+        morphed = [i for i, item in enumerate(layout.columns) if item.shapes]
+        morphed.sort(key=lambda i: layout.columns[i].is_log)
+        self.morphing = Morphing([layout.columns[i] for i in morphed], index) if morphed else None
+        cells = [j for i in morphed for j in range(layout.first_cell[i], layout.first_cell[i + 1])]
+        unmorphed = sorted(layout.cell_factors.keys() - set(cells))
+        self._unmorphed = column(layout.nominal[unmorphed])
+        self._varying = np.array(cells + unmorphed, dtype=np.intp)
+        self._owner = layout.cell_column[self._varying]
+        self._to_norms = Matrix.of(
+            (len(layout.columns), len(self._owner)), self._owner, range(len(self._owner))
+        )
+        self._cell_factors = None
+        if layout.cell_factors:
+            rows = [layout.cell_factors.get(cell, []) for cell in self._varying.tolist()]
+            self._cell_factors = FactorProduct(rows, index, spec.convention)
+
+    def _compile_sums(self) -> None:
+        layout = self.layout
+        count, height = len(layout.nominal), self.bins + len(layout.inner)
+        scaled, slot = layout.scalings.T[:2].astype(int)
+        weights = np.ones(count)
+        weights[scaled] = layout.scalings[:, 2]
+        rows = np.concatenate([layout.cell_bin, self.bins + slot])
+        cells = np.concatenate([np.arange(count), scaled])
+        weights = np.concatenate([weights, layout.scalings[:, 3]])
+        position = np.full(count, -1)
+        position[self._varying] = np.arange(len(self._varying))
+        varies = position[cells] >= 0
+        self._from_cells = Matrix.of(
+            (height, len(self._varying)), rows[varies], position[cells[varies]], weights[varies]
+        )
+        shifted, slot = layout.shifts.T
+        self._from_norms = Matrix.of(
+            (height, len(layout.columns)),
+            np.concatenate([rows[~varies], self.bins + slot]),
+            layout.cell_column[np.concatenate([cells[~varies], shifted])],
+            np.concatenate([(weights * layout.nominal[cells])[~varies], layout.errors[shifted]]),
+        )
+        self._pooled = as_index(self.bins + layout.pooled) if len(layout.pooled) else None
+        pool_of_bin = np.full(self.bins, -1)
+        pool_of_bin[layout.inner_bins[layout.pooled]] = np.arange(len(layout.pooled))
+        self._pool_cells = np.flatnonzero(pool_of_bin[layout.cell_bin] >= 0)
+        self._pool_of_cell = pool_of_bin[layout.cell_bin[self._pool_cells]]
+        self._variances = Matrix.of(
+            (len(layout.pooled), len(layout.columns)),
+            self._pool_of_cell,
+            layout.cell_column[self._pool_cells],
+            layout.errors[self._pool_cells] ** 2,
+        )
+
+    def rounded(self, width: float) -> "Expectation | None":
+        """A copy with the corners of the templates' floors rounded off, if they have any."""
+        twin = copy.copy(self)
+        twin.morphing = self.morphing and self.morphing.rounded(width)
+        return twin if twin.morphing else None
+
+    def terms(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The bases stacked on the slopes, and the map from a gradient in them to ``outer``."""
+        x, formulas_back = self._with_formulas(outer)
+        norms, norms_back = self._norms(x)
+        terms = self._from_norms(norms)
+        if len(self._varying):
+            contents, contents_back = self._contents(x)
+            own_norms = norms[self._owner]
+            terms += self._from_cells(contents * own_norms)
+        if self._pooled is not None:
+            terms[self._pooled] = errors = np.sqrt(self._variances(norms * norms))
+
+        def back(gradient: Array) -> Array:
+            in_x = np.zeros(x.shape)
+            in_norms = self._from_norms.back(gradient)
+            if self._pooled is not None:
+                weights = gradient[self._pooled] / np.maximum(errors, 1e-100)
+                in_norms += norms * self._variances.back(weights)
+            if len(self._varying):
+                in_cells = self._from_cells.back(gradient)
+                in_norms += self._to_norms(in_cells * contents)
+                in_cells *= own_norms
+                contents_back(in_cells, in_x)
+            norms_back(in_norms, in_x)
+            return formulas_back(in_x)
+
+        return terms, back
+
+    def samples(self, outer: Array) -> tuple[Array, Array]:
+        """Each column's normalisation and each cell's content before it."""
+        x, _ = self._with_formulas(outer)
+        contents = np.repeat(column(self.layout.nominal), x.shape[1], axis=1)
+        if len(self._varying):
+            contents[self._varying] = self._contents(x)[0]
+        return self._norms(x)[0], contents
+
+    def cells(self, theta: Array) -> Array:
+        """The yield of every cell. A pooled shift is shared out by the samples' variances."""
+        layout, inner = self.layout, theta[self.outer :]
+        norms, yields = self.samples(theta[: self.outer])
+        yields *= norms[layout.cell_column]
+        errors = column(layout.errors) * norms[layout.cell_column]
+        scaled, slot = layout.scalings.T[:2].astype(int)
+        yields[scaled] *= layout.scalings[:, 2:3] + layout.scalings[:, 3:] * inner[slot]
+        shifted, slot = layout.shifts.T
+        yields[shifted] += errors[shifted] * inner[slot]
+        pulls = inner[layout.pooled] / np.maximum(np.sqrt(self._variances(norms**2)), 1e-100)
+        yields[self._pool_cells] += errors[self._pool_cells] ** 2 * pulls[self._pool_of_cell]
+        return yields
+
+    def _contents(self, x: Array) -> tuple[Array, Pullback]:
+        """The varying cells' morphed templates times their own factors."""
+        contents = np.broadcast_to(self._unmorphed, (len(self._unmorphed), x.shape[1]))
+        if self.morphing is not None:
+            morphed, morphing_back = self.morphing(x)
+            if self._cell_factors is None:
+                return morphed, morphing_back
+            contents = np.concatenate([morphed, contents])
+        assert self._cell_factors is not None
+        factors, factors_back = self._cell_factors(x)
+
+        def pullback(gradient: Array, out: Array) -> None:
+            factors_back(gradient * contents, out)
+            if self.morphing is not None:
+                size = self.morphing.size
+                morphing_back(gradient[:size] * factors[:size], out)
+
+        return contents * factors, pullback
+
+    def _with_formulas(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The parameters with the formulas' values as further rows."""
+        if not self._formulas:
+            return outer, lambda gradient: gradient
+        x = np.empty((self.outer + len(self._formulas), outer.shape[1]))
+        x[: self.outer] = outer
+        steps = []
+        for row, (expression, arguments) in enumerate(self._formulas, self.outer):
+            x[row], partials = expression.evaluate([x[at] for at in arguments])
+            steps.append((row, arguments, partials))
+
+        def back(gradient: Array) -> Array:
+            for row, arguments, partials in reversed(steps):
+                for at, partial in zip(arguments, partials, strict=True):
+                    gradient[at] += gradient[row] * partial
+            return gradient[: self.outer]
+
+        return x, back

@@ -1,0 +1,200 @@
+"""Templates as functions of the shape parameters, under Combine's or HistFactory's rules."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stc_hep.common import Array
+from stc_hep.model.spec import Channel, Factor, LogNormal, Sample, Shape, Spec
+
+from ._factors import Pullback
+from ._interpolation import rounded_abs
+from ._matrix import Matrix, as_index, column
+
+FLOOR = 1e-9
+"""Combine's least content of a bin: of the template's sum, or in events under MC statistics."""
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A sample with the rules that its channel sets for it.
+
+    Attributes:
+        base: The contents that the shapes' deltas are added to, or multiply.
+        floor: The least content after morphing.
+        keeps_total: Whether the sum is restored after morphing and flooring.
+        rescales: Whether variations are scaled to the nominal's sum, which moves their change
+            of normalisation into a lognormal factor.
+    """
+
+    channel: Channel
+    sample: Sample
+    shapes: tuple[Shape, ...]
+    base: Array
+    floor: float
+    keeps_total: bool
+    rescales: bool
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the logarithm of the contents is morphed."""
+        return bool(self.shapes) and self.shapes[0].log
+
+    def nominal(self) -> Array:
+        """The contents with all shape parameters at 0."""
+        floored = np.maximum(self.base, self.floor)
+        return floored * (self.sample.template.total / floored.sum() if self.keeps_total else 1.0)
+
+    def factors(self) -> Iterator[Factor]:
+        """The sample's own factors, then the normalisation effects of its shapes."""
+        yield from self.sample.factors
+        total = self.sample.template.total
+        for shape in self.shapes if self.rescales else ():
+            down, up = float(shape.down.sum()) / total, float(shape.up.sum()) / total
+            # Combine drops a change below 1e-3, and prints the others with six decimals.
+            if max(abs(down - 1), abs(up - 1)) >= 1e-3:
+                down, up = (max(round(ratio**shape.scale, 6), 1e-6) for ratio in (down, up))
+                yield LogNormal(shape.parameter, down, up)
+
+    def deltas(self, shape: Shape) -> tuple[Array, Array]:
+        """The changes at -1 and +1, in the contents or their logarithm."""
+        nominal = self.sample.template.values
+
+        def change(varied: Array) -> Array:
+            if self.rescales:
+                varied = varied * (nominal.sum() / varied.sum())
+            if not shape.log:
+                return np.asarray(varied - nominal)
+            positive = (varied > 0) & (nominal > 0)
+            return np.log(np.divide(varied, nominal, out=np.ones(len(nominal)), where=positive))
+
+        return change(shape.down), change(shape.up)
+
+
+def columns_of(spec: Spec) -> list[Column]:
+    """All samples of a model, channel by channel."""
+    widest = max(channel.size for channel in spec.channels)
+    return [
+        _column(spec, channel, sample, narrow=channel.size < widest)
+        for channel in spec.channels
+        for sample in channel.samples
+    ]
+
+
+def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Column:
+    values, shapes = sample.template.values, sample.shapes
+    if spec.convention == "histfactory":
+        return Column(channel, sample, shapes, values, -np.inf, False, False)
+    if not values.any():
+        return Column(channel, sample, (), values, 0.0, False, False)
+    log = bool(shapes) and shapes[0].log
+    if channel.mc_stats is not None:
+        base = np.maximum(values, FLOOR) if log else values
+        return Column(channel, sample, shapes, base, FLOOR, log, channel.mc_stats.mode == 1)
+    floor = FLOOR * sample.template.total
+    if log:
+        return Column(channel, sample, shapes, np.maximum(values, 0.0), 0.0, True, True)
+    base = np.maximum(values, floor) if narrow else values
+    return Column(channel, sample, shapes, base, floor, True, True)
+
+
+class Morphing:
+    """The contents of the given columns, end to end, with the logarithmic ones last."""
+
+    def __init__(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
+        sizes = [len(c.base) for c in columns]
+        self.size = sum(sizes)
+        first_log = sum(size for size, c in zip(sizes, columns, strict=True) if not c.is_log)
+        self._plain, self._log = slice(0, first_log), slice(first_log, self.size)
+        self._base = column(np.concatenate([c.base for c in columns]))
+        self._floor = column(np.repeat([c.floor for c in columns], sizes))
+        self._has_floor = bool(np.isfinite(self._floor).any())
+        self._owner = np.repeat(np.arange(len(columns)), sizes)
+        self._sum = Matrix.of((len(columns), self.size), self._owner, np.arange(self.size))
+        self._totals = column([c.sample.template.total for c in columns])
+        self._kept = np.array([c.keeps_total for c in columns])[:, None]
+        # Deltas sum to zero, so other columns need rescaling only where a bin is floored.
+        self._always_rescale = any(
+            c.is_log or (c.keeps_total and c.base.sum() != c.sample.template.total) for c in columns
+        )
+        self._compile_deltas(columns, index)
+        self.rounding: Array | None = None
+
+    def rounded(self, width: float) -> "Morphing | None":
+        """A copy whose floors have round corners, or None if no bin can run into its floor.
+
+        Each corner becomes a parabola that reaches ``width`` standard deviations of the shape
+        parameters to either side.
+        """
+        if not self._spread.any():
+            return None
+        twin = copy.copy(self)
+        twin.rounding = np.maximum(width * self._spread, 1e-300)
+        return twin
+
+    def _compile_deltas(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
+        """delta = x (U - D)/2 + x S(x/q) (U + D - 2H)/2 is linear in two features of x."""
+        features: dict[tuple[int, float], int] = {}
+        strips, row, variance = [], 0, np.zeros(self.size)
+        for item in columns:
+            smallest = min(1.0, *(shape.scale for shape in item.shapes))
+            for shape in item.shapes:
+                key = index[shape.parameter], shape.scale / smallest
+                at = features.setdefault(key, len(features))
+                down, up = item.deltas(shape)
+                strips.append((row, 2 * at, (up - down) * (shape.scale / 2)))
+                strips.append((row, 2 * at + 1, (up + down) * (shape.scale / 2)))
+                if not item.is_log and np.isfinite(item.floor):
+                    variance[row : row + len(up)] += (up**2 + down**2) * shape.scale**2 / 2
+            row += len(item.base)
+        # Variations that equal the nominal template but for rounding do not move a bin.
+        self._spread = column(np.sqrt(variance))
+        self._spread[self._spread < np.abs(self._floor)] = 0.0
+        parameters = [parameter for parameter, _ in features]
+        self._parameters = as_index(parameters)
+        self._sharpness = column([sharpness for _, sharpness in features])
+        self._deltas = Matrix.of_strips((self.size, 2 * len(features)), strips)
+        self._scatter = Matrix.of((len(index), len(features)), parameters, range(len(features)))
+
+    def __call__(self, x: Array) -> tuple[Array, Pullback]:
+        x = x[self._parameters]
+        features = np.empty((2 * len(x), x.shape[1]))
+        features[::2] = x
+        features[1::2], slope = rounded_abs(x, self._sharpness)
+        raw = self._deltas(features)
+        raw[self._plain] += self._base[self._plain]
+        raw[self._log] = np.exp(raw[self._log]) * self._base[self._log]
+        contents, finish_back = self._finish(raw)
+
+        def pullback(gradient: Array, out: Array) -> None:
+            """Overwrites ``gradient``."""
+            finish_back(gradient)
+            gradient[self._log] *= raw[self._log]
+            in_features = self._deltas.back(gradient)
+            out += self._scatter(in_features[::2] + in_features[1::2] * slope)
+
+        return contents, pullback
+
+    def _finish(self, raw: Array) -> tuple[Array, Callable[[Array], None]]:
+        """Floor the contents and restore the totals."""
+        above = raw >= self._floor if self._has_floor else None
+        clipped = above is not None and not above.all()
+        contents = np.maximum(raw, self._floor) if clipped else raw
+        if self.rounding is not None:
+            above, clipped = np.clip((raw - self._floor) / (2 * self.rounding) + 0.5, 0, 1), True
+            contents = np.where(above < 1, self._floor + self.rounding * above**2, raw)
+        rescale = self._always_rescale or (clipped and bool(self._kept.any()))
+        if rescale:
+            sums = np.where(self._kept, self._sum(contents), np.inf)
+            ratios = np.where(self._kept, self._totals / sums, 1.0)[self._owner]
+
+        def back(gradient: Array) -> None:
+            if rescale:
+                gradient -= (self._sum(gradient * contents) / sums)[self._owner]
+                gradient *= ratios
+            if clipped:
+                gradient *= above
+
+        return contents * ratios if rescale else contents, back

@@ -1,0 +1,178 @@
+"""Integrals over nuisance parameters by Gauss-Legendre rules that close in on the peak.
+
+Parameters that share no bin are integrated side by side, as *components*. Those of one component
+are nested, one on each *level*. Every member of a batch has ranges of its own, because the data
+can confine a nuisance far more tightly than its prior does.
+
+A range has two panels with a rule each. Where a yield passes through zero the integrand has a
+kink, which no single rule integrates well, so the panels meet there.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from stc_hep.common import Array, CalculationError
+from stc_hep.model.spec import Parameter
+
+ORDER = 64
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER // 2)
+_DROP = 24.0
+"""The range ends where the integrand has fallen by this many powers of e."""
+_SLACK = 4.0
+_FILLED = 0.5
+_PASSES = 60
+
+Integrand: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+"""From the parameters, (levels, components, n), and n members' numbers, to the NLL and the lowest
+yield of each component, both (components, n)."""
+
+
+class Integral(NamedTuple):
+    """Minus the log of the integral, the mean lowest yield, the nodes and their shares in it.
+
+    The shapes are (components, batch) twice, (levels, components, nodes, batch) and
+    (components, nodes, batch).
+    """
+
+    nll: Array
+    lowest: Array
+    points: Array
+    shares: Array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A parameter's constraint at its observable, or a flat density, between its bounds."""
+
+    parameter: Parameter
+    observable: float = 0.0
+
+    def nll(self, x: Array) -> Array:
+        """Minus the log of the density, which is not normalised."""
+        constraint = self.parameter.constraint
+        return 0 * x if constraint is None else constraint.nll(x, np.asarray(self.observable))
+
+
+_UNUSED = Prior(Parameter("unused", 0.5, 0.0, 1.0))
+
+
+class Quadrature:
+    """Averages over the normalised priors of ``components``, each a list of nested parameters."""
+
+    def __init__(self, components: Sequence[Sequence[Prior]]) -> None:
+        self.depth = max(map(len, components))
+        padded = [[*own, *[_UNUSED] * (self.depth - len(own))] for own in components]
+        self._levels = [_Level(priors) for priors in zip(*padded, strict=True)]
+        self._count = len(components)
+
+    def __call__(self, integrand: Integrand, size: int) -> Integral:
+        return self._nested(integrand, np.empty((0, self._count, size)), np.arange(size))
+
+    def _nested(self, integrand: Integrand, outer: Array, members: Array) -> Integral:
+        if len(outer) == self.depth:
+            nll, lowest = integrand(outer, members)
+            points = np.empty((0, self._count, 1, len(members)))
+            return Integral(nll, lowest, points, np.ones_like(nll)[:, None])
+
+        def inner(x: Array, chosen: Array) -> Integral:
+            fixed = np.concatenate([np.tile(outer[..., chosen], ORDER), x[None]])
+            return self._nested(integrand, fixed, np.tile(members[chosen], ORDER))
+
+        return self._levels[len(outer)].integrate(inner, len(members))
+
+
+class _Level:
+    """One parameter of each component."""
+
+    def __init__(self, priors: Sequence[Prior]) -> None:
+        self._priors = priors
+        numbers = np.array([(p.parameter.low, p.parameter.start, p.parameter.high) for p in priors])
+        self._low, start, self._high = numbers.T[..., None]
+        self._range = np.maximum(self._low, start - 8), np.minimum(self._high, start + 8)
+        self._norm = np.zeros(start.shape)
+
+        def nothing(x: Array, _: Array) -> Integral:
+            ones = np.ones_like(x)
+            return Integral(0 * x, ones, np.empty((0, len(x), 1, ORDER)), ones[:, None])
+
+        self._norm, _, points, _ = self.integrate(nothing, 1)
+        first, last = points[0, :, 0], points[0, :, -1]
+        margin = (last - first) * (1 - _NODES[-1]) / (2 + 2 * _NODES[-1]) * (1 + 1e-6)
+        self._range = np.maximum(self._low, first - margin), np.minimum(self._high, last + margin)
+
+    def integrate(self, inner: Callable[[Array, Array], Integral], size: int) -> Integral:
+        """Integrate ``inner(x, members)``, where x has one block of those members for each node."""
+        low, high = (np.repeat(end, size, axis=1) for end in self._range)
+        pending, result, joint = np.arange(size), None, (low + high) / 2
+        for attempt in range(_PASSES):
+            panels = [(a[:, None], (b - a)[:, None] / 2) for a, b in ((low, joint), (joint, high))]
+            x = np.concatenate([a + half * (1 + _NODES[:, None]) for a, half in panels], axis=1)
+            weights = np.concatenate([half * _WEIGHTS[:, None] for _, half in panels], axis=1)
+            found = inner(x.reshape(len(x), -1), pending)
+            nll = found.nll.reshape(x.shape) + [p.nll(x[i]) for i, p in enumerate(self._priors)]
+            nll = np.where(np.isnan(nll), np.inf, nll) - self._norm[:, None]
+            summed = _sum(x, weights, nll, found)
+            result = result or summed
+            for whole, part in zip(result, summed, strict=True):
+                whole[..., pending] = part
+            low, high, moved = self._next_range(low, high, x, nll)
+            kink = _kink(x, found.lowest.reshape(x.shape), nll)
+            wanted = np.where((kink > low) & (kink < high), kink, (low + high) / 2)
+            # A curved yield, or two kinks, could move the joint for ever.
+            moved |= (np.abs(wanted - joint) > 1e-5 * (high - low)) & (attempt < _PASSES // 5)
+            going = moved.any(axis=0)
+            pending, low, high, joint = (a[..., going] for a in (pending, low, high, wanted))
+            if not len(pending):
+                return result
+        names = ", ".join(repr(p.parameter.name) for p in self._priors if p is not _UNUSED)
+        raise CalculationError(f"The integral over {names} does not converge. Set finite bounds.")
+
+    def _next_range(
+        self, low: Array, high: Array, x: Array, nll: Array
+    ) -> tuple[Array, Array, Array]:
+        """Widen a range that cuts the peak off, and narrow one that the peak does not fill."""
+        rise = nll - nll.min(axis=1, keepdims=True)
+        inside, width = rise < _DROP, high - low
+        edges = np.concatenate([low[:, None], x, high[:, None]], axis=1)
+        start = _pick(edges, inside.argmax(axis=1))
+        end = _pick(edges[:, ::-1], inside[:, ::-1].argmax(axis=1))
+        cut_low = (rise[:, 0] < _DROP - _SLACK) & (low > self._low)
+        cut_high = (rise[:, -1] < _DROP - _SLACK) & (high < self._high)
+        moved = cut_low | cut_high | (end - start < _FILLED * width)
+        start = np.where(cut_low, np.maximum(low - width, self._low), start)
+        end = np.where(cut_high, np.minimum(high + width, self._high), end)
+        return np.where(moved, start, low), np.where(moved, end, high), moved
+
+
+def _pick(values: Array, nodes: Array) -> Array:
+    return np.take_along_axis(values, nodes[:, None], axis=1)[:, 0]
+
+
+def _kink(x: Array, lowest: Array, nll: Array) -> Array:
+    """Where the lowest yield passes through zero, or NaN if it nowhere does so near the peak."""
+    beside = np.minimum(nll[:, 1:], nll[:, :-1]) - nll.min(axis=1, keepdims=True)
+    beside = np.where((lowest[:, 1:] < 0) != (lowest[:, :-1] < 0), beside, np.inf)
+    node = beside.argmin(axis=1)
+    x0, x1, y0, y1 = (_pick(values, node + i) for values in (x, lowest) for i in (0, 1))
+    return np.where(beside.min(axis=1) < _DROP, x0 + (x1 - x0) * y0 / (y0 - y1), np.nan)
+
+
+def _sum(x: Array, weights: Array, nll: Array, inner: Integral) -> Integral:
+    """Add up one level, whose arrays have the shape (components, nodes, batch)."""
+    components, _, size = x.shape
+    least = nll.min(axis=1, keepdims=True)
+    terms = weights * np.exp(np.where(np.isfinite(least), least - nll, 0.0))
+    total = terms.sum(axis=1, keepdims=True)
+    shares = inner.shares.reshape(components, -1, ORDER, size) * (terms / total)[:, None]
+    points = np.concatenate(
+        [np.broadcast_to(x[:, None], shares.shape)[None], inner.points.reshape(-1, *shares.shape)]
+    )
+    return Integral(
+        (least - np.log(total))[:, 0],
+        (inner.lowest.reshape(x.shape) * terms / total).sum(axis=1),
+        points.reshape(len(points), components, -1, size),
+        shares.reshape(components, -1, size),
+    )

@@ -1,0 +1,45 @@
+"""The description of a model, as plain immutable data.
+
+Start with `_spec.py`: channels, samples, parameters, and the modifiers that act on samples.
+`_constraints.py` has one class for each shape of constraint term, and `_systematics.py` the
+parameter that goes with each kind of uncertainty. `_sampling.py` draws Poisson counts, and
+`_digest.py` hashes a description.
+"""
+
+from ._constraints import (
+    Constraint,
+    DoubleFermi,
+    Gamma,
+    Gaussian,
+    Poisson,
+    SplitGaussian,
+    poisson_deviance,
+)
+from ._digest import digest_of
+from ._sampling import draw_poisson
+from ._spec import (
+    FLAT_KINDS,
+    MC_STATS,
+    Channel,
+    Convention,
+    Curve,
+    Factor,
+    Formula,
+    Linear,
+    LogNormal,
+    McStats,
+    McTerm,
+    Parameter,
+    Sample,
+    Shape,
+    Spec,
+    Tabulated,
+)
+from ._systematics import (
+    GAUSSIAN_RANGE,
+    SHAPE_RANGE,
+    control_count,
+    linear_bounds,
+    quantile_curve,
+    unit_gaussian,
+)

@@ -1,0 +1,224 @@
+"""Constraint terms: what an auxiliary measurement says about a nuisance parameter."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from stc_hep.common import Array, InputError
+
+from ._sampling import draw_poisson
+
+_BELOW_ONE = 1.0 - 2.0**-53
+
+
+def poisson_deviance(mean: Array, count: Array) -> tuple[Array, Array]:
+    """``mean - count + count*ln(count/mean)`` and its derivative in the (positive) mean.
+
+    Written with ``log1p``, so that yields of 1e9 keep their precision.
+    """
+    value = mean - count
+    slope = value / mean
+    log = np.minimum(slope, _BELOW_ONE)
+    np.negative(log, out=log)
+    np.log1p(log, out=log)
+    log *= count
+    value += log
+    return value, slope
+
+
+class Constraint(ABC):
+    """The likelihood of one auxiliary measurement. Subclass it for a constraint of your own.
+
+    ``observed`` is the measured value, the global observable. All methods take arrays and must
+    broadcast. Only `nll` is required; each kind of toy needs its ``draw_`` method.
+    """
+
+    observed: float = 0.0
+
+    @abstractmethod
+    def nll(self, value: Array, observable: Array) -> Array:
+        """Minus the log-likelihood of ``observable`` if the parameter is ``value``."""
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        """The derivative of `nll` in ``value``. The default is a central difference."""
+        step = 1e-6 * np.maximum(np.abs(value), 1e-2)
+        rise = self.nll(value + step, observable) - self.nll(value - step, observable)
+        return np.asarray(rise / (2 * step))
+
+    def asimov(self, value: Array) -> Array:
+        """The observable for which ``value`` is the best fit. The default is ``value``."""
+        return value
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        """One new measurement for each entry of ``value``, for frequentist toys."""
+        raise InputError(f"Frequentist toys need {type(self).__name__}.draw_observable: define it.")
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        """One parameter value for each entry of ``observable``, for hybrid toys."""
+        raise InputError(f"Hybrid toys need {type(self).__name__}.draw_value: define it.")
+
+
+def _require_positive(owner: Constraint, **values: Any) -> None:
+    for name, value in values.items():
+        if not np.all((value > 0) & (value < math.inf)):
+            raise InputError(f"{type(owner).__name__}: {name} must be positive, not {value}.")
+
+
+@dataclass(frozen=True)
+class Gaussian(Constraint):
+    """A normal measurement. Frequentist toys keep the observable inside ``window``."""
+
+    observed: float = 0.0
+    sigma: float = 1.0
+    window: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, sigma=self.sigma)
+
+    def nll(self, value: Array, observable: Array) -> Array:
+        return np.asarray(np.square(value - observable) * (0.5 / self.sigma**2))
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        return np.asarray((value - observable) * (1 / self.sigma**2))
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(value + self.sigma * rng.standard_normal(value.shape))
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        return self.draw_observable(observable, rng)
+
+
+@dataclass(frozen=True)
+class Poisson(Constraint):
+    """A count of ``observed`` events whose mean is ``scale`` times the parameter."""
+
+    observed: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _require_positive(self, scale=self.scale)
+
+    def nll(self, value: Array, observable: Array) -> Array:
+        return poisson_deviance(np.maximum(value * self.scale, 1e-100), observable)[0]
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        return np.asarray(self.scale - observable / np.maximum(value, 1e-100))
+
+    def asimov(self, value: Array) -> Array:
+        return value * self.scale
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        return draw_poisson(value * self.scale, rng)
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.gamma(observable + 1.0) / self.scale)
+
+
+@dataclass(frozen=True)
+class Gamma(Constraint):
+    """Combine's ``gmM``: a gamma-distributed factor of mean 1 and relative ``width``."""
+
+    width: float
+
+    def __post_init__(self) -> None:
+        _require_positive(self, width=self.width)
+        object.__setattr__(self, "observed", self.width**-2)
+
+    def nll(self, value: Array, observable: Array) -> Array:
+        mean, count = np.maximum(value, 1e-100) / self.width**2, observable - 1
+        return np.asarray(mean - count - count * np.log(mean / np.maximum(np.abs(count), 1e-100)))
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        return np.asarray(self.width**-2 - (observable - 1) / np.maximum(value, 1e-100))
+
+    def asimov(self, value: Array) -> Array:
+        return value / self.width**2 + 1
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        drawn = np.empty(value.shape)
+        for mean in np.unique(value):
+            count = mean / self.width**2
+            reach = 10 * math.sqrt(count) + 10
+            top = 2 / self.width**2 + 4
+            grid = np.linspace(max(1.0, min(count, top) - reach), min(top, count + reach), 4001)
+            chosen = value == mean
+            log_density = (grid - 1) * math.log(count) - gammaln(grid)
+            drawn[chosen] = _draw_on_grid(grid, log_density, rng.random(int(chosen.sum())))
+        return drawn
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.gamma(observable) * self.width**2)
+
+
+@dataclass(frozen=True)
+class SplitGaussian(Constraint):
+    """A normal measurement with one width below the observable and another above it."""
+
+    observed: float = 0.0
+    below: float = 1.0
+    above: float = 1.0
+    window: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, below=self.below, above=self.above)
+
+    def nll(self, value: Array, observable: Array) -> Array:
+        return np.asarray(0.5 * (value - observable) * self.derivative(value, observable))
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        shift = value - observable
+        return np.asarray(shift / np.where(shift < 0, self.below, self.above) ** 2)
+
+    def _shifts(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        low = rng.random(shape) < self.below / (self.below + self.above)
+        return np.asarray(np.abs(rng.normal(size=shape)) * np.where(low, -self.below, self.above))
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(value - self._shifts(value.shape, rng))
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(observable + self._shifts(observable.shape, rng))
+
+
+@dataclass(frozen=True)
+class DoubleFermi(Constraint):
+    """Combine's ``dFD``: flat within 1 of the observable, with edges of slope ``steepness``.
+
+    With ``shifts=False`` it is ``dFD2``, which stays centred on 0 whatever the observable.
+    """
+
+    steepness: float
+    shifts: bool = True
+    window: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, steepness=self.steepness)
+
+    def nll(self, value: Array, observable: Array) -> Array:
+        k, z = self.steepness, value - observable * self.shifts
+        edges = np.logaddexp(0, k * (z - 1)) + np.logaddexp(0, -k * (z + 1))
+        return np.asarray(edges - 2 * np.logaddexp(0, -k))
+
+    def derivative(self, value: Array, observable: Array) -> Array:
+        k, z = self.steepness, value - observable * self.shifts
+        return np.asarray(k / 2 * (np.tanh(k * (z - 1) / 2) + np.tanh(k * (z + 1) / 2)))
+
+    def _shifts(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        # The density is a box convolved with a logistic.
+        return rng.uniform(-1, 1, shape) + rng.logistic(0, 1 / self.steepness, shape)
+
+    def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(value - self._shifts(value.shape, rng))
+
+    def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(observable * self.shifts + self._shifts(observable.shape, rng))
+
+
+def _draw_on_grid(grid: Array, log_density: Array, uniform: Array) -> Array:
+    density = np.exp(log_density - log_density.max())
+    cumulative = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
+    return np.asarray(np.interp(uniform * cumulative[-1], cumulative, grid))

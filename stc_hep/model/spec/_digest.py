@@ -1,0 +1,76 @@
+"""A hash of a model's content that is the same in every process."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stc_hep.expressions import Expression
+from stc_hep.model.templates import Template
+
+from ._spec import Factor, Linear, LogNormal, Sample, Tabulated
+
+
+def digest_of(*parts: Any) -> str:
+    """16 hexadecimal digits of the SHA-256 of nested numbers, text, arrays and functions."""
+    state = hashlib.sha256()
+    for piece in _pieces(parts, ()):
+        state.update(piece)
+    return state.hexdigest()[:16]
+
+
+def _pieces(item: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
+    if isinstance(item, int | float | np.number):
+        yield b"%r;" % float(item)
+    elif isinstance(item, str | bytes | None):
+        yield b"%r;" % (item,)
+    elif isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
+        yield b"%r;" % (item.shape,) + item.astype("<f8").tobytes()
+    elif id(item) not in parents and len(parents) < 12:
+        yield b"("
+        for part in _parts(item):
+            yield from _pieces(part, (*parents, id(item)))
+        yield b")"
+
+
+def _parts(item: Any) -> Any:
+    name = type(item).__name__
+    if isinstance(item, list | tuple):
+        return item
+    if isinstance(item, Sample):
+        return [item.name, item.template, item.is_signal, _factors(item.factors), item.shapes]
+    if isinstance(item, np.ndarray):
+        return [str(item.dtype), item.tolist()]
+    if isinstance(item, Mapping):
+        return item.items()
+    if isinstance(item, Expression):
+        return [item.text]
+    if dataclasses.is_dataclass(item):
+        # A field at its default is left out, so that new fields keep old hashes valid. So are
+        # a template's axes, which have done their work once its bins are in order.
+        fields = [f for f in dataclasses.fields(item) if (type(item), f.name) != (Template, "axes")]
+        values = ((f, getattr(item, f.name, None)) for f in fields)
+        return [name, *((f.name, value) for f, value in values if not _is_default(value, f))]
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, item.keywords]
+    if isinstance(item, types.FunctionType | types.MethodType | types.BuiltinFunctionType | type):
+        return [item.__qualname__]
+    state = getattr(item, "__dict__", {}) if not isinstance(item, types.ModuleType) else {}
+    return [name, {key: value for key, value in state.items() if not key.startswith("_")}]
+
+
+def _factors(factors: Sequence[Factor]) -> list[Any]:
+    """The same content in bulk: a large card has millions of factors."""
+    names = "\n".join([f"{f.parameter} {f.bin} {type(f).__name__}" for f in factors])
+    kappas = [value for f in factors if isinstance(f, LogNormal) for value in (f.down, f.up)]
+    lines = [value for f in factors if isinstance(f, Linear) for value in (f.offset, f.slope)]
+    return [names, np.array(kappas + lines), [f.curve for f in factors if isinstance(f, Tabulated)]]
+
+
+def _is_default(value: Any, field: "dataclasses.Field[Any]") -> bool:
+    plain = isinstance(value, int | float | str | None) or (isinstance(value, tuple) and not value)
+    return bool(plain and value == field.default)

@@ -1,0 +1,67 @@
+"""Poisson counts, drawn from a table where many toys share their means.
+
+NumPy's sampler would take half of the time of a simple toy. Inverting the cumulative distribution
+is just as exact, and four times as fast.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import pdtr
+
+from stc_hep.common import Array
+
+_CELLS = 1024
+_LARGEST_MEAN = 1000.0
+_MOST_ROWS = 4096
+_FEWEST_TOYS = 128
+
+
+class _Table:
+    """Splits [0, 1) into cells, each with its count unless a step of the CDF crosses it."""
+
+    def __init__(self, means: Array) -> None:
+        reach = 9 * np.sqrt(means) + 12  # Less than 1e-16 lies beyond.
+        self._first = np.maximum(np.floor(means - reach), 0.0)
+        lengths = (means + reach - self._first).astype(np.intp)
+        self._starts = np.cumsum(lengths) - lengths
+        rows = np.repeat(np.arange(len(means)), lengths)
+        counts = np.arange(len(rows)) - self._starts[rows] + self._first[rows]
+        # Adding the row's number lets one sorted array hold all the distributions.
+        self._steps = np.maximum.accumulate(pdtr(counts, means[rows]) + rows)
+        self._offsets = _CELLS * np.arange(len(means))[:, None]
+        edges = self._invert(np.arange(len(means))[:, None], np.linspace(0, 1, _CELLS + 1))
+        self._cells = np.where(edges[:, :-1] == edges[:, 1:], edges[:, :-1], -1).astype(np.int16)
+
+    def _invert(self, rows: Array, uniform: Array) -> Array:
+        position = np.searchsorted(self._steps, np.minimum(uniform, 1 - 1e-12) + rows, side="right")
+        return np.asarray(position - self._starts[rows] + self._first[rows])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        uniform = rng.random((len(self._first), size))
+        cells = (uniform * _CELLS).astype(np.intp)
+        cells += self._offsets
+        looked_up = self._cells.take(cells)
+        counts, crossed = looked_up.astype(float), np.flatnonzero(looked_up < 0)
+        counts.put(crossed, self._invert(crossed // size, uniform.take(crossed)))
+        return counts
+
+
+@lru_cache(maxsize=4)
+def _table(means: bytes) -> _Table:
+    return _Table(np.frombuffer(means))
+
+
+def draw_poisson(means: Array, rng: np.random.Generator) -> Array:
+    """One count for each entry of ``means``, whose rows are often constant."""
+    tabulate = means.ndim == 2 and len(means) <= _MOST_ROWS and means.shape[1] >= _FEWEST_TOYS
+    if not (tabulate and (means == means[:, :1]).all()):
+        return np.asarray(rng.poisson(means), dtype=float)
+    small = means[:, 0] <= _LARGEST_MEAN
+    if small.all():
+        return _table(means[:, 0].tobytes()).draw(means.shape[1], rng)
+    counts = np.empty(means.shape)
+    counts[~small] = rng.poisson(means[~small])
+    if small.any():
+        counts[small] = draw_poisson(means[small], rng)
+    return counts

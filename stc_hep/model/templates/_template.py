@@ -1,0 +1,133 @@
+"""One-dimensional histograms as immutable arrays."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from stc_hep.common import Array, InputError, warn
+
+from ._axes import Axis, contents, is_histogram, series_axes
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Bin contents with their optional variances (sums of squared weights) and edges.
+
+    The arrays are copied and made read-only. ``label`` is the title of the axis. A template that
+    is made from a histogram remembers its ``axes``, by which its bins are matched with others.
+    """
+
+    values: Array
+    variances: Array | None = None
+    edges: Array | None = None
+    label: str = ""
+    axes: tuple[Axis, ...] = field(default=(), kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("values", "variances", "edges"):
+            given = getattr(self, name)
+            if given is not None:
+                object.__setattr__(self, name, _frozen(given, name))
+        size = len(self.values)
+        if size == 0:
+            raise InputError("the histogram has no bins")
+        if self.variances is not None and len(self.variances) != size:
+            raise InputError(f"{len(self.variances)} variances do not fit {size} bins")
+        if self.edges is not None and len(self.edges) != size + 1:
+            raise InputError(f"{len(self.edges)} edges do not fit {size} bins")
+        sizes = [axis.size for axis in self.axes if not axis.is_summed]
+        if sizes and math.prod(sizes) != size:  # A copy with new bins, from dataclasses.replace.
+            object.__setattr__(self, "axes", ())
+
+    @property
+    def total(self) -> float:
+        """The sum of the contents."""
+        return float(self.values.sum())
+
+    def scaled(self, factor: float) -> "Template":
+        """A copy with every weight multiplied by ``factor``."""
+        variances = None if self.variances is None else self.variances * factor**2
+        return replace(self, values=self.values * factor, variances=variances)
+
+
+def _frozen(given: Any, what: str) -> Array:
+    if np.ma.is_masked(given):
+        raise InputError(f"the {what} have masked entries; fill them first")
+    if isinstance(given, str | bytes) or np.iscomplexobj(given):
+        raise InputError(f"the {what} must be real numbers, not {given!r:.60}")
+    try:
+        array = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        kind = type(given).__name__
+        raise InputError(
+            f"expected a histogram or an array of numbers as {what}, got {kind}"
+        ) from None
+    if array.ndim != 1:
+        raise InputError(
+            f"the {what} have {array.ndim} dimensions; project them onto one, "
+            "or unroll them with stc_hep.prepare"
+        )
+    array.flags.writeable = False
+    return array
+
+
+def as_template(source: Any, where: str) -> Template:
+    """Convert a histogram, ``numpy.histogram``'s pair, an array or a number, and check it.
+
+    ``where`` names the histogram in messages, as in ``"channel 'sr', process 'top'"``.
+    """
+    try:
+        template = _convert(source, where)
+    except InputError as error:
+        raise InputError(f"{where}: {error}.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{where}: expected a histogram or an array of numbers, got {type(source).__name__}."
+        ) from error
+    for what, array in (("content", template.values), ("variance", template.variances)):
+        if array is not None and not np.isfinite(array).all():
+            bad = int(np.argmin(np.isfinite(array)))
+            raise InputError(
+                f"{where}, bin {bad}: the {what} is {array[bad]}. "
+                "Look for NaN or infinite event weights."
+            )
+    if template.variances is not None and template.variances.min() < 0:
+        bad = int(template.variances.argmin())
+        raise InputError(
+            f"{where}, bin {bad}: the variance is {template.variances[bad]:g}; "
+            "it must be a sum of squared weights."
+        )
+    return template
+
+
+def _convert(source: Any, where: str) -> Template:
+    if isinstance(source, Template):
+        return source
+    if source is None:
+        raise TypeError
+    if is_histogram(source):
+        return _from_histogram(source, where)
+    if isinstance(source, tuple) and len(source) == 2 and np.ndim(source[1]) == 1:
+        return Template(source[0], edges=source[1])
+    return Template(source, axes=series_axes(source))
+
+
+def _from_histogram(source: Any, where: str) -> Template:
+    values, variances, axes = contents(source)
+    inside = tuple(slice(int(axis.flow[0]), axis.flow[0] + axis.size) for axis in axes)
+    template = Template(
+        values[inside],
+        None if variances is None else variances[inside],
+        axes[0].edges if axes[0].categories is None else None,
+        axes[0].label,
+        axes=axes,
+    )
+    outside = float(np.abs(values).sum() - np.abs(template.values).sum())
+    if outside > 1e-9 * np.abs(template.values).sum():
+        warn(
+            f"{where}: {outside:.4g} events in the underflow and overflow bins are left out. "
+            "Use stc_hep.prepare to choose what happens to them."
+        )
+    return template

@@ -1,0 +1,67 @@
+"""How the bins of a classifier's score are judged."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from stc_hep.common import Array, InputError
+from stc_hep.formulas import expected_limit, z_discovery, z_exclusion
+
+from ._scored_events import Bins, ScoredEvents, numbers
+
+Objective: TypeAlias = Literal["significance", "limit"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """How bins are judged."""
+
+    objective: Objective = "significance"
+    delta: float = 0.0
+    mc_stats: bool = False
+    min_effective: float = 10.0
+    signal_yield: float | None = None
+    background_yield: float | None = None
+    cl: float = 0.95
+
+    def __post_init__(self) -> None:
+        if self.objective not in ("significance", "limit"):
+            raise InputError(f"objective is 'significance' or 'limit', not {self.objective!r}.")
+        is_flag = self.mc_stats is None or isinstance(self.mc_stats, bool | np.bool_)
+        if not is_flag and self.mc_stats != 1:
+            raise InputError(
+                f"mc_stats must be True or False here, not {self.mc_stats!r}: there is no "
+                "threshold. min_effective sets the least number of effective events in a bin."
+            )
+        for name in ("delta", "min_effective"):
+            value = numbers(getattr(self, name), name)
+            if value.ndim or value < 0:
+                raise InputError(f"{name} must be one number that is not negative, not {value}.")
+
+    def events(self, scores: Any, labels: Any, weights: Any) -> ScoredEvents:
+        return ScoredEvents.of(scores, labels, weights, (self.signal_yield, self.background_yield))
+
+    def z(self, bins: Bins) -> float:
+        return float(z_discovery(bins.signal, bins.background, delta=self._delta(bins), axis=0))
+
+    def limit(self, bins: Bins) -> float:
+        delta = self._delta(bins)
+        return float(expected_limit(bins.signal, bins.background, delta=delta, axis=0, cl=self.cl))
+
+    def is_populated(self, bins: Bins) -> Array:
+        effective = bins.effective
+        return np.asarray((effective > 0) & (effective >= self.min_effective * (1 - 1e-9)))
+
+    def merit(self, bins: Bins, mu: float | None = None) -> Array:
+        """Z squared of each bin, for a discovery or for excluding ``mu``."""
+        allowed = self.is_populated(bins) & (bins.signal >= 0)
+        merits, bins = np.full(allowed.shape, -np.inf), bins[allowed]
+        if allowed.any():
+            formula, scale = (z_discovery, 1.0) if mu is None else (z_exclusion, mu)
+            merits[allowed] = formula(scale * bins.signal, bins.background, delta=self._delta(bins))
+            merits[allowed] **= 2
+        return merits
+
+    def _delta(self, bins: Bins) -> Any:
+        return np.sqrt(self.delta**2 + 1 / bins.effective) if self.mc_stats else self.delta or None
