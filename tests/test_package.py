@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from matplotlib import pyplot
 
 import stc_hep as stc
 from tests.reference import ROOT
@@ -70,11 +71,14 @@ def test_the_public_names_are_those_of_the_manual():
     assert all(getattr(stc, name).__doc__ for name in listed)
 
 
-def test_the_examples_in_docstrings():
-    modules = [module_name(path) for path in SOURCES if ">>>" in path.read_text()]
-    outcomes = [doctest.testmod(importlib.import_module(name)) for name in modules]
-    assert sum(outcome.attempted for outcome in outcomes) > 5
-    assert not any(outcome.failed for outcome in outcomes)
+@pytest.mark.parametrize("name", [module_name(p) for p in SOURCES if ">>>" in p.read_text()])
+def test_the_examples_in_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    outcome = doctest.testmod(importlib.import_module(name), optionflags=flags)
+    pyplot.close("all")
+    assert outcome.attempted
+    assert not outcome.failed
 
 
 def run_script(path, folder):
