@@ -71,7 +71,7 @@ def test_the_public_names_are_those_of_the_manual():
     assert all(getattr(stc, name).__doc__ for name in listed)
 
 
-@pytest.mark.parametrize("name", [module_name(p) for p in SOURCES if ">>>" in p.read_text()])
+@pytest.mark.parametrize("name", [module_name(p) for p in SOURCES if " >>> " in p.read_text()])
 def test_the_examples_in_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

@@ -7,7 +7,7 @@ any encoding, and `_patterns.py` picks names by globs.
 """
 
 from ._advice import advice, current_program, speaking_as
-from ._arguments import checked, shown
+from ._arguments import check_pairing, checked, shown
 from ._errors import (
     ArgumentError,
     CalculationError,

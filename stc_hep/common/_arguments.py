@@ -2,11 +2,14 @@
 
 import functools
 import inspect
+import itertools
 import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, overload
 
-from ._errors import ArgumentError, suggestion
+import numpy as np
+
+from ._errors import ArgumentError, InputError, suggestion, warn
 from ._kinds import ANYTHING, Kind, Mismatch, kind_of
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -176,3 +179,22 @@ def shown(value: Any) -> str:
         return f"the class {value.__name__} itself"
     name = type(value).__name__.replace("ndarray", "array")
     return f"{'an' if name[0] in 'AEIOUaeio' else 'a'} {name}"
+
+
+def check_pairing(**arguments: Any) -> None:
+    """Object to histograms or pandas objects that are paired by position against their labels.
+
+    The same text labels in another order are an error. Other differences may be meant, as between
+    the edges of a signal and a control region, and get a warning.
+    """
+    last_axes = {name: x.axes[-1] for name, x in arguments.items() if getattr(x, "axes", None)}
+    for (name, axis), (other, second) in itertools.combinations(last_axes.items(), 2):
+        if len(axis) != len(second) or (hasattr(axis, "equals") and axis.equals(second)):
+            continue
+        ours, theirs = list(axis), list(second)
+        if ours == theirs or (np.ndim(ours) == np.ndim(theirs) == 2 and np.allclose(ours, theirs)):
+            continue
+        problem = f"{name} has the labels or bins {shown(ours)}, but {other} has {shown(theirs)}."
+        if isinstance(ours[0], str) and sorted(map(str, ours)) == sorted(map(str, theirs)):
+            raise InputError(f"{problem} Put them in the same order.")
+        warn(f"{problem} They are paired by position. If that is meant, pass plain arrays.")

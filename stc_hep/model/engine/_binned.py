@@ -64,6 +64,8 @@ class BinnedLikelihood(Likelihood):
         for name in _positive_factors(spec):
             self.low[self.index[name]] = 0.0
         self.constraints = ConstraintSet(self.parameters, self.outer)
+        used = {name for formula in spec.formulas for name in formula.arguments}
+        self.in_formulas = [self.index[name] for name in sorted(used.intersection(layout.outer))]
         self.pois = [self.index[name] for name in spec.pois]
         # A frozen parameter's measurement is no longer part of the experiment.
         self._measured = (self.low < self.high)[self.constraints.parameters]

@@ -62,6 +62,7 @@ class Likelihood(ABC):
 
     data: Dataset | None
     width: int
+    in_formulas: Sequence[int] = ()
 
     def __init__(self, names: Sequence[str], parameters: Mapping[str, Parameter], outer: int):
         self.names = tuple(names)
