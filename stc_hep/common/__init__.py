@@ -1,9 +1,9 @@
 """What every layer needs: errors and warnings, checks of arguments, safe files, and tables.
 
-Nothing here knows any statistics. Start with `_errors.py`. `_arguments.py` checks the types of a
-public function's arguments, and `_numbers.py` the ranges that several functions share, such as the
-confidence level. `_files.py` writes output without losing anything, `_text.py` reads text files in
-any encoding, and `_patterns.py` picks names by globs.
+There are no statistical calculations here. Start with `_errors.py`. `_arguments.py` checks the
+types of a public function's arguments, and `_numbers.py` checks the ranges that several functions
+share, such as that of the confidence level. `_files.py` writes output without destroying an input,
+`_text.py` reads text files in the common encodings, and `_patterns.py` selects names with globs.
 """
 
 from ._advice import advice, current_program, speaking_as

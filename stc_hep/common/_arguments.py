@@ -1,4 +1,4 @@
-"""`checked`, which turns a wrong argument of a public function into a clear error."""
+"""The decorator `checked`, which turns a wrong argument of a public function into a clear error."""
 
 import functools
 import inspect
@@ -23,24 +23,29 @@ def checked(*, options: _Functions) -> Callable[[_F], _F]: ...
 def checked(target: Any = None, /, *, options: _Functions = ()) -> Any:
     """Check the arguments of each call against the annotations, and raise `ArgumentError`.
 
-    Put it on a function, on a method (below ``@classmethod``), or on a class (above
-    ``@dataclass``), where it checks the constructor alone. If the function passes ``**options``
-    on, name the functions that get them: ``@checked(options=[prepare])`` also allows and checks
-    their keyword-only arguments.
+    Put this decorator on a function, on a method (below ``@classmethod``), or on a class (above
+    ``@dataclass``), where it checks only the constructor. If the function passes ``**options`` on
+    to other functions, name them: ``@checked(options=[prepare])`` also allows and checks their
+    keyword-only arguments.
 
-    Only types are checked. Ranges, the value of a ``Literal``, and whatever is annotated as ``Any``
-    or in quotes are left to the function. NumPy scalars pass as numbers, integers and None as
-    flags, and any iterable but a string as a list. The function gets ``1e5`` as an ``int`` where
-    it asks for one, and a generator, set or dict view as a list. A string is no number, except
-    among the values of a dict, so annotate ``float | str`` where both are meant. None stands for
-    an empty default, and one string for a list of strings.
+    Only types are checked. The function itself must check ranges, the value of a ``Literal``, and
+    any argument that is annotated as ``Any`` or in quotes.
 
-    >>> @checked
-    ... def scaled(values: Sequence[float], factor: float = 1.0) -> list[float]:
-    ...     return [factor * value for value in values]
-    >>> scaled([1, 2], "3")
-    Traceback (most recent call last):
-    stc_hep.common._errors.ArgumentError: In scaled(), factor must be a number, not '3'.
+    The checks are lenient. A NumPy scalar is accepted as a number, an integer or None as a boolean,
+    and any iterable except a string as a list. A string is not accepted as a number, except among
+    the values of a dict, so annotate ``float | str`` where both are meant.
+
+    Some values are converted before the function gets them. ``1e5`` becomes an ``int`` where one is
+    required. A generator, set or dict view becomes a list, and so does a single string where a list
+    of strings is required. None becomes the default if that is an empty string or tuple.
+
+    Example:
+        >>> @checked
+        ... def scaled(values: Sequence[float], factor: float = 1.0) -> list[float]:
+        ...     return [factor * value for value in values]
+        >>> scaled([1, 2], "3")
+        Traceback (most recent call last):
+        stc_hep.common._errors.ArgumentError: In scaled(), factor must be a number, not '3'.
     """
     if target is None:
         return functools.partial(checked, options=options)
@@ -52,6 +57,7 @@ def checked(target: Any = None, /, *, options: _Functions = ()) -> Any:
 
 
 def _wrapped(function: Callable[..., Any], name: str, options: _Functions) -> Any:
+    """Return ``function`` wrapped in the checks of its arguments. Errors call it ``name``."""
     rules = _Rules(function, name, options)
 
     @functools.wraps(function)
@@ -68,7 +74,10 @@ def _wrapped(function: Callable[..., Any], name: str, options: _Functions) -> An
 
 
 class _Rules:
-    """What one function takes. Its annotations are read at the first call, not at import."""
+    """The arguments that one function accepts.
+
+    Its annotations are read at the first call, not at import.
+    """
 
     def __init__(self, function: Callable[..., Any], name: str, options: _Functions) -> None:
         self.function, self.name, self.options = function, name, options
@@ -99,7 +108,7 @@ class _Rules:
 
     @functools.cached_property
     def positional(self) -> list[tuple[int, str, Kind]]:
-        """The arguments that can be given by position and need a check, with their places."""
+        """List the index, name and kind of each positional argument that needs a check."""
         return [
             (place, name, self.kinds[name])
             for place, (name, p) in enumerate(self.parameters.items())
@@ -107,7 +116,7 @@ class _Rules:
         ]
 
     def take(self, args: Sequence[Any], keywords: dict[str, Any]) -> Sequence[Any]:
-        """The positional arguments as the function can use them. Keywords change in place."""
+        """Return the checked positional arguments, and convert ``keywords`` in place."""
         for place, name, kind in self.positional:
             if place < len(args) and type(args[place]) not in kind.plain:
                 args = [*args[:place], self._one(name, args[place], args), *args[place + 1 :]]
@@ -120,6 +129,7 @@ class _Rules:
         return args
 
     def _one(self, name: str, value: Any, args: Sequence[Any]) -> Any:
+        """Return one argument as the function can use it, or raise `ArgumentError`."""
         default = self.parameters[name].default
         if value is default or (value is None and isinstance(default, str | tuple) and not default):
             return default
@@ -133,7 +143,7 @@ class _Rules:
             ) from None
 
     def _swap(self, name: str, value: Any, args: Sequence[Any]) -> str:
-        """A hint if another positional argument fits here, and this one there."""
+        """Return a hint if this argument and another positional one seem to be swapped."""
         for other, given in zip(self.parameters, args, strict=False):
             if other not in (name, "self", "cls"):
                 try:
@@ -145,6 +155,7 @@ class _Rules:
         return ""
 
     def _check_keyword(self, name: str) -> None:
+        """Raise an error for an unknown keyword, unless the function accepts any keyword."""
         takes_any = any(p.kind is p.VAR_KEYWORD for p in self.signature.parameters.values())
         if self.options or not takes_any:
             known = self._public(self.parameters)
@@ -152,7 +163,7 @@ class _Rules:
             raise ArgumentError(f"{self.name}() has no argument {name!r}. {hint}")
 
     def check_count(self, args: Sequence[Any], keywords: dict[str, Any]) -> None:
-        """Explain arguments that are missing, too many or given twice."""
+        """Raise `ArgumentError` if arguments are missing, too many or given twice."""
         try:
             self.signature.bind(*args, **keywords)
         except TypeError as error:
@@ -170,7 +181,7 @@ class _Rules:
 
 
 def shown(value: Any) -> str:
-    """A wrong value for a message: itself if it is plain data, and else its type."""
+    """Describe a wrong value for a message: by its repr if it is plain data, else by its type."""
     if isinstance(value, str | bytes | int | float | complex | list | tuple | dict | set | None):
         short = reprlib.Repr()
         short.maxstring, short.maxlevel = 60, 3

@@ -1,4 +1,4 @@
-"""The package's errors and its warning."""
+"""The package's errors and its warning, and helpers that word their messages."""
 
 import difflib
 import inspect
@@ -10,14 +10,38 @@ from ._visible import visible
 
 
 class StcError(Exception):
-    """Base of every error that stc-hep raises on purpose."""
+    """The base class of every error that stc-hep raises on purpose.
+
+    Catch it to handle both bad input (`InputError`) and failed calculations (`CalculationError`).
+
+    Example:
+        >>> import stc_hep as stc
+        >>> try:
+        ...     stc.read_datacard("missing.txt")
+        ... except stc.StcError as error:
+        ...     print(error)
+        The file missing.txt does not exist. Check the path.
+    """
 
     def __str__(self) -> str:
         return readable(super().__str__())
 
 
 class InputError(StcError, ValueError):
-    """A file, histogram or argument cannot be used. The command line exits with 2."""
+    """A file, histogram or argument cannot be used.
+
+    The message names the file, line, bin or argument at fault. This error is also a ``ValueError``.
+    On the command line it gives the exit code 2.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> model = stc.ModelBuilder().add_signal("sig", [30]).add_background("bkg", [100]).build()
+        >>> try:
+        ...     stc.upper_limit(model, cl=95)
+        ... except stc.InputError as error:
+        ...     print(error)
+        cl must lie between ... and 1, such as 0.95 for 95%, not 95.
+    """
 
 
 class ArgumentError(InputError, TypeError):
@@ -25,15 +49,49 @@ class ArgumentError(InputError, TypeError):
 
 
 class CalculationError(StcError, RuntimeError):
-    """A fit or search gave no trustworthy number. The command line exits with 1."""
+    """A fit or a search for a limit did not give a number that can be trusted.
+
+    This error is also a ``RuntimeError``. On the command line it gives the exit code 1.
+
+    Example:
+        In a single bin, a background that is free to take any value can absorb any signal.
+
+        >>> import math
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [5]).add_background("bkg", [10])
+        >>> builder = builder.add_factor("norm", bounds=(-math.inf, math.inf), processes="bkg")
+        >>> try:
+        ...     stc.upper_limit(builder.add_data([12]).build())
+        ... except stc.CalculationError as error:
+        ...     print(error)
+        No value of mu is excluded at 95% CL. ...
+    """
 
 
 class StcWarning(UserWarning):
-    """A value was changed, or a result needs care."""
+    """An input value was changed, or a result must be interpreted with care.
+
+    Use Python's ``warnings`` module to record these warnings, silence them or make them errors.
+
+    Example:
+        Here 100 toys are far too few for an excess of about 8 sigma.
+
+        >>> import warnings
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [30]).add_background("bkg", [100])
+        >>> model = builder.add_data([190]).build()
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     result = stc.significance(model, method=stc.Toys(100, seed=1))
+        >>> caught[0].category is stc.StcWarning, result.is_bound
+        (True, True)
+    """
 
 
 def readable(message: str) -> str:
-    """A message as it is shown: without control characters, or the space before empty advice."""
+    """Return a message ready for display, with its control characters spelt out.
+
+    Trailing space, which is left when `advice` returns an empty string, is removed.
+    """
     return visible(message.rstrip())
 
 
@@ -47,7 +105,7 @@ def warn(message: str) -> None:
 
 
 def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
-    """A sentence that lists the known names closest to a wrong one."""
+    """Return a sentence that lists the known names that are closest to a wrong one."""
     by_case = {candidate.lower(): candidate for candidate in known}
     if not by_case:
         return "There are none."
@@ -56,7 +114,7 @@ def nearest(name: str, known: Iterable[str], count: int = 5) -> str:
 
 
 def suggestion(word: str, known: Iterable[str], spell: Callable[[str], str] = repr) -> str:
-    """``Did you mean ...?`` if a known word is close to a mistyped one, or else an empty string."""
+    """Return ``Did you mean ...?`` if a known word is close to ``word``, else an empty string."""
 
     def plain(text: str) -> str:
         return text.lower().replace("_", "-")
@@ -71,6 +129,6 @@ def suggestion(word: str, known: Iterable[str], spell: Callable[[str], str] = re
 
 
 def listed(items: Sequence[str], count: int = 5) -> str:
-    """The first few of a list, for a message."""
+    """Join the first ``count`` items for a message, and say how many more there are."""
     rest = f" and {len(items) - count} more" if len(items) > count else ""
     return ", ".join(items[:count]) + rest

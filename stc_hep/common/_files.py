@@ -1,8 +1,9 @@
-"""Output files: written whole or not at all, and never over an input or a read-only file.
+"""Safe output files: written completely or not at all, and never over an input or read-only file.
 
-Readers call `note_input`, and writers go through `atomic_path`. Inside `protected_files`, where
-every command runs, that is enough to keep the inputs safe. A command also calls `reserve_output`
-for each output at its start, so that a clash is found before any time is spent.
+Code that reads a file calls `note_input`, and code that writes one uses `atomic_path`. Every
+command runs inside `protected_files`, where these two calls are enough to keep the inputs safe. A
+command also calls `reserve_output` for each output when it starts, so that a clash is found before
+any time is spent on the calculation.
 """
 
 import errno
@@ -24,7 +25,7 @@ _Identity: TypeAlias = tuple[int, int] | str
 
 @dataclass
 class _Uses:
-    """The files of one command, each with the name that it was given by."""
+    """The files that one command reads, reserves and writes, with the paths given for them."""
 
     read: dict[_Identity, PathType] = field(default_factory=dict)
     reserved: dict[_Identity, PathType] = field(default_factory=dict)
@@ -36,10 +37,10 @@ _uses: ContextVar[_Uses | None] = ContextVar("uses", default=None)
 
 @contextmanager
 def protected_files() -> Iterator[None]:
-    """Within this block, refuse to write over a file that the block has read or written.
+    """Refuse, inside a ``with`` block, to overwrite a file that the block has read or written.
 
-    Nothing is remembered outside it, so a Python session may read a file and replace it later.
-    A block inside another belongs to the outer one.
+    Nothing is remembered outside the block, so a Python session may read a file and replace it
+    later. A nested block shares the records of the outer one.
     """
     token = _uses.set(_uses.get() or _Uses())
     try:
@@ -49,7 +50,10 @@ def protected_files() -> Iterator[None]:
 
 
 def check_name(path: PathType) -> Path:
-    """Refuse what cannot be the name of a file, on which even ``Path.exists`` may fail."""
+    """Return ``path`` as a ``Path``, or raise `InputError` if it cannot name a file.
+
+    Even ``Path.exists`` may fail on such a name.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {path!r:.60}.")
     try:
@@ -65,7 +69,7 @@ def check_name(path: PathType) -> Path:
 
 
 def _identity(path: PathType) -> _Identity | None:
-    """What all names of one file share, links included. None for a device or a pipe."""
+    """Return a key that all names of a file share, links included; None for a device or pipe."""
     try:
         status = os.stat(path)
     except OSError:
@@ -83,7 +87,7 @@ def _clash(output: PathType, other: PathType, role: str) -> InputError:
 
 
 def note_input(path: PathType) -> None:
-    """Say that a file is being read. It is an error if the running command means to write it."""
+    """Record that a file is read. Raise an error if the running command plans to write it."""
     check_name(path)
     uses = _uses.get()
     if uses is None or not os.path.exists(path) or (key := _identity(path)) is None:
@@ -94,7 +98,10 @@ def note_input(path: PathType) -> None:
 
 
 def check_writable(path: PathType, *, may_be_input: bool = False) -> Path:
-    """Refuse a path that cannot or must not be written. It may be asked any number of times."""
+    """Return ``path`` as a ``Path``, or raise `InputError` if it cannot or must not be written.
+
+    Unlike `reserve_output`, this records nothing, so it may be called any number of times.
+    """
     target = check_name(path)
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
@@ -116,14 +123,17 @@ def check_writable(path: PathType, *, may_be_input: bool = False) -> Path:
 
 
 def is_read_only(path: PathType) -> bool:
-    """Whether a file exists and is protected. Its mode counts, since root may write anything."""
+    """Return whether a file exists and is write-protected.
+
+    The permission bits are checked as well as the access, since the root user may write anything.
+    """
     if not os.path.exists(path):
         return False
     return not (os.stat(path).st_mode & stat.S_IWUSR and os.access(path, os.W_OK))
 
 
 def reserve_output(path: PathType) -> Path:
-    """Check an output at the start of a command, once, and keep its name for that output.
+    """Check an output path at the start of a command, and reserve it for that output.
 
     From then on it is an error to reserve the same file again, or to read it before it is written.
     """
@@ -139,8 +149,8 @@ def reserve_output(path: PathType) -> Path:
 def atomic_path(path: PathType, *, may_be_input: bool = False) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` if the block succeeds.
 
-    A replaced file keeps its permissions. ``may_be_input`` is for an output that holds all that
-    the input held, such as merged toys.
+    A replaced file keeps its permissions. ``may_be_input`` allows an input to be replaced. It is
+    meant for an output that contains everything that the input did, such as a file of merged toys.
     """
     target = check_writable(path, may_be_input=may_be_input)
     try:
@@ -165,7 +175,7 @@ def atomic_path(path: PathType, *, may_be_input: bool = False) -> Iterator[Path]
 
 
 def _create_like(path: Path, old: os.stat_result) -> None:
-    """An empty file with another's permissions and, as far as we may, its group and owner."""
+    """Create an empty file with the permissions of ``old`` and, if allowed, its group and owner."""
     path.touch(mode=0o600, exist_ok=False)
     if hasattr(os, "chown"):
         with suppress(OSError):

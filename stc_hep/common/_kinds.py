@@ -1,6 +1,7 @@
-"""What an annotation asks of an argument, in words and as a test.
+"""The translation of a type annotation into a test of an argument and a description in words.
 
-The tests are as lenient as Python itself: whatever can serve as a number, a flag or a list passes.
+The tests are as lenient as Python itself: whatever can serve as a number, a boolean or a list is
+accepted as one.
 """
 
 import numbers
@@ -21,13 +22,13 @@ class Mismatch(Exception):
 
 @dataclass(frozen=True)
 class Kind:
-    """One kind of argument.
+    """One kind of argument, such as a number or a list of strings.
 
     Attributes:
-        one: What it is called, such as "a number".
-        many: What several are called.
-        take: Returns the value as the function can use it, or raises `Mismatch`.
-        plain: The types whose values need no test.
+        one: Its name in messages, such as "a number".
+        many: The plural of that name, such as "numbers".
+        take: A function that returns the value in a usable form, or raises `Mismatch`.
+        plain: The types whose values are accepted without a test.
     """
 
     one: str
@@ -37,6 +38,8 @@ class Kind:
 
 
 def _tested(one: str, many: str, test: Callable[[Any], object], *plain: type) -> Kind:
+    """Return a kind that accepts, unchanged, the values for which ``test`` is true."""
+
     def take(value: Any) -> Any:
         if not test(value):
             raise Mismatch
@@ -72,6 +75,7 @@ def _flag(value: Any) -> Any:
 
 
 def _numbers(value: Any) -> Any:
+    """Accept a histogram, or anything that NumPy can convert to an array of real numbers."""
     if value is None or isinstance(value, Mapping):
         raise Mismatch
     if hasattr(value, "axes"):  # A histogram.
@@ -106,7 +110,7 @@ _SIMPLE: dict[Any, Kind] = {
 
 
 def kind_of(annotation: Any) -> Kind:
-    """The kind that an annotation stands for. What cannot be tested takes anything."""
+    """Return the `Kind` for an annotation. One that cannot be tested accepts any value."""
     origin, parts = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if hasattr(origin, "__value__"):  # An alias made by the ``type`` statement.
         return kind_of(origin.__value__)
@@ -114,7 +118,7 @@ def kind_of(annotation: Any) -> Kind:
         return kind_of(origin.__bound__ or Any)
     if origin in (typing.Union, types.UnionType):
         return _either(parts)
-    if origin is typing.Literal:  # The function judges the value, and may know other spellings.
+    if origin is typing.Literal:  # The function checks the value, and may allow other spellings.
         allowed, words = tuple({type(part) for part in parts}), _listed(map(repr, parts))
         return _tested(words, words, lambda value: isinstance(value, allowed), *allowed)
     if origin in _SIMPLE:
@@ -138,7 +142,8 @@ def _listed(words: Iterable[str]) -> str:
 
 
 def _either(options: Sequence[Any]) -> Kind:
-    if complex in options and bytes in options:  # NumPy's ArrayLike, spelt out.
+    """Return the kind for a union, which tries each of its options in turn."""
+    if complex in options and bytes in options:  # This union is NumPy's ArrayLike.
         options = [np.ndarray, *(option for option in options if option is type(None))]
     kinds = [kind_of(option) for option in options]
     if ANYTHING in kinds:
@@ -148,7 +153,7 @@ def _either(options: Sequence[Any]) -> Kind:
     named = [kind for kind in kinds if kind not in unsaid]
 
     def take(value: Any) -> Any:
-        if isinstance(value, Iterator):  # A failed try must not use it up.
+        if isinstance(value, Iterator):  # An option that fails must not exhaust the iterator.
             value = list(value)
         for kind in for_dicts if for_dicts and _is_mapping(value) else kinds:
             with suppress(Mismatch):
@@ -171,7 +176,7 @@ def _items(value: Any) -> list[Any]:
 
 
 def _taken(value: Any, items: list[Any], kinds: Iterable[Kind]) -> list[Any] | None:
-    """The items as the function can use them, or None if ``value`` will do as it is."""
+    """Return the checked and converted items, or None if ``value`` can be used as it is."""
     taken = [x if type(x) in k.plain else k.take(x) for x, k in zip(items, kinds, strict=True)]
     same = all(new is old for new, old in zip(taken, items, strict=True))
     return None if same and isinstance(value, Sequence | Mapping | np.ndarray) else taken
@@ -206,7 +211,7 @@ def _is_mapping(value: Any) -> bool:
 
 
 def _as_numbers(value: Any) -> Any:
-    """Numbers for text, since the values of a dict often come from a configuration file."""
+    """Convert text to numbers, since the values of a dict often come from a configuration file."""
     if isinstance(value, list | tuple):
         return [_as_numbers(part) for part in value]
     try:

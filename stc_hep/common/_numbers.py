@@ -13,7 +13,7 @@ BAND_QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 
 
 def check_level(cl: float, criterion: str = "cls", *, above: float = 0.0) -> float:
-    """Return the confidence level, or refuse it or the criterion that goes with it."""
+    """Return the confidence level as a float. Raise an error if it or the criterion is invalid."""
     if not (isinstance(cl, numbers.Real) and above < float(cl) < 1):
         raise InputError(f"cl must lie between {above:g} and 1, such as 0.95 for 95%, not {cl!r}.")
     if criterion not in ("cls", "clsb"):
@@ -22,17 +22,17 @@ def check_level(cl: float, criterion: str = "cls", *, above: float = 0.0) -> flo
 
 
 def resolve_seed(seed: int | None) -> int:
-    """The seed or, for None, a new one that is short enough to type again."""
+    """Return the checked seed or, for None, a random one that is short enough to type again."""
     return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0, 2**128)
 
 
 def check_workers(workers: int) -> int:
-    """A number of local processes."""
+    """Return the number of local processes, or raise an error if it is out of range."""
     return whole_number("workers", workers, 1, 1024)
 
 
 def whole_number(what: str, value: Any, least: int, most: int) -> int:
-    """An integer argument, which may be written as ``1e5``."""
+    """Return an argument such as ``1e5`` as an ``int``, or raise an error if it is out of range."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and least <= value <= most and value == int(value)):
         raise InputError(

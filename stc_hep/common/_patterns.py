@@ -1,4 +1,4 @@
-"""Choosing names by name, glob or regular expression."""
+"""The selection of names by exact name, glob or regular expression."""
 
 import re
 from collections.abc import Collection
@@ -9,9 +9,10 @@ from ._types import Names
 
 
 def select(patterns: Names | None, known: Collection[str], what: str) -> list[str]:
-    """The known names that match, in their own order; all of them for ``None``.
+    """Return the known names that match a pattern, in their own order, or all names for None.
 
-    A pattern is an exact name, else ``rgx{regular expression}``, else a glob. Each must match.
+    A pattern is tried as an exact name, then as ``rgx{regular expression}``, and then as a glob. A
+    pattern that matches nothing raises an `InputError`, which calls the names ``what``.
     """
     if patterns is None:
         return list(known)
@@ -25,7 +26,7 @@ def select(patterns: Names | None, known: Collection[str], what: str) -> list[st
 
 
 def names_matching(pattern: str, known: Collection[str]) -> list[str]:
-    """The known names that one pattern matches, if any."""
+    """Return the known names that one pattern matches. The list may be empty."""
     if not isinstance(pattern, str):
         raise InputError(f"Expected a name or a pattern, got {pattern!r}.")
     if pattern in known:

@@ -16,7 +16,7 @@ class Table:
     header: Sequence[str] = ()
 
     def text(self) -> str:
-        """Aligned columns, indented under the title."""
+        """Return the table as plain text, with aligned columns indented under the title."""
         given = [self.header, *self.rows] if self.header else self.rows
         rows = [[visible(cell) for cell in row] for row in given]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -24,7 +24,7 @@ class Table:
         return "\n".join([visible(self.title), *lines] if self.title else lines)
 
     def html(self) -> str:
-        """The same as HTML, with all text escaped."""
+        """Return the table as HTML, with all text escaped."""
 
         def line(cells: Sequence[str], tag: str) -> str:
             inner = (f'<{tag} style="text-align:left">{_markup(c)}</{tag}>' for c in cells)
@@ -41,7 +41,7 @@ def _markup(text: str) -> str:
 
 
 class Printable:
-    """Gives a class that describes itself in tables its ``str``, ``repr`` and notebook view."""
+    """A base class that builds ``str``, ``repr`` and the notebook view from a list of tables."""
 
     def _tables(self) -> list[Table]:
         raise NotImplementedError

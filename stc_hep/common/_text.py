@@ -1,4 +1,4 @@
-"""Text files, however an editor, Windows or a spreadsheet saved them."""
+"""The reading of text files, whichever editor, operating system or spreadsheet saved them."""
 
 import codecs
 import gzip
@@ -12,7 +12,7 @@ from ._files import note_input
 from ._types import PathType
 
 MAX_BYTES = 500_000_000
-"""The size of the largest text file, after decompression."""
+"""The size of the largest text file that is read, after decompression."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""Byte-order marks. UTF-32 comes first, because its little-endian mark starts with UTF-16's."""
+
 _NOT_TEXT = {
     b"root\0": "a ROOT file",
     b"PK\3\4": "a zip archive or a spreadsheet",
@@ -29,9 +31,13 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2, not gzip",
     b"version https://git-lfs": "a Git LFS pointer",
 }
+"""The first bytes of files that are not plain text, and what to call each in the error."""
+
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+"""The Windows-1252 character for each byte that ``surrogateescape`` marks as invalid UTF-8."""
+
 _TYPOGRAPHY = {
     **dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe63\uff0d", "-"),
     **dict.fromkeys("\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff", ""),
@@ -41,9 +47,10 @@ _TYPOGRAPHY = {
 
 
 def read_text(path: PathType, *, limit: int = MAX_BYTES) -> str:
-    """The text of a file that may be gzipped, with plain line ends and no byte-order mark.
+    """Return the text of a file, which may be gzipped, with Unix line ends and no byte-order mark.
 
-    UTF-16 and UTF-32 are recognised. Bytes that are not UTF-8 are read as Windows' Latin-1.
+    UTF-16 and UTF-32 are recognised. Bytes that are not valid UTF-8 are read as Windows-1252, the
+    Windows variant of Latin-1.
     """
     note_input(path)
     data = _read_bytes(Path(path), limit)
@@ -62,7 +69,7 @@ def read_text(path: PathType, *, limit: int = MAX_BYTES) -> str:
 
 
 def plain_typography(text: str) -> str:
-    """Text with ASCII for typographic dashes and spaces, and without invisible characters."""
+    """Replace typographic dashes and spaces with ASCII ones, and remove invisible characters."""
     if not text.isascii():
         for fancy, plain in _TYPOGRAPHY.items():
             text = text.replace(fancy, plain)
@@ -70,6 +77,7 @@ def plain_typography(text: str) -> str:
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
+    """Return the contents of a file, decompressed if it is gzipped, up to ``limit`` bytes."""
     too_large = InputError(f"{path} holds more than the limit of {limit / 1e6:g} MB of text.")
     try:
         if path.stat().st_size > limit:
@@ -93,7 +101,7 @@ def _read_bytes(path: Path, limit: int) -> bytes:
 
 
 def _read_up_to(stream: io.BufferedIOBase, limit: int) -> bytes:
-    """Read in pieces, and stop as soon as there is more than ``limit``."""
+    """Read a stream in pieces, and stop as soon as more than ``limit`` bytes have been read."""
     data = io.BytesIO()
     while data.tell() <= limit and (piece := stream.read(1 << 22)):
         data.write(piece)
@@ -101,6 +109,7 @@ def _read_up_to(stream: io.BufferedIOBase, limit: int) -> bytes:
 
 
 def _decode(data: bytes) -> str:
+    """Decode by the byte-order mark, else as UTF-16 if the zero bytes suggest it, else as UTF-8."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)

@@ -1,4 +1,4 @@
-"""Users' text without the characters that steer a terminal or break a figure's file."""
+"""The escaping of characters in users' text that could control a terminal or corrupt a figure."""
 
 import re
 
@@ -10,9 +10,10 @@ _HIDDEN = re.compile(
 
 
 def visible(text: str, keep: str = "") -> str:
-    r"""The text with each control character, but those in ``keep``, written as Python would.
+    r"""Replace each control character, except those in ``keep``, with its Python escape sequence.
 
-    >>> print(visible("top\x1b[2J"))
-    top\x1b[2J
+    Example:
+        >>> print(visible("top\x1b[2J"))
+        top\x1b[2J
     """
     return _HIDDEN.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text)
