@@ -1,7 +1,7 @@
 """Formulas that users type, such as ``sqrt(@0) * exp(x)``, with their derivatives.
 
 Start with `_expression.py`, which parses and evaluates them. Each operator and function is one row
-of the table in `_operations.py`. `_root_syntax.py` translates to and from ROOT, whose formulas
+of the table in `_operations.py`. `_root_syntax.py` translates formulas to and from ROOT, where they
 follow the rules of C++.
 """
 

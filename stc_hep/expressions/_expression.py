@@ -1,4 +1,16 @@
-"""Formulas in the syntax of ROOT's TFormula, evaluated on arrays with their derivatives."""
+"""Formulas in the syntax of ROOT's TFormula, evaluated on arrays with their derivatives.
+
+Dijkstra's shunting-yard algorithm parses the text into a list of steps. Each step computes one
+value v_k from the arguments or from earlier values, and one of these values is the result f.
+
+The derivatives come from reverse-mode automatic differentiation. Starting from df/df = 1, a single
+pass backwards through the steps applies the chain rule,
+
+    df/dv_i = sum over the steps k that use v_i of (df/dv_k) * (dv_k/dv_i).
+
+The code calls the list of values the tape, and df/dv_i the adjoint of v_i. See A. Griewank and A.
+Walther, Evaluating Derivatives, 2nd edition, SIAM, 2008.
+"""
 
 import math
 import re
@@ -13,10 +25,10 @@ from stc_hep.common import Array, InputError, nearest
 from ._operations import CONSTANTS, OPERATIONS, plain_name
 
 MAX_LENGTH = 1_000_000
-"""The most characters in a formula."""
+"""The largest number of characters in a formula."""
 
 MAX_NESTING = 1000
-"""The most brackets and operators that may be open at once."""
+"""The largest number of brackets and operators that may be open at once."""
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -27,15 +39,24 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE | re.ASCII,
 )
+
 _LEVELS = ("?:", "||", "&&", "== !=", "< <= > >=", "+ -", "* /", "-x !x", "pow")
+"""The operators, from the lowest precedence to the highest. ``-x`` and ``!x`` are unary."""
+
 _PRECEDENCE = {name: level for level, names in enumerate(_LEVELS) for name in names.split()}
 _FUNCTIONS = [name for name in OPERATIONS if name.isalnum()]
+
 _BRANCHING = frozenset({"?:", "min", "max"})
+"""The operations that select one of their inputs and discard the other."""
 
 
 @dataclass(frozen=True, slots=True)
 class _Step:
-    """A constant, or an operation on earlier values. The arguments are the first values."""
+    """One step of a formula: a constant, or an operation on earlier values.
+
+    ``inputs`` are indices into the list of values, which starts with the formula's arguments.
+    ``varies`` says whether the step depends on any of those arguments.
+    """
 
     operation: str | None
     inputs: tuple[int, ...] = ()
@@ -47,8 +68,8 @@ class _Step:
 class Expression:
     """A parsed formula.
 
-    ``text`` is what was typed, and ``portable`` the same without spaces and with ``@0``, ``@1``,
-    ... for the arguments.
+    ``text`` is the formula as it was typed. ``portable`` is the formula without spaces, and with
+    its arguments written as ``@0``, ``@1`` and so on.
     """
 
     text: str
@@ -57,7 +78,10 @@ class Expression:
     _result: int = field(repr=False)
 
     def evaluate(self, values: Sequence[Array]) -> tuple[Array, list[Array | float]]:
-        """The value and its derivative in each argument. NaN marks a point outside the domain."""
+        """Return the formula's value, and its derivative with respect to each argument.
+
+        The value is NaN at points outside the formula's domain.
+        """
         tape: list[Any] = [np.asarray(value, dtype=float) for value in values]
         for step in self._steps:
             if step.operation is None:
@@ -71,7 +95,10 @@ class Expression:
         return result, self._derivatives(tape, len(values))
 
     def _derivatives(self, tape: list[Any], count: int) -> list[Array | float]:
-        """One sweep backwards, so that the cost does not grow with the number of arguments."""
+        """Return the derivatives with respect to the ``count`` arguments.
+
+        One backward pass gives all of them, so the cost does not grow with their number.
+        """
         branches = any(step.operation in _BRANCHING for step in self._steps)
         adjoints: dict[int, Any] = {self._result: 1.0}
         for position in range(len(tape) - 1, count - 1, -1):
@@ -90,10 +117,11 @@ class Expression:
 
 
 class Term(NamedTuple):
-    """A value, an operation or a pair of brackets, with its place among a formula's tokens.
+    """A value, an operation or a pair of brackets, with its position among a formula's tokens.
 
     ``name`` is a key of `OPERATIONS`, or one of ``number``, ``constant``, ``argument`` and ``(``.
-    The term acts on the ``arity`` values before it, and ``end`` is its closing bracket, if any.
+    The term acts on the ``arity`` values before it. ``token`` is the index of its own token, and
+    ``end`` is the index of its closing bracket, if it has one.
     """
 
     name: str
@@ -104,7 +132,7 @@ class Term(NamedTuple):
 
 @dataclass
 class _Open:
-    """An operator, ``"("`` or ``"?"`` that waits for what stands to its right."""
+    """An operator, ``"("`` or ``"?"`` on the parser's stack, whose right side is not complete."""
 
     symbol: str
     token: int
@@ -113,7 +141,7 @@ class _Open:
 
 
 class _Parser:
-    """The shunting-yard algorithm, which needs no recursion however deep the formula."""
+    """A shunting-yard parser, which needs no recursion however deeply the formula is nested."""
 
     def __init__(self, arguments: tuple[str, ...]) -> None:
         self.arguments = {name: index for index, name in reversed(list(enumerate(arguments)))}
@@ -125,6 +153,7 @@ class _Parser:
         self.portable: list[str] = []
 
     def parse(self, tokens: Iterator[re.Match[str]]) -> int:
+        """Turn the tokens into steps, and return the index of the value that is the result."""
         wants_operand = True
         for token in tokens:
             self.portable.append("".join(token[0].split()))
@@ -139,7 +168,7 @@ class _Parser:
         return self.operands[0]
 
     def _operand(self, token: re.Match[str]) -> bool:
-        """Take a token where a value must begin, and say whether one is still wanted."""
+        """Read a token where a value must begin, and return whether one is still expected."""
         symbol = token["symbol"]
         if token["call"] or symbol == "(":
             function = token["name"] and plain_name(token["name"])
@@ -164,6 +193,7 @@ class _Parser:
         self.pending.append(_Open(symbol, len(self.portable) - 1, function, len(self.operands)))
 
     def _value(self, token: re.Match[str]) -> None:
+        """Read a number, an argument or a named constant."""
         name = "number" if token["number"] else "argument"
         if token["number"]:
             if not math.isfinite(number := float(token["number"])):
@@ -187,7 +217,7 @@ class _Parser:
         self.terms.append(Term(name, 0, len(self.portable) - 1))
 
     def _operator(self, token: re.Match[str]) -> bool:
-        """Take a token that follows a value, and say whether another value must come."""
+        """Read a token that follows a value, and return whether another value must follow."""
         symbol = token["symbol"]
         if symbol in ("^", "**"):
             self._open("pow")
@@ -209,12 +239,14 @@ class _Parser:
         return bool(symbol != ")")
 
     def _innermost(self, opening: str, closing: str) -> _Open:
+        """Apply the pending operators, and return the ``opening`` that ``closing`` belongs to."""
         self._reduce(0)
         if not self.pending or self.pending[-1].symbol != opening:
             raise InputError(f"a {closing!r} has no matching {opening!r}")
         return self.pending[-1]
 
     def _close(self) -> None:
+        """Close the innermost bracket, and apply its function if it has one."""
         bracket = self._innermost("(", ")")
         self.pending.pop()
         end = len(self.portable) - 1
@@ -232,6 +264,7 @@ class _Parser:
             self._push(_Step(None, constant=CONSTANTS[bracket.function]))
 
     def _reduce(self, level: int) -> None:
+        """Apply the pending operators whose precedence is at least ``level``."""
         while self.pending and _PRECEDENCE.get(self.pending[-1].symbol, -1) >= level:
             waiting = self.pending.pop()
             self._apply(waiting.symbol, waiting.token)
@@ -250,16 +283,16 @@ class _Parser:
 
 
 def parse_expression(text: str, arguments: tuple[str, ...]) -> Expression:
-    """Parse a formula whose arguments appear as ``@0``, ``x[0]`` or by name.
+    """Parse a formula whose arguments appear as ``@0``, as ``x[0]`` or by name.
 
-    All numbers are real, so ``1/3`` is a third.
+    All numbers are real, so ``1/3`` is a third, whereas C++ would make it 0.
     """
     parser, result = _parsed(text, arguments)
     return Expression(text, "".join(parser.portable), tuple(parser.steps), result)
 
 
 def parse_terms(text: str, arguments: tuple[str, ...]) -> tuple[list[str], list[Term]]:
-    """A formula's portable tokens, and its terms with each after those that it acts on."""
+    """Return a formula's tokens, with arguments as ``@0`` etc., and its terms in postfix order."""
     parser, _ = _parsed(text, arguments)
     return parser.portable, parser.terms
 

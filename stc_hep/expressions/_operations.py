@@ -1,4 +1,9 @@
-"""The operators, functions and constants of formulas, each with its derivatives."""
+"""The operators, functions and constants that formulas may use, with their derivatives.
+
+Each entry of `OPERATIONS` gives a function y = f(x_1, ..., x_n) and its analytic partial
+derivatives dy/dx_i, which `_expression.py` combines by the chain rule. The names are those of C++
+and of ROOT's TMath.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,8 +17,8 @@ import numpy as np
 class Operation:
     """A function of ``arity`` arrays.
 
-    ``slopes`` takes the result and then the inputs, and gives the derivative for each input.
-    Without it, the function is constant between its jumps.
+    ``slopes`` takes the result followed by the inputs, and returns the partial derivative with
+    respect to each input. It is None for a function that is constant between its jumps.
     """
 
     arity: int
@@ -26,16 +31,19 @@ def _unary(value: Callable[[Any], Any], slope: Callable[[Any, Any], Any]) -> Ope
 
 
 def _test(function: Callable[..., Any], arity: int = 2) -> Operation:
+    """Return a comparison or logical operation, whose value is 1.0 if true and 0.0 if false."""
     return Operation(arity, lambda *inputs: 1.0 * function(*inputs))
 
 
 def _special(name: str, x: Any) -> Any:
+    """Evaluate a function of ``scipy.special``, which is imported only when it is needed."""
     import scipy.special
 
     return getattr(scipy.special, name)(x)
 
 
 def _bell(x: Any) -> Any:
+    """Return the derivative of the error function."""
     return 2 / math.sqrt(math.pi) * np.exp(-x * x)
 
 
@@ -47,6 +55,7 @@ def _power_slopes(y: Any, base: Any, exponent: Any) -> tuple[Any, Any]:
 
 
 def _pick(first: Any) -> tuple[Any, Any]:
+    """Return the two derivatives of a choice that takes its first input where ``first`` is true."""
     return 1.0 * first, 1.0 - first
 
 
@@ -135,6 +144,6 @@ CONSTANTS = {
 
 
 def plain_name(spelling: str) -> str:
-    """The key in `OPERATIONS` or `CONSTANTS` for a spelling such as ``TMath::Power``."""
+    """Return the key in `OPERATIONS` or `CONSTANTS` for a spelling such as ``TMath::Power``."""
     name = spelling.removeprefix("TMath::").removeprefix("std::").lower()
     return _OTHER_SPELLINGS.get(name, name)

@@ -1,4 +1,9 @@
-"""Formulas to and from ROOT, which compiles them as C++ and so has whole numbers of its own."""
+"""The translation of formulas to and from ROOT.
+
+ROOT compiles a formula as C++, which has integer arithmetic: ``1/3`` is 0, and ``010`` is 8. In our
+formulas all numbers are real. So the translation works out which subexpressions have an integer
+type in C++ (the code calls them whole), and rewrites them to keep the formula's value.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,14 +17,22 @@ from ._expression import Term, parse_terms
 from ._operations import CONSTANTS, OPERATIONS, plain_name
 
 _TESTS = ("<", "<=", ">", ">=", "==", "!=", "&&", "||", "!x")
+
 _KEEP_WHOLE = ("(", "+", "-", "*", "/", "-x", "abs", "min", "max")
+"""The operations whose result is an integer in C++ if all their inputs are integers."""
+
 _LARGEST_INT = 2**31 - 1
+
 _REAL_SPELLINGS = {"abs": "fabs", "min": "fmin", "max": "fmax"}
+"""The variants of these functions that return a real number in C++ whatever their inputs are."""
 
 
 @dataclass(slots=True)
 class _Part:
-    """A stretch of tokens, whether C++ makes it a whole number, and that number if it is fixed."""
+    """A subexpression, which runs from the token ``first`` to the token ``last``.
+
+    ``is_whole`` says whether it is an integer in C++. ``value`` is that integer, if it is constant.
+    """
 
     first: int
     last: int
@@ -28,7 +41,7 @@ class _Part:
 
 
 class _Formula:
-    """The tokens of a formula, to be changed one by one or wrapped in a function."""
+    """The tokens of a formula, which can be replaced one by one or wrapped in a function call."""
 
     def __init__(self, text: str, arguments: tuple[str, ...]) -> None:
         self.tokens, self._terms = parse_terms(text, arguments)
@@ -47,7 +60,7 @@ class _Formula:
         self._after[part.last] += ")"
 
     def walk(self) -> Iterator[tuple[Term, _Part, list[_Part]]]:
-        """Each term, innermost first, with the part that it makes and those that it acts on."""
+        """Yield each term, innermost first, with its own subexpression and those of its inputs."""
         stack: list[_Part] = []
         for term in self._terms:
             inputs = [stack.pop() for _ in range(term.arity)][::-1]
@@ -58,6 +71,7 @@ class _Formula:
 
 
 def _is_whole(term: Term, token: str, inputs: list[_Part]) -> bool:
+    """Return whether a term has an integer type in C++."""
     spelling = token.rstrip("(").rpartition("::")[2].lower()
     if not inputs:
         return token.isdigit() or token in ("true", "false")
@@ -72,9 +86,10 @@ def _is_whole(term: Term, token: str, inputs: list[_Part]) -> bool:
 
 
 def from_root(text: str, arguments: tuple[str, ...]) -> tuple[str, dict[str, str]]:
-    """A formula of real numbers that has the value which ROOT gives to ``text``.
+    """Translate ROOT's formula ``text`` into a formula of real numbers with the same value.
 
-    Also returns, by topic, a message for each way in which that value may surprise.
+    The second result is a dict, keyed by topic, with a message for each way in which ROOT's value
+    may differ from what the author meant.
     """
     formula, surprises = _Formula(text, arguments), {}
     tokens = formula.tokens
@@ -104,7 +119,10 @@ def from_root(text: str, arguments: tuple[str, ...]) -> tuple[str, dict[str, str
 def _whole_number(
     formula: _Formula, term: Term, part: _Part, inputs: list[_Part]
 ) -> dict[str, str]:
-    """Work out a whole number if it is fixed, and round it if it is a ratio."""
+    """Evaluate an integer subexpression if it is constant, and truncate it if it is a division.
+
+    Return the message, keyed by topic, about a dropped remainder or an overflow.
+    """
     values = [each.value for each in inputs]
     if term.name == "/" and values[1] == 0:
         raise InputError(f"The formula divides by zero in {formula.shown(part)}.")
@@ -133,7 +151,7 @@ def _whole_number(
 
 
 def to_root(text: str, arguments: tuple[str, ...]) -> str:
-    """A formula of real numbers, written so that ROOT compiles it and finds the same value."""
+    """Rewrite a formula of real numbers so that ROOT compiles it and gets the same value."""
     formula = _Formula(text, arguments)
     tokens, operators = formula.tokens, set()
     for term, part, _ in formula.walk():
