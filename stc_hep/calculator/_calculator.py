@@ -1,4 +1,10 @@
-"""The class of the StatTestCalculator paper, with its published arguments and return values."""
+"""The class of the StatTestCalculator paper, with its published arguments and return values.
+
+The paper is E. Abasov, L. V. Dudko, D. E. Gorin and O. S. Vasilevskii, "StatTestCalculator: A New
+General Tool for Statistical Analysis in High Energy Physics". The class keeps its conventions:
+limits are set on CLs+b, lognormal factors have mean 1, and the closed forms treat the background
+uncertainty as a control region. So its numbers differ from Combine's.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,36 +34,57 @@ _ATTRIBUTES = {"signal_hist": "signal", "background_hist": "background", "data":
 
 
 class StatTestCalculator:
-    """One signal, one background and the data, tested with toys or closed forms.
+    """A test of one signal over one background, with toys or with closed forms.
 
-    The arguments are kept as attributes, which may be changed between calculations. The
-    histograms become the arrays ``signal``, ``background`` and ``data``, with their bins matched
-    by label.
+    This is the class that was published with the StatTestCalculator paper. For several channels or
+    backgrounds, shape uncertainties or expected bands, use `ModelBuilder`.
+
+    The arguments are kept as attributes, which may be changed between calculations. The histograms
+    become the arrays ``signal``, ``background`` and ``data``, with their bins matched by label.
 
     Args:
-        signal_hist: The expected signal: an array, a number or a histogram object.
-        background_hist: The expected background.
+        signal_hist: The expected signal yields, as an array, a number or a histogram object.
+        background_hist: The expected background yields.
         data: The observed counts.
-        delta: The relative uncertainty of the background.
-        delta_s: The relative uncertainty of the signal.
-        test_stat_type: ``"q"`` for the profile likelihood ratio, ``"clsb"`` for the likelihood
-            ratio at the nominal yields, or a `Statistic` or its function.
-        mode: ``"significance"`` or ``"upper_limits"``.
-        prior: In toys, ``"lognormal"`` (of mean 1) or ``"gauss"``; None without uncertainties.
+        delta: The relative uncertainty of the background, such as 0.2 for 20%. If ``syst_type`` is
+            ``"uncorrelated"``, there may be one for each bin.
+        delta_s: The relative uncertainty of the signal, in the same form as ``delta``.
+        test_stat_type: The test statistic of the toys. ``"q"`` is the profile likelihood ratio, and
+            ``"clsb"`` is the likelihood ratio at the nominal yields. It may also be a `Statistic`,
+            or the function of one.
+        mode: What to calculate, ``"significance"`` or ``"upper_limits"``.
+        prior: The distribution of the uncertainties in toys, ``"lognormal"`` (of mean 1) or
+            ``"gauss"``. It may be None if there are no uncertainties.
         ntoys: The number of toys for each hypothesis.
-        ul_grid: The values of mu that a toy limit scans. By default 0, 0.5, ..., 5.
+        ul_grid: The signal strengths that a limit from toys scans. The default is 0, 0.5, ..., 5.
         cl: The confidence level of limits.
-        verbose: Print the results of toys.
-        method: ``"hybrid"``, or ``"frequentist"`` (also spelt ``"frequent"``).
-        syst_type: ``"uncorrelated"`` for a factor in each bin, ``"correlated"`` for one in all.
-        seed: The seed of the toys. Without one, it is drawn from NumPy's global generator.
-        criterion: What a limit is set on: ``"clsb"`` as in the paper, or ``"cls"``.
+        verbose: Whether to print the results of toys.
+        method: The kind of toys. ``"hybrid"`` draws the nuisance parameters from their priors.
+            ``"frequentist"`` (also spelt ``"frequent"``) fixes them at their conditional best fit,
+            and draws the global observables.
+        syst_type: ``"uncorrelated"`` gives each bin a nuisance parameter of its own, and
+            ``"correlated"`` uses one for all bins.
+        seed: The seed of the toys. By default it is drawn from NumPy's global generator.
+        criterion: The p-value that a limit is set on, ``"clsb"`` as in the paper or ``"cls"``.
 
     Attributes:
         result: The full result of the last `monte_carlo_hypotest`, with its Monte Carlo errors.
 
-    >>> round(StatTestCalculator([30], [100], [130]).asymptotic_hypotest(), 6)
-    2.866131
+    Raises:
+        InputError: If an argument has the wrong type, or the bins of the histograms do not match.
+            The values of the other arguments are checked when a calculation uses them.
+
+    Example:
+        A 20% uncertainty on 100 background events lowers the expected significance of 30 signal
+        events from 2.87 to 1.24.
+
+        >>> import stc_hep as stc
+        >>> calculator = stc.StatTestCalculator([30], [100], [130])
+        >>> round(calculator.asymptotic_hypotest(), 6)
+        2.866131
+        >>> calculator.delta = 0.2
+        >>> round(calculator.asymptotic_hypotest(), 2)
+        1.24
     """
 
     @checked
@@ -91,7 +118,7 @@ class StatTestCalculator:
         self.result: SignificanceResult | LimitResult | None = None
         self._imported: dict[str, Template] = {}
         self._is_reordered = False
-        # The published class offers its statistics only under these names, so scripts read them.
+        # Scripts read these names, the only ones that the published class gives its statistics.
         self._q0_obs: float | None = None
         self._q0_dist: Array | None = None
         self._qmu_obs: list[float] | None = None
@@ -108,7 +135,16 @@ class StatTestCalculator:
     def import_data(
         self, data: Any = None, signal_hist: Any = None, background_hist: Any = None
     ) -> None:
-        """Replace the histograms that are given."""
+        """Replace the histograms that are given, and keep the others.
+
+        Args:
+            data: The observed counts.
+            signal_hist: The expected signal yields.
+            background_hist: The expected background yields.
+
+        Raises:
+            InputError: If a histogram cannot be read, or its bins do not match those of the others.
+        """
         found = self._histograms(signal_hist, background_hist, data)
         current = {name: t for name, t in found.items() if name != "data" or data is not None}
         if not current:
@@ -124,11 +160,31 @@ class StatTestCalculator:
     def monte_carlo_hypotest(
         self, test_stat_type: str | Statistic | Callable[..., Any] | None = None
     ) -> Any:
-        """Run toys, with another statistic than the constructor's if one is given.
+        """Calculate the observed significance or upper limit with toys, depending on ``mode``.
+
+        The full result is kept in the attribute ``result``.
+
+        Args:
+            test_stat_type: The test statistic for this call. The default is the constructor's.
 
         Returns:
-            For a significance, ``(p, z)``. For a limit, the first point of ``ul_grid`` that is
-            excluded, or None, with a warning, if the grid ends before that.
+            For a significance, the pair ``(p, z)``. For a limit, the lowest point of ``ul_grid``
+                that is excluded, or None, with a warning, if the grid ends below the limit.
+
+        Raises:
+            InputError: If the signal or background is missing, or a setting is invalid.
+            CalculationError: If a fit fails.
+
+        Example:
+            The exact probability of 130 or more events, where 100 are expected, is 0.0023.
+
+            >>> import stc_hep as stc
+            >>> calculator = stc.StatTestCalculator(
+            ...     [30], [100], [130], ntoys=500_000, seed=1, verbose=False
+            ... )
+            >>> p, z = calculator.monte_carlo_hypotest()
+            >>> print(f"p = {p:.3f}, Z = {z:.2f}")
+            p = 0.002, Z = 2.8...
         """
         discovery = choice("mode", self.mode, _MODES) == "significance"
         inputs, statistic = self._inputs(), test_stat_type or self.test_stat_type
@@ -149,10 +205,34 @@ class StatTestCalculator:
         mode: str | None = None,
         prior: str | None = None,
     ) -> float:
-        """The expected significance or limit. What is left out is taken from the constructor.
+        """Return the expected significance or the expected upper limit, without toys.
 
-        As in the paper's closed forms, ``delta`` stands for a control region whatever the prior,
-        and ``data`` plays no part. The prior is that of ``delta_s``.
+        An argument that is left out takes its value from the calculator. As in the paper's closed
+        forms, ``delta`` stands for a control region whatever the prior is.
+
+        Args:
+            data: Not used, since the result is an expected one.
+            signal_hist: The expected signal yields.
+            background_hist: The expected background yields.
+            delta: The relative uncertainty of the background.
+            cl: The confidence level of a limit.
+            mode: What to calculate, ``"significance"`` or ``"upper_limits"``.
+            prior: The distribution of the signal uncertainty ``delta_s``, which affects only a
+                limit.
+
+        Returns:
+            The median significance Z for a signal at mu = 1, or the median upper limit on mu in the
+                absence of a signal.
+
+        Raises:
+            InputError: If the signal or background is missing, or a setting is invalid.
+            CalculationError: If a fit fails. Only a limit with ``delta_s`` needs fits.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> calculator = stc.StatTestCalculator([30], [100], mode="upper_limits")
+            >>> round(calculator.asymptotic_hypotest(), 2)  # Roughly 1.64 * sqrt(100) / 30.
+            0.58
         """
         if choice("mode", mode or self.mode, _MODES) == "significance":
             return self.calculate_asymptotic_significance(signal_hist, background_hist, delta)
@@ -167,13 +247,37 @@ class StatTestCalculator:
     def calculate_asymptotic_significance(
         self, signal_hist: Any = None, background_hist: Any = None, delta: Any = None
     ) -> float:
-        """The expected significance of a discovery in closed form, whatever the ``mode``."""
+        """Return the expected discovery significance in closed form, whatever ``mode`` is.
+
+        An argument that is left out takes its value from the calculator.
+
+        Args:
+            signal_hist: The expected signal yields.
+            background_hist: The expected background yields.
+            delta: The relative uncertainty of the background, which stands for a control region.
+
+        Returns:
+            The median significance Z for a signal at mu = 1.
+
+        Raises:
+            InputError: If the signal or background is missing, or ``delta`` is invalid.
+        """
         inputs = self._inputs(signal_hist, background_hist, delta=delta, with_data=False)
         return inputs.closed_form(formulas.z_discovery, formulas.z_discovery_regions)
 
     @checked
     def plot_hypo_test(self, path: PathType | None = None) -> "Figure":
-        """Show, and save to ``path``, the last toy distribution or scan over mu."""
+        """Show the last toy result: the distribution of the statistic, or the scan over mu.
+
+        Args:
+            path: A file to save the plot to. A name without a suffix gets ``.png``.
+
+        Returns:
+            The matplotlib figure.
+
+        Raises:
+            InputError: If `monte_carlo_hypotest` has not been run, or ``path`` cannot be written.
+        """
         import stc_hep.plot as plot
 
         if self.result is None:
@@ -195,7 +299,28 @@ class StatTestCalculator:
         plot_background: bool = True,
         plot_data: bool = True,
     ) -> "Figure":
-        """Show, and save to ``path``, the data over the signal and the background."""
+        """Show the data over the stacked signal and background.
+
+        A histogram or uncertainty that is left out takes its value from the calculator.
+
+        Args:
+            data: The observed counts.
+            signal_hist: The expected signal yields.
+            background_hist: The expected background yields.
+            delta: The relative uncertainty of the background.
+            delta_s: The relative uncertainty of the signal.
+            path: A file to save the plot to. A name without a suffix gets ``.png``.
+            plot_signal: Whether to draw the signal.
+            plot_background: Whether to draw the background.
+            plot_data: Whether to draw the data.
+
+        Returns:
+            The matplotlib figure.
+
+        Raises:
+            InputError: If a signal or background to be drawn is missing, the bins do not match, or
+                ``path`` cannot be written.
+        """
         import stc_hep.plot as plot
 
         found = self._histograms(signal_hist, background_hist, data)
@@ -206,7 +331,7 @@ class StatTestCalculator:
         return _show(plot.stack(inputs.yields(plot_signal, plot_background)), path)
 
     def _histograms(self, *given: Any) -> dict[str, Template]:
-        """The signal, background and data that are given, and otherwise those that are kept."""
+        """Return the given signal, background and data as templates, or else the stored ones."""
         found = {}
         for (name, attribute), new in zip(_ATTRIBUTES.items(), given, strict=True):
             source = getattr(self, attribute) if new is None else new
@@ -263,6 +388,7 @@ class StatTestCalculator:
         return result.p_value, result.z
 
     def _toy_limit(self, model: Model, statistic: Any, toys: Toys) -> float | None:
+        """Test the points of ``ul_grid`` in rising order, and return the first excluded one."""
         check_level(self.cl, self.criterion, above=0.5)
         grid = np.linspace(0, 5, 11) if self.ul_grid is None else amount("ul_grid", self.ul_grid)
         if not grid.any():

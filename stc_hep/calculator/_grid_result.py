@@ -1,4 +1,4 @@
-"""The tests along the calculator's grid of mu, as the result of a limit."""
+"""The conversion of the calculator's hypothesis tests on a grid of mu into a `LimitResult`."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from stc_hep.inference.results import HypotestResult, LimitResult, LimitScan
 def as_limit(
     tests: list[HypotestResult], limit: float | None, cl: float, criterion: Criterion
 ) -> LimitResult:
-    """The scan as far as it went. It stops at the observed limit, so it has no expected ones."""
+    """Return the tests made so far as a `LimitResult`.
+
+    The scan stops at the observed limit, so the result has no expected limits.
+    """
     first, last = tests[0], tests[-1]
     expected = [test.expected if criterion == "cls" else test.expected_clsb for test in tests]
     return LimitResult(

@@ -1,4 +1,14 @@
-"""The histograms and uncertainties of a `StatTestCalculator`, in the terms of the other layers."""
+"""The histograms and uncertainties of a `StatTestCalculator`, turned into models and formulas.
+
+In toys, a relative uncertainty delta multiplies a yield by a random factor of mean 1 and standard
+deviation delta, as in the paper that `_calculator.py` cites. The factor is Gaussian or lognormal.
+The lognormal of `ModelBuilder` has median 1, so the yield is rescaled to make the mean 1:
+
+    factor = exp(sigma * theta - sigma^2 / 2),    sigma^2 = ln(1 + delta^2),
+
+where theta is a nuisance parameter with a unit Gaussian constraint. In asymptotic results, the
+background is instead constrained by a control region with 1 / delta^2 events.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -21,20 +31,25 @@ from stc_hep.model.templates import (
 )
 
 _LEAST_MEAN = 1e-9
+"""The floor on an expected count, which keeps the logarithm of the likelihood ratio finite."""
+
 _LEAST_DELTA = 1e-6
+"""The floor on delta, which keeps the 1 / delta^2 events of a control region finite."""
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
-    """Return ``value`` if it is one of ``options``."""
+    """Return ``value`` if it is one of ``options``, and otherwise raise `InputError`."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
     return value
 
 
 class Inputs:
-    """Checked histograms, named as the calculator's arguments, and their uncertainties.
+    """The calculator's histograms and uncertainties, checked and with their bins matched.
 
-    ``is_reordered`` says that the histograms were first given with their bins in different orders.
+    The keys of ``histograms`` are the names of the calculator's arguments. ``is_reordered`` says
+    that the histograms were first given with their bins in different orders, so that a plain array
+    of uncertainties cannot be matched to them.
     """
 
     def __init__(
@@ -56,6 +71,7 @@ class Inputs:
         self.delta, self.delta_s = self._width("delta", delta), self._width("delta_s", delta_s)
 
     def _width(self, name: str, given: Any) -> Array:
+        """Return a relative uncertainty as an array with one entry, or with one for each bin."""
         if is_histogram(given) and len(given.axes) == 1:
             given = as_template(given, name)
         if isinstance(given, Template):
@@ -74,14 +90,21 @@ class Inputs:
     def closed_form(
         self, independent: Callable[..., Any], shared: Callable[..., Any], **options: Any
     ) -> float:
-        """The formula for a control region per bin, or that for one that the bins share."""
+        """Evaluate the closed form that matches the correlation of the background uncertainty.
+
+        ``independent`` is the formula for one control region per bin, and ``shared`` is the formula
+        for one control region that all bins share.
+        """
         s, b = self.signal.values, self.background.values
         if self.per_bin or not self.delta.any():
             return float(independent(s, b, delta=self.delta, axis=0, **options))
         return float(shared(s, [b], [self.delta**-2], **options))
 
     def model(self, prior: str | None, *, control_region: bool = False) -> Model:
-        """The model with factors of mean 1, or with a control region for the background."""
+        """Build the model, in which each uncertainty is a factor of mean 1 that follows ``prior``.
+
+        With ``control_region``, the background is constrained by a control region instead.
+        """
         builder = ModelBuilder()
         signal = self._vary(builder, "signal", self.signal, self.delta_s, prior)
         background = self.background.values
@@ -116,7 +139,10 @@ class Inputs:
         return np.asarray(nominal.values * np.exp(-variance / 2))
 
     def nominal_ratio(self) -> Statistic:
-        """The likelihood ratio at the nominal yields: of mu to 0 or, to test 0, of 0 to 1."""
+        """Return the statistic -2 ln(L(mu) / L(0)) at the nominal yields, without any fit.
+
+        To test mu = 0, it is -2 ln(L(0) / L(1)).
+        """
         s, b = self.signal.values, self.background.values
 
         def ratio(data: Datasets, mu: float) -> Array:
@@ -126,7 +152,7 @@ class Inputs:
         return Statistic(ratio, vectorized=True, name="clsb")
 
     def yields(self, signal: bool, background: bool) -> YieldsResult:
-        """The chosen processes as they were given, with their uncertainties."""
+        """Return the input yields of the chosen processes and their uncertainties, for a plot."""
         parts = {"Signal": (self.signal, self.delta_s), "Background": (self.background, self.delta)}
         chosen = [name for name, shown in zip(parts, (signal, background), strict=True) if shown]
         processes = {name: parts[name][0].values for name in chosen}
