@@ -1,12 +1,13 @@
 """Plots of results in mplhep's CMS style.
 
-Each function takes a result and returns the matplotlib figure, and none changes the global
-rcParams. All take ``ax``, the axes to draw into, and ``label``, a `Label`. A plot with two panels
-splits ``ax``, or takes a pair of axes.
+Each plotting function takes a result and returns a matplotlib figure, without changing the global
+rcParams. All of them accept ``ax``, the axes to draw into, and ``label``, a `Label` that names the
+experiment. A plot with two panels splits ``ax``, or takes a pair of axes.
 
 To read the code, start with `_canvas.py`, which makes the axes. `_limits.py` draws limits and
-p-values, with the smoothing of `_band.py`, `_stack.py` data over the prediction, `_nuisances.py`
-pulls and impacts, `_distribution.py` toys, `_scan.py` scans and `_comparison.py` several methods.
+p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data over the prediction,
+`_nuisances.py` pulls and impacts, `_distribution.py` the distributions of test statistics,
+`_scan.py` likelihood scans, and `_comparison.py` the results of several methods.
 """
 
 from ._canvas import Label

@@ -1,8 +1,17 @@
 """Smooth expected curves through the noisy points of a toy scan, for drawing only.
 
-Each curve is turned into ``Z = Phi^-1(1 - CLs / 2)``, which is nearly a straight line in mu. It is
-then replaced by the simplest spline that agrees with the points within their Monte Carlo errors
-(Dierckx, Curve and Surface Fitting with Splines, 1993). Steps beyond the errors are kept.
+Each expected curve of CLs (or CLs+b) is transformed to
+
+    Z = Phi^-1(1 - CLs / 2),
+
+where Phi is the standard normal distribution function, because Z is nearly a straight line in mu. Z
+is then replaced by the simplest spline that agrees with the n points within their Monte Carlo
+errors, which means
+
+    chi^2 <= n + 2 sqrt(2 n).
+
+Steps that are larger than the errors are therefore kept. The transformation is our own choice. The
+spline is SciPy's ``splrep``; see P. Dierckx, Curve and Surface Fitting with Splines, 1993.
 """
 
 import math
@@ -16,13 +25,19 @@ from stc_hep.common import Array
 from stc_hep.inference.results import LimitScan
 
 EMPTY_TAIL = 3.0
-"""The 95% upper bound from an empty tail, in units of its error, which is that of one toy."""
+"""The 95% upper bound on a p-value with no toy in its tail, in units of its error.
+
+That error is the contribution of one toy, and the 95% Poisson limit for no events is about 3.
+"""
 
 _TINY = 1e-300
 
 
 def expected_curves(scan: LimitScan, quantiles: Sequence[float]) -> tuple[Array, Array]:
-    """Signal strengths, and a row of the expected criterion at them for each quantile."""
+    """Return signal strengths, and the expected CLs or CLs+b there with a row for each quantile.
+
+    Curves from toys are smoothed, and are kept from crossing each other.
+    """
     if scan.expected_error is None or len(scan.mu) < 2:
         return scan.mu, scan.expected
     pairs = zip(scan.expected, scan.expected_error, strict=True)
@@ -35,14 +50,16 @@ def expected_curves(scan: LimitScan, quantiles: Sequence[float]) -> tuple[Array,
 
 
 def _z(values: Array) -> Array:
+    """Return Z = Phi^-1(1 - CLs / 2) for values of CLs."""
     return np.asarray(-ndtri(np.clip(values, _TINY, 1.0) / 2))
 
 
 def _smoothed(mu: Array, values: Array, errors: Array) -> Array:
-    """Z at each point of one curve.
+    """Return the smoothed Z at each point of one expected curve.
 
-    An empty tail only bounds the criterion, and a logarithmic axis would show its 0 as a cliff.
-    From the first one on, Z grows in proportion to mu, as far as those bounds allow.
+    A point with no toy in the tail gives only an upper bound on CLs, and its value of 0 would look
+    like a sudden drop on a logarithmic axis. From the first such point on, Z is therefore taken to
+    grow in proportion to mu, or faster where those bounds require it.
     """
     z, is_empty = _z(values), values == 0
     end = int(is_empty.argmax()) if is_empty.any() else len(mu)

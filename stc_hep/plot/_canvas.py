@@ -1,7 +1,8 @@
-"""Axes in the CMS style, without touching the global rcParams.
+"""Axes in the CMS style, made without changing the global rcParams.
 
-Matplotlib reads some rcParams only when a figure is drawn, which is after our context has ended.
-So fonts and ticks are also set on the artists themselves.
+The style applies only inside the ``with`` block of `canvas`. Matplotlib reads some rcParams only
+when a figure is rendered, which is after that block has ended. So fonts and ticks are also set on
+the artists themselves.
 """
 
 import functools
@@ -45,13 +46,25 @@ _GRIDS: dict[Split, dict[str, Any]] = {
 @checked
 @dataclass(frozen=True, kw_only=True)
 class Label:
-    """The line above a plot. Nothing is shown that you do not give.
+    """The line of text above a plot. Only the parts that you give are shown.
 
     Attributes:
         experiment: The name in bold, such as ``"CMS"``.
-        status: The words after it, such as ``"Private work"``.
+        status: The words in italics after the name, such as ``"Private work"``.
         lumi: The integrated luminosity in inverse femtobarns.
         energy: The centre-of-mass energy in TeV.
+
+    Raises:
+        InputError: If ``lumi`` or ``energy`` is not a positive, finite number.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> model = builder.add_data([62, 33]).build()
+        >>> label = stc.plot.Label(experiment="CMS", status="Private work", energy=13.6)
+        >>> figure = stc.plot.stack(stc.yields(model), label=label)
+        >>> [text.get_text() for text in figure.axes[0].texts]
+        ['CMS', 'Private work', '13.6 TeV']
     """
 
     experiment: str = ""
@@ -67,7 +80,10 @@ class Label:
 
 
 def drawing(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Check a plot's arguments, and explain the failure on numbers that no axis can show."""
+    """Decorate a plotting function, to check its arguments and explain its failures.
+
+    Numbers that no axis can show raise an `InputError`, and the unfinished figure is closed.
+    """
 
     @functools.wraps(function)
     def draw(*args: _P.args, **options: _P.kwargs) -> _R:
@@ -89,7 +105,7 @@ def drawing(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def figure_of(ax: Axes) -> Figure:
-    """The figure that holds ``ax``, also from inside a subfigure."""
+    """Return the top-level figure of ``ax``, even if ``ax`` is in a subfigure."""
     return ax.figure.figure
 
 
@@ -101,7 +117,10 @@ def canvas(
     size: tuple[float, float] = SIZE,
     split: Split | None = None,
 ) -> Iterator[list[Axes]]:
-    """Yield one styled axes, or two if ``split`` says where the second goes."""
+    """Yield a list of styled axes to draw into, and write ``label`` above them afterwards.
+
+    The list has one entry, or two if ``split`` says where the second panel goes.
+    """
     given = [] if target is None else list(np.ravel(np.asarray(target, dtype=object)))
     if len(given) > 1 + bool(split) or not all(isinstance(ax, Axes) for ax in given):
         raise InputError(f"ax must be one matplotlib Axes{' or a pair of them' * bool(split)}.")
@@ -115,16 +134,17 @@ def canvas(
             _join(axes[0], axes[1], split)
         yield axes
         for ax in axes:
-            if _has_power(ax.xaxis):  # It stands where the title would.
+            if _has_power(ax.xaxis):  # The power of ten stands where the axis title would.
                 ax.xaxis.labelpad = font_size()
         _draw_label(axes[0], axes[-1 if split == "beside" else 0], label or Label())
 
 
 def grid(count: int) -> list[Axes]:
-    """The axes of a new figure with ``count`` plots of the usual size."""
+    """Return the axes of a new figure with ``count`` plots of the usual size."""
     columns = math.ceil(math.sqrt(count)) if count > 3 else count
     rows = math.ceil(count / columns)
-    # Fixed margins: a layout engine would be slow, and would resize the axes under their legends.
+    # The margins are fixed, since a layout engine would be slow, and would resize the axes after
+    # their legends have been fitted.
     (width, height), (left, bottom, right, top) = (7.4, 7.6), (1.25, 0.95, 0.3, 0.55)
     figure = plt.figure(figsize=(width * columns, height * rows), layout="none")
     cells = figure.add_gridspec(
@@ -141,17 +161,17 @@ def grid(count: int) -> list[Axes]:
 
 
 def font_size() -> float:
-    """The size of the axis titles of the canvas that is being drawn, in points."""
+    """Return the font size of the axis titles of the current `canvas`, in points."""
     return float(mpl.rcParams["font.size"])
 
 
 def inches(ax: Axes) -> tuple[float, float]:
-    """The width and height of ``ax``."""
+    """Return the width and height of ``ax`` in inches."""
     return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
 
 
 def name_ticks(ax: Axes, places: Sequence[float], names: Sequence[str]) -> None:
-    """Put names in place of numbers on the x axis, upright if they would not fit side by side."""
+    """Put names in place of numbers on the x axis, rotated if they would not fit side by side."""
     upright = len(names) * max(map(len, names)) > 55
     size = font_size() * min(0.83, 20 / len(names))
     ax.set_xticks(places, names, rotation=90 * upright, fontsize=size)
@@ -167,6 +187,7 @@ def lay_out(ax: Axes) -> None:
 
 
 def _font_size(ax: Axes) -> float:
+    """Return a font size that suits the size of the user's axes."""
     lay_out(ax)
     width, height = inches(ax)
     return min(max(3.8 * min(width, 1.1 * height), 7.0), _FONT_SIZE)
@@ -187,7 +208,7 @@ def _style(size: float) -> Any:
 
 
 def _split(ax: Axes, split: Split) -> Axes:
-    """Shrink ``ax``, and return new axes in the space that it gives up."""
+    """Shrink ``ax``, and return new axes in the space that is freed."""
     cell = ax.get_subplotspec()
     if cell is not None:
         halves = cell.subgridspec(**_GRIDS[split])
@@ -200,6 +221,7 @@ def _split(ax: Axes, split: Split) -> Axes:
 
 
 def _join(first: Axes, second: Axes, split: Split) -> None:
+    """Make two panels share an axis, and hide the tick labels between them."""
     if split == "below":
         if not first.get_shared_x_axes().joined(first, second):
             second.sharex(first)
@@ -212,7 +234,7 @@ def _join(first: Axes, second: Axes, split: Split) -> None:
 
 
 def style_text(ax: Axes) -> None:
-    """Fix the fonts of the ticks and titles of ``ax``."""
+    """Set the fonts of the tick labels and axis titles of ``ax``."""
     size = font_size()
     ax.tick_params(which="both", labelsize=0.83 * size, labelfontfamily=_FONTS, pad=size / 3)
     for axis in (ax.xaxis, ax.yaxis):
@@ -221,6 +243,7 @@ def style_text(ax: Axes) -> None:
 
 
 def _dress(ax: Axes) -> None:
+    """Give ``ax`` the fonts, ticks and frame of the style."""
     size = font_size()
     style_text(ax)
     ax.minorticks_on()
@@ -236,7 +259,7 @@ def _dress(ax: Axes) -> None:
 
 
 def _has_power(axis: Axis) -> bool:
-    """Whether a common power of ten is written at the end of an axis."""
+    """Return whether a common power of ten is written at the end of an axis."""
     formatter = axis.get_major_formatter()
     formatter.set_locs(list(axis.get_majorticklocs()))
     return bool(formatter.get_offset())

@@ -1,4 +1,4 @@
-"""The same quantity from several methods or tools."""
+"""A plot that compares one quantity between several methods or tools."""
 
 from collections.abc import Collection, Mapping
 from itertools import cycle
@@ -46,20 +46,39 @@ def comparison(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The results of several methods or tools, above their ratios to one of them.
+    """Plot the results of several methods or tools, above their ratios to one of them.
 
     Args:
-        x: The numbers, or the names of the cases, at which they are compared.
+        x: The numbers, or the names of the cases, at which the methods are compared.
         values: For each method, one value for each ``x``. None or NaN leaves a gap.
-        errors: The uncertainties, for those methods that have any. Those of the reference are a
-            band in the ratio panel.
-        reference: The method to divide by. By default, the first.
+        errors: The uncertainties, for those methods that have any. Those of the reference are drawn
+            as a band in the ratio panel.
+        reference: The method to divide by. The default is the first.
         xlabel: The title of the x axis.
         ylabel: The title of the y axis.
         title: The heading of the legend.
-        log: Use a logarithmic y axis.
-        ax: The axes to draw into.
-        label: The experiment, luminosity and energy.
+        log: Whether the y axis is logarithmic.
+        ax: The axes to split into the two panels, or a pair of axes. By default a new figure is
+            made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If ``x`` or ``values`` is empty, a method does not have one number for each
+            ``x``, or ``reference`` or ``errors`` names a method that is not in ``values``.
+
+    Example:
+        The simple estimate s / sqrt(b) overstates the significance of a large signal.
+
+        >>> import stc_hep as stc
+        >>> signals = [10, 30, 50]
+        >>> values = {"Asimov": stc.formulas.z_discovery(signals, 100), "Simple": [1, 3, 5]}
+        >>> values["Asimov"].round(2).tolist()
+        [0.98, 2.87, 4.65]
+        >>> figure = stc.plot.comparison(signals, values, xlabel="Signal events", ylabel="Z")
+        >>> stc.plot.save(figure, "comparison.pdf")
     """
     x = list(x)
     if not values or not x:
@@ -88,6 +107,7 @@ def comparison(
 
 
 def _column(name: str, given: Any, size: int) -> Array:
+    """Return ``size`` numbers as an array, with NaN for those that are missing or infinite."""
     try:
         column = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):

@@ -26,8 +26,11 @@ from ._text import CRITERIA, MU, estimate, literal, math
 Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult
 
 _ROUNDING = 1e-6
+"""The fraction of a bin width that is allowed for rounding errors at a bin edge."""
+
 _FIT_TIE = 2e-4
-"""The toy p-values take fitted statistics this close for equal."""
+"""Fitted statistics that differ by less than this count as equal, as in the toy p-values."""
+
 _SYMBOLS = {
     "q0": math("q_0"),
     "q": math(r"q_\mu"),
@@ -41,7 +44,10 @@ _SYMBOLS = {
 
 @dataclass(frozen=True)
 class _Hypothesis:
-    """``tail`` is the asymptotic probability of a statistic at or above its argument."""
+    """One hypothesis to draw, with its toys, its asymptotic distribution or both.
+
+    ``tail(q)`` is the asymptotic probability that the statistic is at least ``q``.
+    """
 
     name: str
     colour: str
@@ -53,17 +59,37 @@ class _Hypothesis:
 def distribution(
     result: Test, *, bins: int = 50, log: bool = True, ax: Target = None, label: Label | None = None
 ) -> Figure:
-    """The test statistic under each hypothesis, with the observed value and the tail beyond it.
+    """Plot the distribution of the test statistic under each hypothesis.
 
-    Toys, with their weights, are histograms. The asymptotic distribution, where the statistic has
-    one, is a curve of the probability in each bin.
+    The observed value is a vertical line, and the tail beyond it is shaded. Toys are drawn as
+    histograms, with their weights if they have any. If the statistic has an asymptotic
+    distribution, that is drawn as a curve of the probability in each bin.
 
     Args:
-        result: From `stc_hep.significance`, `stc_hep.hypotest` or `stc_hep.goodness_of_fit`.
-        bins: About how many bins to draw. The end bins include the toys beyond them.
-        log: Use a logarithmic y axis.
-        ax: The axes to draw into.
-        label: The experiment, luminosity and energy.
+        result: The result of `stc_hep.significance`, `stc_hep.hypotest` or
+            `stc_hep.goodness_of_fit`.
+        bins: The approximate number of bins. The first and last include the toys beyond them.
+        log: Whether the y axis is logarithmic.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If ``bins`` is not between 2 and 10000, or the result has neither toys nor an
+            asymptotic distribution.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> result = stc.significance(model, method=stc.Toys(2000, seed=1))
+        >>> figure = stc.plot.distribution(result)
+        >>> stc.plot.save(figure, "q0.pdf")
+        >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        ['μ = 0, asymptotic', 'μ = 0, toys', 'μ = 0, tail', 'Observed: 5.86']
     """
     if not 2 <= bins <= 10_000:
         raise InputError(f"bins must be a whole number from 2 to 10000, not {bins!r}.")
@@ -90,6 +116,7 @@ def distribution(
 
 
 def _hypotheses(result: Test) -> list[_Hypothesis]:
+    """Return the hypotheses of a test, with the tested one first."""
     if isinstance(result, GoodnessOfFitResult):
         freedom = result.settings.get("degrees_of_freedom")
         chi_square = (lambda q: chdtrc(freedom, np.maximum(q, 0))) if freedom else None
@@ -111,13 +138,16 @@ def _hypotheses(result: Test) -> list[_Hypothesis]:
 
 
 def _survival(name: str, value: Array, **options: Any) -> Array:
-    """With the probability of a best fit at its bound, which lies at exactly zero."""
+    """Return the asymptotic probability that the statistic is at least ``value``.
+
+    This includes the probability at exactly zero, which comes from best fits at their bound.
+    """
     can_be_negative = name == "tevatron"
     return np.where((value > 0) | can_be_negative, survival(name, value, **options), 1.0)
 
 
 def _edges(result: Test, hypotheses: list[_Hypothesis], bins: int) -> tuple[Array, int]:
-    """Equal bins with the observed value on an edge, and the number of that edge."""
+    """Return the edges of equal bins, one of which is the observed value, and that edge's index."""
     values = np.concatenate([[], *(h.toys.values for h in hypotheses if h.toys is not None)])
     values = values[np.isfinite(values)]
     if values.size:
@@ -129,7 +159,7 @@ def _edges(result: Test, hypotheses: list[_Hypothesis], bins: int) -> tuple[Arra
         low = -high if result.settings.get("statistic") == "tevatron" else 0.0
     observed = float(np.nan_to_num(result.statistic, posinf=high, neginf=low))
     if result.toys is not None and result.toys.weights is not None and observed > low:
-        high = min(high, observed + (observed - low) / 2)  # Further out, they weigh nothing.
+        high = min(high, observed + (observed - low) / 2)  # Toys beyond have tiny weights.
     low, high = min(low, observed), max(high, observed + 0.2 * (observed - low))
     width = (high - low) / bins or 1 / bins
     if low >= 0 and observed > width / 2:  # Then zero can be an edge too.
@@ -158,7 +188,7 @@ def _draw(ax: Axes, hypothesis: _Hypothesis, edges: Array, first: int, entries: 
 
 
 def _fractions(toys: ToyDistribution, edges: Array) -> Array:
-    """The share of the toys in each bin. A toy that ties with an edge lies above it."""
+    """Return the fraction of the toys in each bin. A toy on an edge counts in the bin above."""
     fitted = ~np.isnan(toys.values)
     weights = None if toys.weights is None else toys.weights[fitted]
     tie = min(_FIT_TIE, (edges[1] - edges[0]) / 100)
@@ -167,7 +197,7 @@ def _fractions(toys: ToyDistribution, edges: Array) -> Array:
 
 
 def _floor(heights: list[Array], hypotheses: list[_Hypothesis], first: int) -> float:
-    """The foot of a logarithmic axis: low enough for one plain toy, and for the tail's start."""
+    """Return a foot for the log axis that shows one unweighted toy and the tail's first bin."""
     tested = heights[0][first:]
     counts = [len(h.toys.values) for h in hypotheses if h.toys is not None]
     start = tested[tested > 0][:1].min(initial=1.0)
@@ -175,6 +205,7 @@ def _floor(heights: list[Array], hypotheses: list[_Hypothesis], first: int) -> f
 
 
 def _summary(result: Test) -> str:
+    """Return the title of the legend, which gives CLs, or the p-value and the significance."""
     if isinstance(result, HypotestResult):
         return f"{CRITERIA['cls']} {estimate(result.cls, result.cls_error, 'cls' in result.bounds)}"
     if result.p_value is None:

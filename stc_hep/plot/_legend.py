@@ -10,10 +10,10 @@ from matplotlib.legend import Legend
 from ._canvas import font_size, lay_out
 
 Entries = list[tuple[Any, str]]
-"""Pairs of an artist and its text."""
+"""The entries of a legend, as pairs of a matplotlib artist and its text."""
 
 _WIDEST, _TALLEST = 0.92, 0.42
-"""The largest legend, as fractions of its axes."""
+"""The largest width and height of a legend, as fractions of its axes."""
 
 
 def legend(
@@ -23,10 +23,10 @@ def legend(
     *,
     ticks_up_to: float | None = None,
 ) -> None:
-    """Put a legend at the top, and raise the y range until all that is drawn lies below it.
+    """Put a legend at the top, and extend the y range until all that is drawn lies below it.
 
-    The y range must already fit the data. ``ticks_up_to=1`` keeps the ticks of a probability out
-    of the added room.
+    The y range must already fit the data. Ticks above ``ticks_up_to`` are removed, so that the axis
+    of a probability shows none above 1 in the added space.
     """
     lay_out(ax)  # Long tick labels shrink the axes.
     height = _fit(ax, entries, title)
@@ -39,7 +39,7 @@ def legend(
 
 
 def _fit(ax: Axes, entries: Sequence[tuple[Any, str]], title: str) -> float:
-    """Place the legend in the largest font that fits, and return its share of the height."""
+    """Place the legend in the largest font that fits, and return its share of the axes' height."""
     for scale in (0.78, 0.68, 0.58, 0.48):
         for columns in range(min(4, (len(entries) + 3) // 4) or 1, 0, -1):
             box = _place(ax, entries, title, scale * font_size(), columns).get_window_extent()
@@ -51,6 +51,7 @@ def _fit(ax: Axes, entries: Sequence[tuple[Any, str]], title: str) -> float:
 
 
 def _end_ticks(ax: Axes, last: float) -> None:
+    """Remove the ticks of the y axis above ``last``."""
     ticks = {minor: np.array(ax.get_yticks(minor=minor)) for minor in (False, True)}
     low, high = ax.get_ylim()
     for minor, places in ticks.items():

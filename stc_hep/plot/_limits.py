@@ -29,9 +29,33 @@ from ._legend import Entries, legend
 
 @drawing
 def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = None) -> Figure:
-    """CLs or CLs+b against the signal strength, with the expected bands and the crossing.
+    """Plot CLs or CLs+b against the signal strength, with the expected bands and the limit.
 
-    Bands from toys are smoothed within their Monte Carlo errors. ``result.scan`` has the points.
+    The limit is where the curve crosses 1 - CL. Bands from toys are smoothed within their Monte
+    Carlo errors; the points themselves are in ``result.scan``.
+
+    Args:
+        result: The result of `stc_hep.upper_limit` or `stc_hep.formula_limit`.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> figure = stc.plot.limit_scan(stc.upper_limit(model))
+        >>> stc.plot.save(figure, "limit.pdf")
+        >>> print(figure.axes[0].get_legend().get_title().get_text())
+        Upper limit at 95% CL (asymptotic)
+        observed: μ < 1.98
+        expected: μ < 0.9...
     """
     scan, level, poi = result.scan, 1 - result.cl, _text.symbol(result.poi)
     floor = level / 50
@@ -53,7 +77,32 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
 
 @drawing
 def interval(result: IntervalResult, *, ax: Target = None, label: Label | None = None) -> Figure:
-    """The p-value against the signal strength, and the Feldman-Cousins interval that it gives."""
+    """Plot the p-value against the signal strength, with the Feldman-Cousins interval.
+
+    The interval holds the signal strengths whose p-value is above 1 - CL.
+
+    Args:
+        result: The result of `stc_hep.feldman_cousins`.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+
+    Example:
+        Nine events are observed over a background of three.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [1]).add_background("bkg", [3])
+        >>> model = builder.add_data([9]).build()
+        >>> result = stc.feldman_cousins(model, cl=0.9, method=stc.Toys(10_000, seed=1))
+        >>> [round(end) for end in result.interval]
+        [2, 12]
+        >>> stc.plot.save(stc.plot.interval(result), "interval.pdf")
+    """
     level, (low, high) = 1 - result.cl, result.interval
     with canvas(ax, label) as (axes,):
         points = axes.errorbar(
@@ -79,9 +128,32 @@ def brazil(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The observed and expected limits against the mass.
+    """Plot the observed and expected upper limits against the mass, with the expected bands.
 
-    The y axis is logarithmic if the limits span more than a factor of 30, or if ``log`` says so.
+    Args:
+        result: The result of `stc_hep.mass_scan`.
+        xlabel: The title of the x axis, in which ``$...$`` is math.
+        log: Whether the y axis is logarithmic. By default it is if the limits span more than a
+            factor of 30.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> def counting(signal, observed):
+        ...     builder = stc.ModelBuilder().add_signal("sig", [signal])
+        ...     return builder.add_background("bkg", [100]).add_data([observed]).build()
+        >>> models = {200: counting(40, 95), 300: counting(20, 130), 400: counting(10, 104)}
+        >>> scan = stc.mass_scan(models)
+        >>> [round(limit.observed, 1) for limit in scan.limits]
+        [0.4, 2.5, 2.4]
+        >>> stc.plot.save(stc.plot.brazil(scan, xlabel="$m_X$ [GeV]"), "limits.pdf")
     """
     first = result.limits[0]
     expected = np.array([limit.expected for limit in result.limits], dtype=float).T
@@ -114,7 +186,33 @@ def brazil(
 def p_values(
     result: MassScanResult, *, xlabel: str = "Mass", ax: Target = None, label: Label | None = None
 ) -> Figure:
-    """The local p-value against the mass, with lines at whole numbers of standard deviations."""
+    """Plot the local p-value against the mass, with lines at whole numbers of sigma.
+
+    A p-value that is only an upper bound, as when no toy is in the tail, is marked by a triangle.
+
+    Args:
+        result: The result of `stc_hep.mass_scan`.
+        xlabel: The title of the x axis, in which ``$...$`` is math.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> def counting(signal, observed):
+        ...     builder = stc.ModelBuilder().add_signal("sig", [signal])
+        ...     return builder.add_background("bkg", [100]).add_data([observed]).build()
+        >>> models = {200: counting(40, 95), 300: counting(20, 130), 400: counting(10, 104)}
+        >>> scan = stc.mass_scan(models)
+        >>> [round(test.z, 1) for test in scan.significances]
+        [0.0, 2.9, 0.4]
+        >>> stc.plot.save(stc.plot.p_values(scan, xlabel="$m_X$ [GeV]"), "p_values.pdf")
+    """
     tests = result.significances
     smallest = 1e-250
     values = np.maximum([test.p_value for test in tests], smallest)
@@ -142,11 +240,15 @@ def p_values(
 
 
 def _observed(data: str) -> str:
+    """Return the legend's name for the dataset: "Observed", or the name of the pseudo-data."""
     return "Observed" if data == "observed" else _text.literal(data, 28)
 
 
 def _scan_range(result: LimitResult) -> tuple[float, float]:
-    """The scan as far as it matters, with margins that keep limits and points off the frame."""
+    """Return the range of mu to show, with margins that keep limits and points off the frame.
+
+    If all expected limits were found, the range ends at most 30% beyond the largest limit.
+    """
     mu = result.scan.mu
     reached = [limit for limit in (result.observed, *result.expected) if limit is not None]
     end = min(mu[-1], math.inf if None in result.expected else 1.3 * max(reached) or math.inf)
@@ -157,7 +259,7 @@ def _scan_range(result: LimitResult) -> tuple[float, float]:
 
 
 def _draw_observed(ax: Axes, scan: LimitScan, name: str, floor: float) -> Entries:
-    """The observed curve. Points whose tail holds no toy are drawn apart, as upper bounds."""
+    """Draw the observed curve. Points with no toy in the tail are drawn as upper bounds."""
     if scan.observed is None:
         return []
     values, errors = np.maximum(scan.observed, floor / 10), scan.observed_error
@@ -174,7 +276,7 @@ def _draw_observed(ax: Axes, scan: LimitScan, name: str, floor: float) -> Entrie
 
 
 def _draw_bands(ax: Axes, x: Array, rows: Array, quantiles: Sequence[float]) -> Entries:
-    """Bands between the quantiles from the outside in, and a line for one that is left over."""
+    """Draw a band between each pair of quantiles, outermost first, and a line for a middle one."""
     if len(x) == 1:
         x, rows = x + np.array([-0.05, 0.05]) * (abs(x) or 1), np.repeat(rows, 2, axis=1)
     order = np.argsort(quantiles).tolist()
@@ -193,7 +295,7 @@ def _draw_bands(ax: Axes, x: Array, rows: Array, quantiles: Sequence[float]) -> 
 
 
 def _mark_limits(ax: Axes, result: LimitResult, floor: float) -> list[str]:
-    """Drop a line from the observed and the median crossing, and return their values as text."""
+    """Draw vertical lines at the observed and median expected limits, and return their captions."""
     marks = [("observed", result.observed, result.observed_error, "-")]
     if 0.5 in result.quantiles:
         median = result.quantiles.index(0.5)
@@ -208,6 +310,7 @@ def _mark_limits(ax: Axes, result: LimitResult, floor: float) -> list[str]:
 
 
 def _set_x_range(ax: Axes, low: float, high: float) -> None:
+    """Set the range of the x axis, and widen it if it is a single point."""
     ax.set_xlim(
         (low, high) if high > low else (low - 0.1 * (abs(low) or 1), low + 0.1 * (abs(low) or 1))
     )
@@ -222,6 +325,7 @@ def _draw_mass_axis(ax: Axes, result: MassScanResult, title: str) -> None:
 
 
 def _draw_sigmas(ax: Axes, floor: float) -> None:
+    """Draw lines at the p-values of 1, 2, ... sigma, or at every fifth if there are over eight."""
     sigmas = np.arange(1, 38)
     sigmas = sigmas[ndtr(-sigmas) > floor]
     for z in sigmas if len(sigmas) <= 8 else sigmas[4::5]:

@@ -1,4 +1,4 @@
-"""What the nuisance parameters do in a fit."""
+"""Plots of the nuisance parameters of a fit: pulls, impacts, uncertainties and correlations."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -35,8 +35,13 @@ from ._canvas import (
 from ._text import SIGMA, display_names, plus_minus, symbol
 
 _ROW_HEIGHT = 0.27
+"""The height of one parameter's row, in inches."""
+
 _MOST_ROWS = 500
+
 _MOST_NUMBERS = 16
+"""The largest number of parameters for which the correlations are also written as numbers."""
+
 _PULL = f"(fit \N{MINUS SIGN} pre-fit) / pre-fit {SIGMA}"
 
 
@@ -49,11 +54,37 @@ def pulls(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The shift and the fitted error of each nuisance, in units of its constraint's width.
+    """Plot the shift and the fitted error of each nuisance parameter.
 
-    An unconstrained nuisance shows its fitted value. Of more than ``top`` nuisances, those that
-    the fit pulls or constrains most are shown; ``top=None`` shows all. An open marker has no error,
-    as at a bound. ``names`` gives the text to show for a parameter, in which ``$...$`` is math.
+    Both are in units of the width of the parameter's constraint. For an unconstrained parameter,
+    the fitted value is written out instead. An open marker means that the parameter has no error,
+    for example because it is at a bound.
+
+    Args:
+        result: The result of `stc_hep.fit`.
+        top: The largest number of parameters to show, or None for all. If there are more, those
+            that the fit pulls or constrains most are shown.
+        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
+            an entry keeps its own name.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If there are no nuisance parameters, ``top`` is not positive, or the plot would
+            have more than 500 rows.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> figure = stc.plot.pulls(stc.fit(model), names={"lumi": "Luminosity"})
+        >>> stc.plot.save(figure, "pulls.pdf")
+        >>> [text.get_text() for text in figure.axes[0].get_yticklabels()]
+        ['bkg_norm', 'Luminosity']
     """
     rows = {name: p for name, p in result.parameters.items() if name not in result.intervals}
     total, count = len(rows), _count(top, len(rows))
@@ -79,9 +110,36 @@ def impacts(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The ``top`` nuisances that move the parameter of interest most, beside their pulls.
+    """Plot the impacts of the nuisance parameters on the parameter of interest, and their pulls.
 
-    ``names`` is as for `pulls`.
+    An impact is the shift of the parameter of interest when one nuisance parameter is fixed at an
+    end of its post-fit one-sigma interval. The largest impact is at the top.
+
+    Args:
+        result: The result of `stc_hep.impacts`.
+        top: The largest number of parameters to show, or None for all.
+        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
+            an entry keeps its own name.
+        ax: The axes to split into the two panels, or a pair of axes. By default a new figure is
+            made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If there are no nuisance parameters, ``top`` is not positive, or the plot would
+            have more than 500 rows.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> figure = stc.plot.impacts(stc.impacts(model))
+        >>> stc.plot.save(figure, "impacts.pdf")
+        >>> [text.get_text() for text in figure.axes[0].get_yticklabels()]
+        ['bkg_norm', 'lumi']
     """
     rows = result.impacts[: _count(top, len(result.impacts))]
     texts, poi = _texts((row.name for row in rows), names), symbol(result.poi)
@@ -103,7 +161,7 @@ def impacts(
         title = f"Shift of {poi} = {plus_minus(best, best - low, high - best)}"
         note = _note(len(rows), len(result.impacts), "largest")
         right.set_xlabel(title + note, loc="right", size=0.85 * font_size())
-        # Shifts far below the uncertainty are the fits' rounding, and must not fill the axis.
+        # Shifts far below the uncertainty are numerical noise, and must not fill the axis.
         least = 0.01 * (high - low if 0 < high - low < np.inf else abs(best) or 1.0)
         if np.abs(right.dataLim.intervalx).max() < least / 100:
             why = "\nIt rests on its bound: widen\nits range to see the impacts." * (
@@ -124,9 +182,30 @@ def breakdown(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The uncertainty of the parameter of interest, in total and from each group of nuisances.
+    """Plot the uncertainty of the parameter of interest, in total and split into its sources.
 
-    ``names`` gives the text to show for a group, in which ``$...$`` is math.
+    Args:
+        result: The result of `stc_hep.uncertainty_breakdown`.
+        names: The text to show for each group of nuisance parameters, in which ``$...$`` is math. A
+            group without an entry keeps its own name.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> result = stc.uncertainty_breakdown(model, {"Theory": "bkg_norm", "Luminosity": "lumi"})
+        >>> [round(width, 2) for width in result.total]  # Downwards and upwards.
+        [0.48, 0.53]
+        >>> stc.plot.save(stc.plot.breakdown(result), "breakdown.pdf")
     """
     rows = [("Total", result.total), *result.parts.items()]
     texts = _texts((name for name, _ in rows), names)
@@ -155,11 +234,37 @@ def correlation(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """The correlation matrix of the fitted parameters.
+    """Plot the correlation matrix of the fitted parameters.
 
-    Of more than ``top`` parameters, those of interest and the most strongly correlated are shown;
-    ``top=None`` shows all. Parameters without an error, as at a bound, are named below the
-    matrix. ``names`` is as for `pulls`.
+    Parameters that have no error, for example because they are at a bound, are left out of the
+    matrix and noted below it.
+
+    Args:
+        result: The result of `stc_hep.fit`.
+        top: The largest number of parameters to show, or None for all. If there are more, the
+            parameters of interest and the most strongly correlated ones are shown.
+        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
+            an entry keeps its own name.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If ``top`` is not positive, or the plot would have more than 500 rows.
+
+    Example:
+        More background leaves less signal, so the two are anticorrelated.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> result = stc.fit(model)
+        >>> result.covariance_names[:2], round(float(result.correlation[0, 1]), 1)
+        (('mu', 'bkg_norm'), -0.4)
+        >>> stc.plot.save(stc.plot.correlation(result), "correlation.pdf")
     """
     total, matrix = len(result.covariance_names), result.correlation
     left_out = _without_error(result, names)
@@ -202,7 +307,7 @@ def _texts(keys: Iterable[str], names: Mapping[str, str] | None) -> list[str]:
 
 
 def _without_error(result: FitResult, names: Mapping[str, str] | None) -> str:
-    """The note on the parameters that have no place in the covariance."""
+    """Return a note that names the parameters that are missing from the covariance matrix."""
     keys = [name for name, p in result.parameters.items() if p.error is None]
     listed = ", ".join(display_names(keys[:2], names, 20).values())
     more = f" and {len(keys) - 2} more" * (len(keys) > 2)
@@ -210,11 +315,13 @@ def _without_error(result: FitResult, names: Mapping[str, str] | None) -> str:
 
 
 def _write_across(ax: Axes, text: str, size: float) -> None:
+    """Write a message in the centre of the axes."""
     box = {"facecolor": "white", "edgecolor": "none"}
     ax.text(0.5, 0.5, text, ha="center", va="center", size=size, bbox=box, transform=ax.transAxes)
 
 
 def _count(top: int | None, total: int) -> int:
+    """Return the number of rows to draw, or raise an error if there are none or too many."""
     if top is not None and top <= 0:
         raise InputError(f"top must be a positive whole number or None, not {top!r}.")
     if total == 0:
@@ -232,17 +339,18 @@ def _note(count: int, total: int, which: str) -> str:
 
 
 def _surprise(p: ParameterEstimate) -> float:
+    """Return how much the fit pulls or constrains a parameter, or inf if it has no pull."""
     return np.inf if p.pull is None else p.pull**2 + (1 - (p.constraint or 1.0)) ** 2
 
 
 def _size(names: Sequence[str], width: float, extra: float = 0) -> tuple[float, float]:
-    """The figure for rows of this width, with room for their names."""
+    """Return the figure size in inches, for rows that are ``width`` wide and for their names."""
     longest = max(map(len, names))
     return width + 0.5 + 0.1 * longest, 1.8 + _ROW_HEIGHT * max(len(names) + extra + 1, 5)
 
 
 def _draw_rows(ax: Axes, names: Sequence[str]) -> float:
-    """Name the rows from the top down, and return the size of font that fits one."""
+    """Label the rows from the top down, and return the font size that fits in one row."""
     size = min(0.72 * font_size(), 62 * inches(ax)[1] / len(names))
     ax.set_yticks(range(len(names)), names, fontsize=size)
     ax.yaxis.set_minor_locator(NullLocator())
@@ -261,6 +369,7 @@ def _draw_pull(ax: Axes, row: int, pull: float, down: float, up: float) -> None:
 
 
 def _draw_estimate(ax: Axes, row: int, p: ParameterEstimate, size: float) -> None:
+    """Draw one row of `pulls`: a pull with or without an error, or else the value as text."""
     why = "at bound" if p.at_bound else "undetermined"
     if p.pull is None:
         error = f" ({why})" if p.error is None else f" ± {p.error:.2g}"
@@ -275,6 +384,7 @@ def _draw_estimate(ax: Axes, row: int, p: ParameterEstimate, size: float) -> Non
 
 
 def _draw_fit(ax: Axes, row: int, impact: Impact, size: float) -> None:
+    """Draw the pull in one row of `impacts`, or the value as text if there is no constraint."""
     low, best, high = (
         ParameterEstimate(value=x, error=None, prefit=impact.prefit) for x in impact.fit
     )
@@ -286,6 +396,6 @@ def _draw_fit(ax: Axes, row: int, impact: Impact, size: float) -> None:
 
 
 def _centre(ax: Axes, least: float) -> None:
-    """Put zero in the middle of an x range that holds all that is drawn."""
+    """Centre the x axis on zero, with a half-width of at least ``least`` that shows everything."""
     reach = max(least, *(1.1 * np.abs(ax.dataLim.intervalx)))
     ax.set_xlim(-reach, reach)

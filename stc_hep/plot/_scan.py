@@ -15,14 +15,38 @@ from ._text import literal, percent, symbol
 _TITLE = "\N{MINUS SIGN}2 \N{GREEK CAPITAL LETTER DELTA} ln L"
 _DASHES = ("-", "--", ":")
 _CONTOURS = (0.68, 0.95)
+
 _HIGHEST = 12.0
+"""The largest rise in -2 ln L that the y axis or the colour scale shows."""
 
 
 @drawing
 def likelihood_scan(result: ScanResult, *, ax: Target = None, label: Label | None = None) -> Figure:
-    """The profile likelihood with its intervals or, for two parameters, its 68% and 95% contours.
+    """Plot a scan of the profile likelihood, as -2 Delta ln L.
 
-    Points whose fit failed are left blank.
+    A scan of one parameter is a curve with its confidence intervals. A scan of two is a colour map
+    with the 68% and 95% contours. Points whose fit failed are left blank.
+
+    Args:
+        result: The result of `stc_hep.likelihood_scan`.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If the scan has fewer than two points for a parameter, or no finite value.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> figure = stc.plot.likelihood_scan(stc.likelihood_scan(model))
+        >>> stc.plot.save(figure, "scan.pdf")
+        >>> print(figure.axes[0].get_legend().get_texts()[0].get_text())
+        Best fit: μ = 1.08
     """
     if min(map(len, result.axes)) < 2 or not np.isfinite(result.delta_nll).any():
         raise InputError("A plot of a scan needs at least two points for each parameter.")
@@ -33,6 +57,7 @@ def likelihood_scan(result: ScanResult, *, ax: Target = None, label: Label | Non
 
 
 def _draw_curve(ax: Axes, result: ScanResult) -> None:
+    """Draw the scan of one parameter, with a box for each confidence interval."""
     (grid,), rise = result.axes, 2 * result.delta_nll
     (curve,) = ax.plot(grid, rise, color="black")
     entries: Entries = [(curve, f"Best fit: {symbol(result.names[0])} = {result.best_fit[0]:.3g}")]
@@ -51,13 +76,14 @@ def _draw_curve(ax: Axes, result: ScanResult) -> None:
 
 
 def _below(x: Array, y: Array, top: float) -> tuple[Array, Array]:
-    """The curve without what lies above ``top``, where it would run through the legend."""
+    """Return the curve with NaN above ``top``, where it would run through the legend."""
     fine = np.union1d(x, np.linspace(x[0], x[-1], 1000))
     values = np.interp(fine, x, y)
     return fine, np.where(values <= top, values, np.nan)
 
 
 def _draw_map(ax: Axes, result: ScanResult) -> None:
+    """Draw the scan of two parameters as a colour map with contours."""
     (x, y), rise = result.axes, np.ma.masked_invalid(2 * result.delta_nll.T)
     mesh = ax.pcolormesh(x, y, rise, cmap="Blues_r", vmin=0, vmax=_HIGHEST, rasterized=True)
     mesh.set_alpha(0.75)

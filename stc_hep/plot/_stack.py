@@ -1,4 +1,4 @@
-"""Data over the stacked prediction."""
+"""The plot of the data over the stacked yields of the processes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,8 +21,14 @@ from ._legend import Entries, legend
 from ._text import MU, axis_title, display_names, literal
 
 _MOST_PANELS = 9
+"""The largest number of channels that get a plot each. More are put side by side in one plot."""
+
 _MOST_NAMES = 40
+"""The largest number of channel names along the x axis."""
+
 _RATIO_CEILING = 3.0
+"""The highest ratio of data to prediction that is shown. Bins above it get a triangle."""
+
 _SIGNAL_COLOURS = (RED, "#f781bf", "#7f0000", "#ff8a65")
 _BACKGROUND_COLOURS = (
     *("#3f90da", "#ffa90e", "#94a4a2", "#832db6", "#a96b59", "#92dadd", "#b9ac70", "#717581"),
@@ -34,7 +40,11 @@ _BAND: dict[str, Any] = {"fill": False, "hatch": "/////", "edgecolor": "#333333"
 
 @dataclass(frozen=True)
 class _Panel:
-    """The bins of one plot. ``ticks`` name positions on x where the edges are bin numbers."""
+    """The bins of one plot.
+
+    If ``edges`` are only bin numbers, ``ticks`` may give labels for positions on the x axis.
+    ``borders`` are the positions of the lines between channels that are drawn side by side.
+    """
 
     title: str
     xlabel: str
@@ -62,17 +72,40 @@ def stack(
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
-    """Data over the stacked processes, with the uncertainty band and a ratio panel.
+    """Plot the data over the stacked processes, with the uncertainty band and a ratio panel.
+
+    The error bars on the data are 68% Garwood intervals.
 
     Args:
-        result: From `stc_hep.yields`, before or after the fit.
-        channel: The channel to show. By default each gets a plot of its own; they stand side by
-            side in one plot if they are single bins, more than nine, or ``ax`` is given.
-        log: Use a logarithmic y axis. By default, if the yields span over three powers of ten.
-        density: Divide by the bin widths. By default, if they differ.
-        names: The text to show for processes and channels, in which ``$...$`` is math.
-        ax: The axes to draw into.
-        label: The experiment, luminosity and energy.
+        result: The result of `stc_hep.yields`, before or after the fit.
+        channel: The channel to show. By default each channel gets a plot of its own. The channels
+            are put side by side in one plot if each has a single bin, if there are more than nine,
+            or if ``ax`` is given.
+        log: Whether the y axis is logarithmic. By default it is if the yields span more than three
+            powers of ten.
+        density: Whether to divide the yields by the bin widths. By default this is done if the
+            widths differ.
+        names: The text to show for each process or channel, in which ``$...$`` is math.
+        ax: The axes to split into the two panels, or a pair of axes. By default a new figure is
+            made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If there is no channel of that name, or the yields cannot be drawn.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
+        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
+        >>> names = {"sig": "Signal", "bkg": "Top quarks"}
+        >>> figure = stc.plot.stack(stc.yields(model, postfit=True), names=names)
+        >>> stc.plot.save(figure, "postfit.pdf")
+        >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        ['Data', 'Signal', 'Top quarks', 'Uncertainty']
     """
     if channel is not None and channel not in result.channels:
         raise InputError(f"There is no channel {channel!r}. {nearest(channel, result.channels)}")
@@ -99,7 +132,7 @@ def stack(
 
 
 def _are_numbers(edges: Array) -> bool:
-    """Whether the edges only count the bins."""
+    """Return whether the edges are just the bin numbers 0, 1, 2, ..."""
     return np.array_equal(edges, np.arange(len(edges)))
 
 
@@ -119,6 +152,7 @@ def _panel(name: str, given: ChannelYields) -> _Panel:
 
 
 def _side_by_side(panels: list[_Panel]) -> _Panel:
+    """Join the bins of several channels into one panel."""
     ends = np.cumsum([0.0, *(len(panel.total) for panel in panels)])
     names = dict.fromkeys(name for panel in panels for name in panel.processes)
     data = [panel.data for panel in panels if panel.data is not None]
@@ -141,7 +175,7 @@ def _side_by_side(panels: list[_Panel]) -> _Panel:
 
 
 def _colours(result: YieldsResult) -> dict[str, str]:
-    """A colour for each process, from the bottom of the stack up: signals come last."""
+    """Return a colour for each process, from the bottom of the stack up. Signals come last."""
     sizes: dict[str, float] = {}
     for channel in result.channels.values():
         for name, values in channel.processes.items():
@@ -160,6 +194,7 @@ def _draw_yields(
     texts: Mapping[str, str],
     density: bool | None,
 ) -> Entries:
+    """Draw the stack, its uncertainty and the data. Negative yields are stacked below zero."""
     widths = np.diff(panel.edges)
     if density is None:
         density = not np.allclose(widths, widths[0], rtol=1e-3, atol=0)
@@ -188,7 +223,7 @@ def _draw_yields(
 
 
 def _draw_points(ax: Axes, panel: _Panel, data: Array, unit: Array) -> Any:
-    """The counts over ``unit`` with their Garwood intervals, where ``unit`` is positive."""
+    """Draw the counts and their Garwood intervals divided by ``unit``, where that is positive."""
     low = np.nan_to_num(gammaincinv(data, ndtr(-1)))
     errors = np.abs([data - low, gammaincinv(data + 1, ndtr(1)) - data])
     shown = unit > 0
@@ -205,7 +240,7 @@ def _draw_points(ax: Axes, panel: _Panel, data: Array, unit: Array) -> Any:
 
 
 def _scale(ax: Axes, log: bool | None) -> None:
-    """Set the y axis from what is drawn."""
+    """Choose the scale and the range of the y axis from what is drawn."""
     steps = [patch.get_data()[0] for patch in ax.patches if isinstance(patch, StepPatch)]
     tops = np.max(steps, axis=0, initial=0)
     lowest, highest = ax.dataLim.intervaly

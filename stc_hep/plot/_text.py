@@ -1,4 +1,4 @@
-"""Users' names and labels as text that matplotlib draws as it stands."""
+"""The text in plots: users' names and labels, made safe for matplotlib, and formatted numbers."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,13 +10,17 @@ from matplotlib.mathtext import MathTextParser
 from stc_hep.common import visible
 
 _FORMULA = re.compile(r"\$[^\s$](?:[^$]*[^\s$])?\$(?!\d)")
+"""Math between dollar signs, with no space just inside them and no digit just after them."""
 
 MU = "\N{GREEK SMALL LETTER MU}"
 SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 
 
 def literal(name: str, width: int = 60) -> str:
-    """A name on one line, with its middle cut out beyond ``width``, and never read as math."""
+    """Return a name on one line, escaped so that matplotlib never reads it as math.
+
+    A name that is longer than ``width`` has its middle cut out.
+    """
     text = visible(" ".join(str(name).split()))
     if len(text) > width:
         text = f"{text[: width // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - width // 2 :]}"
@@ -24,7 +28,7 @@ def literal(name: str, width: int = 60) -> str:
 
 
 def axis_title(text: str) -> str:
-    """A title in which well-formed ``$...$`` is math, as is usual for the axes of histograms."""
+    """Return a title in which well-formed ``$...$`` stays math, as is usual for histogram axes."""
     if "$" in text and text == visible(text, keep="\n") and "$" not in _FORMULA.sub("", text):
         try:
             MathTextParser("path").parse(text)
@@ -37,33 +41,36 @@ def axis_title(text: str) -> str:
 def display_names(
     keys: Iterable[str], names: Mapping[str, str] | None, width: int = 60
 ) -> dict[str, str]:
-    """The text for each key: its entry in ``names``, which may hold math, or else itself."""
+    """Return the text to show for each key: its entry in ``names``, or else the key itself.
+
+    Only the entries of ``names`` may contain math.
+    """
     names = names or {}
     return {key: axis_title(names[key]) if key in names else literal(key, width) for key in keys}
 
 
 def math(source: str) -> str:
-    """Our own math, in the font of the surrounding text whatever the rcParams say."""
+    """Return ``source`` as math in the font of the surrounding text, whatever the rcParams say."""
     return rf"$\mathregular{{{source}}}$"
 
 
 def symbol(parameter: str) -> str:
-    """The name of a parameter, with ``mu`` as the Greek letter."""
+    """Return the text for a parameter's name, with ``mu`` as the Greek letter."""
     return MU if parameter == "mu" else literal(parameter, 40)
 
 
 def percent(fraction: float) -> str:
-    """A confidence level, such as ``95%``."""
+    """Format a confidence level as a percentage, such as ``95%``."""
     return f"{100 * fraction:.4g}%"
 
 
 def plus_minus(value: float, down: float, up: float) -> str:
-    """A value with its two uncertainties."""
+    """Format a value with its upward and downward uncertainties."""
     return f"{value:.3g} +{up:.2g} / \N{MINUS SIGN}{down:.2g}"
 
 
 def with_error(value: float, error: float | None) -> str:
-    """A value with its Monte Carlo error, if it has one. Both end at the error's second digit."""
+    """Format a value with its Monte Carlo error, if any. Both end at the error's second digit."""
     if not (error and isfinite(error) and isfinite(value)):
         return f"{value:.3g}"
     last = Decimal(f"{error:.1e}").adjusted() - 1
@@ -76,7 +83,7 @@ def with_error(value: float, error: float | None) -> str:
 
 
 def estimate(value: float, error: float | None, is_bound: bool = False) -> str:
-    """``= value`` with its Monte Carlo error, or ``< value`` for an upper bound."""
+    """Return ``= value`` with its Monte Carlo error, or ``< value`` for an upper bound."""
     return f"< {value:.3g}" if is_bound else f"= {with_error(value, error)}"
 
 
