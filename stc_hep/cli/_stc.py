@@ -1,4 +1,4 @@
-"""The ``stc`` command."""
+"""The entry point of the program ``stc``."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from stc_hep.cli.commands import build_parser, check_outputs
 
         args = build_parser().parse_args(argv)
-        if "blind" in args:
+        if "blind" in args:  # These are the commands made by `add_command`, which give a result.
             check_outputs(args)
         args.run(args)
 

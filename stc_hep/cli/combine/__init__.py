@@ -1,8 +1,8 @@
-"""``stc-combine``: Combine's flags in, and its printed lines and output files out.
+"""The program ``stc-combine``, which takes Combine's flags and gives Combine's output.
 
-Start with `_main.py`. `_flags.py` has the flags that we follow, and `_other_flags.py` those that
-get a notice or are refused. `job` turns them into a model and datasets, and `methods` has each
-``-M``.
+Start with `_main.py`. `_flags.py` has the flags that we implement, and `_other_flags.py` has those
+that are ignored with a warning or are refused. The folder `job` turns the flags into a model and
+datasets, and the folder `methods` implements each method of ``-M``.
 """
 
 from ._main import main

@@ -1,4 +1,8 @@
-"""Combine's command line: the flags that we follow, those that we need not, and no others."""
+"""The parser of Combine's command line.
+
+It accepts the flags that we implement, and those that can be ignored without changing a result. Any
+other flag is an error.
+"""
 
 import argparse
 import functools
@@ -19,30 +23,32 @@ _Add = Callable[..., object]
 
 
 class _Parser(Parser):
+    """A parser that raises `InputError` where argparse would exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
     def lacks(self, word: str) -> bool:
-        """Whether a word looks like a flag, but is none of this parser's."""
+        """Return whether a word looks like a flag, but is not one of this parser's."""
         return bool(re.fullmatch(r"--?[A-Za-z]\S*", word)) and not self._knows(word)
 
 
 def number(text: str) -> float:
-    """A finite number."""
+    """Parse a finite number."""
     if not math.isfinite(value := float(text)):
         raise ValueError(text)
     return value
 
 
 def count(text: str) -> int:
-    """A whole number that is not negative."""
+    """Parse a whole number that is not negative."""
     if (value := int(text)) < 0:
         raise ValueError(text)
     return value
 
 
 def boolean(text: str) -> bool:
-    """A switch as Combine takes it, such as ``1`` or ``off``."""
+    """Parse a boolean as Combine accepts it, such as ``1`` or ``off``."""
     if text.lower() not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
         raise ValueError(text)
     return text.lower() in ("1", "true", "yes", "on")
@@ -165,10 +171,14 @@ METHODS: dict[str, Callable[[_Add], None]] = {
     "Impacts": _impacts,
     "CollectLimits": _collect,
 }
+"""For each method of ``-M``, the function that adds its own flags."""
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments. ``given`` holds those that differ from their defaults."""
+    """Parse the command line, and warn about the flags that have no effect.
+
+    The attribute ``given`` of the result holds the arguments that differ from their defaults.
+    """
     words = _with_negative_values_attached(argv)
     finder = _Parser(prog="stc-combine", add_help=False, allow_abbrev=False)
     finder.add_argument("-M", "--method", default="AsymptoticLimits")
@@ -184,7 +194,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown:
         raise InputError(f"Give one datacard; {unknown[0]!r} is one argument too many.")
     if method != "CollectLimits":
-        # Defaults do not replace what a namespace holds, so this finds flags typed with theirs.
+        # argparse does not apply a default to a name that the namespace already has. Parsing into
+        # a namespace of Nones therefore finds every typed flag, even one with its default value.
         blank = argparse.Namespace(**dict.fromkeys(vars(args)))
         typed = vars(parser.parse_intermixed_args(words, blank))
         note_idle_flags(args, {name for name, value in typed.items() if value is not None})
@@ -193,7 +204,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _check_flag(word: str, method: str) -> None:
-    """Refuse a flag that the method lacks, before it is misread: -toys as ``-t oys``, say."""
+    """Raise an error for a flag that the method lacks.
+
+    This comes before parsing, since argparse would misread ``-toys`` as ``-t oys``, for example.
+    """
     parser, known = _parser(method)
     if parser.lacks(word):
         elsewhere = {name for other in METHODS for name in _parser(other)[1]}
@@ -201,7 +215,7 @@ def _check_flag(word: str, method: str) -> None:
 
 
 def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
-    """``--rMin=-1e3`` for ``--rMin -1e3``, whose value argparse would take for a flag."""
+    """Rewrite ``--rMin -1e3`` as ``--rMin=-1e3``, or argparse would take the value for a flag."""
     words: list[str] = []
     for word in argv:
         if re.match(r"-[\d.]", word) and words and re.fullmatch(r"--?[A-Za-z][\w-]*", words[-1]):
@@ -213,6 +227,7 @@ def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
 
 @functools.cache
 def _parser(method: str) -> tuple[_Parser, list[str]]:
+    """Return the parser of one method, and the list of its long flags."""
     parser = _Parser(
         prog=f"stc-combine -M {method}",
         usage="stc-combine [-M METHOD] CARD [flags]",

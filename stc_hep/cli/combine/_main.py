@@ -1,4 +1,4 @@
-"""``stc-combine``: Combine's flags in, and its printed lines and output files out."""
+"""The entry point of the program ``stc-combine``."""
 
 import secrets
 import sys
@@ -12,7 +12,7 @@ from ._flags import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run ``stc-combine``. Returns 0, or 2 for bad input, or 1 for a failed calculation."""
+    """Run ``stc-combine``. Return 0 for success, 1 for a failed calculation, 2 for bad input."""
     return run_reporting("stc-combine", lambda: _dispatch(sys.argv[1:] if argv is None else argv))
 
 

@@ -1,4 +1,7 @@
-"""The flags that we do not follow: those that get a notice, and those that are refused."""
+"""Combine's flags that we do not implement, which are either ignored with a warning or refused.
+
+The code calls a flag idle if it is accepted but has no effect.
+"""
 
 import argparse
 import re
@@ -24,10 +27,13 @@ _TUNING = {
     "MultiDimFit": "startFromPreFit=",
     "FitDiagnostics": "preFitValue= initFromBonly skipBOnlyFit justFit ignoreCovWarning",
 }
+
 _RUNTIME_TUNING = re.compile(
     r"MINIMIZER_|FITTER_|SIMNLL_|CACHINGPDF_|FAST_VERTICAL_MORPH|OPTIMIZE_BOUNDS|"
     r"REMOVE_CONSTANT_ZERO_POINT"
 )
+"""The settings of ``--X-rtd`` that only tune Combine's minimiser or its speed."""
+
 # Flags that only add RooFit objects or plots to Combine's output.
 _EXTRA_OUTPUT = {
     "all": "saveWorkspace saveToys",
@@ -40,22 +46,23 @@ _FITS = ("MultiDimFit", "FitDiagnostics", "Impacts")
 _TESTS = ("AsymptoticLimits", "Significance", "HybridNew")
 
 _Rules = Iterator[tuple[bool, str, str]]
-"""A condition, the flags that have no effect under it, and the condition in words."""
+"""Triples of a condition, the flags that have no effect under it, and the condition in words."""
 
 
 def idle_flags(method: str) -> list[str]:
-    """The flags that a method takes only to pass over them."""
+    """Return the flags that a method accepts but always ignores."""
     flags = [*_listed(_TUNING, method), *_listed(_EXTRA_OUTPUT, method)]
     return flags + ["saveNLL"] * (method in _FITS)
 
 
 def _listed(table: dict[str, str], method: str) -> list[str]:
+    """Return the flags in ``table`` that apply to a method."""
     keys = ["all", method, *["fits"] * (method in _FITS)]
     return [flag for key in keys for flag in table.get(key, "").split()]
 
 
 def note_idle_flags(args: argparse.Namespace, typed: set[str]) -> None:
-    """Report the ``typed`` flags that have no effect, and refuse those that would mislead."""
+    """Warn about the ``typed`` flags that have no effect, and refuse those that would mislead."""
 
     def used(flags: list[str]) -> list[str]:
         return [f"--{name}" for flag in flags if (name := flag.rstrip("=")) in typed]
@@ -75,6 +82,7 @@ def note_idle_flags(args: argparse.Namespace, typed: set[str]) -> None:
 
 
 def _refuse_misleading(args: argparse.Namespace, typed: set[str]) -> None:
+    """Raise an error for flags that conflict, or that cannot safely be ignored."""
     for setting in args.X_rtd:
         if not _RUNTIME_TUNING.match(setting):
             raise InputError(f"--X-rtd {setting} is not supported, and could change the result.")
@@ -89,6 +97,7 @@ def _refuse_misleading(args: argparse.Namespace, typed: set[str]) -> None:
 
 
 def _rules(args: argparse.Namespace) -> _Rules:
+    """Yield the conditions under which a flag that we implement has no effect."""
     method = args.method
     bypass = "bypassFrequentistFit" * (method != "AsymptoticLimits")
     drawing = f"expectSignal toysFrequentist toysNoSystematics {bypass}"
@@ -136,7 +145,7 @@ _ADVICE = {
     **dict.fromkeys(("--trackParameters", "--trackErrors", "--saveSpecifiedNuis"), _ALL_VALUES),
     "--snapshotName": "Snapshots are in RooFit workspaces. Give the values with --setParameters.",
 }
-# Combine's other flags, which are no misspellings of ours.
+# Combine's remaining flags. They are listed so that none is taken for a misspelling of ours.
 _LACKING = """adaptiveToys autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNames bruteForce
     centeredRange clsQuantiles compile confidenceTolerance customStartingPoint dataMapName dataset
     defineBackgroundOnlyModelParameters expectSignalMass fastScan filterString fixedPointPOIs
@@ -155,7 +164,11 @@ _LACKING = """adaptiveToys autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNam
 
 
 def unsupported(flag: str, method: str, hint: str, elsewhere: Collection[str]) -> InputError:
-    """The error for ``flag``, given a ``hint`` at what was meant and the flags of other methods."""
+    """Return the error for a flag that a method does not support.
+
+    ``hint`` suggests what a mistyped flag may have meant, and ``elsewhere`` holds the flags that
+    only other methods accept.
+    """
     advice = f"See 'stc-combine -M {method} --help'."
     if flag in _ADVICE or flag in elsewhere or flag.removeprefix("--") in _LACKING.split():
         return InputError(

@@ -1,4 +1,4 @@
-"""``stc combine-cards`` and ``stc export``: models from one file format to another."""
+"""``stc combine-cards`` and ``stc export``, which merge datacards and convert models."""
 
 import argparse
 import glob
@@ -19,7 +19,7 @@ from ._model_arguments import add_model_arguments, load_model
 
 
 def register(subparsers: Any) -> None:
-    """Add the two sub-commands."""
+    """Add the commands ``combine-cards`` and ``export`` to the parser."""
     parser = subparsers.add_parser(
         "combine-cards",
         help="combine datacards, as combineCards.py",
@@ -81,14 +81,17 @@ def _combine_cards(args: argparse.Namespace) -> None:
 
 
 def _any_value(word: re.Match[str]) -> str:
-    """A glob for a word in the name of a shape file, such as ``$MASS`` or ``$HOME``."""
+    """Return the glob that replaces a variable in a shape file's name, such as ``$MASS``.
+
+    An environment variable, such as ``$HOME``, is replaced by its value.
+    """
     if word[1] in os.environ:
         return glob.escape(os.environ[word[1]])
     return "*" + word[1].lstrip(string.ascii_uppercase)
 
 
 def _print_card(text: str) -> None:
-    """Print a card. Where the shell sends it to a file, its names must stay as they are."""
+    """Print a card. Control characters in its names are kept only if the output goes to a file."""
     if text != visible(text, keep="\n\t"):
         with suppress(OSError):
             if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
@@ -99,6 +102,7 @@ def _print_card(text: str) -> None:
 
 
 def _named(text: str) -> tuple[str | None, str]:
+    """Split ``NAME=CARD`` into the name and the path. A plain path has the name None."""
     name, equals, path = text.partition("=")
     return (name, path) if equals and not os.path.exists(text) else (None, text)
 

@@ -12,7 +12,7 @@ from stc_hep.inference.toys import Toys
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
+    """Add the command ``demo`` to the parser."""
     parser = subparsers.add_parser(
         "demo", help="analyse a small example, by asymptotics and by toys"
     )
@@ -57,6 +57,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _column(test: SignificanceResult, limit: LimitResult) -> list[str]:
+    """Return one method's column of the table of results."""
     errors = limit.expected_error or [None] * len(limit.expected)
     return [
         number(test.z, test.z_error, ">" * test.is_bound),

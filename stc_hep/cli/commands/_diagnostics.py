@@ -1,4 +1,4 @@
-"""``stc scan``, ``impacts``, ``breakdown``, ``yields`` and ``gof``."""
+"""The commands that study a fit: ``scan``, ``impacts``, ``breakdown``, ``yields`` and ``gof``."""
 
 import argparse
 import math
@@ -23,7 +23,7 @@ from ._values import count, number
 
 
 def register(subparsers: Any) -> None:
-    """Add the commands."""
+    """Add the commands that study a fit to the parser."""
     add = add_command(
         subparsers, "scan", "the profile likelihood in one or two parameters", _scan
     ).add_argument

@@ -36,7 +36,7 @@ _LABELS = {
 
 
 def register(subparsers: Any) -> None:
-    """Add the sub-command."""
+    """Add the command ``formula`` to the parser."""
     parser = subparsers.add_parser(
         "formula",
         help="significances and limits in closed form",
@@ -76,10 +76,12 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _limits(prefix: str, limit: Any, cl: float) -> dict[str, float]:
+    """Return the limits on both CLs and CLs+b, under keys that start with ``prefix``."""
     return {f"{prefix}_{name}": limit(cl=cl, criterion=name) for name in ("cls", "clsb")}
 
 
 def _independent_bins(args: argparse.Namespace) -> dict[str, float]:
+    """Return the results for bins whose background uncertainties, if any, are independent."""
     s, b = args.signal, _total_background(args)
     spread: dict[str, Any] = {"delta": args.delta, "tau": args.tau}
     if args.delta and min(args.delta) > 1:
@@ -106,6 +108,7 @@ def _independent_bins(args: argparse.Namespace) -> dict[str, float]:
 
 
 def _total_background(args: argparse.Namespace) -> Any:
+    """Return each bin's background: the sum of all ``-b``, or the control count over tau."""
     bins = len(args.signal)
     for flag, given in (("--delta", args.delta), ("--tau", args.tau)):
         if given is not None and len(given) not in (1, bins):
@@ -118,6 +121,7 @@ def _total_background(args: argparse.Namespace) -> Any:
 
 
 def _shared_regions(args: argparse.Namespace) -> dict[str, float]:
+    """Return the results for bins that share the control regions of ``--control``."""
     if any(x is not None for x in (args.delta, args.tau, args.control_count, args.observed)):
         raise InputError(
             "--control does not go with --delta, --tau, --control-count or --observed."
@@ -134,6 +138,7 @@ def _shared_regions(args: argparse.Namespace) -> dict[str, float]:
 
 
 def _rows(flag: str, rows: list[list[float]] | None, size: int) -> Any:
+    """Return the values of a repeated flag as an array, with one row of ``size`` for each use."""
     if rows is None:
         raise InputError("Give --background, or --control-count with --tau.")
     for row in rows:

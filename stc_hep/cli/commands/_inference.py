@@ -23,11 +23,13 @@ from ._output import report, save_plot
 from ._values import number, numbers
 
 _SIMPLE = ("t", "ttilde", "lep", "tevatron")
+"""The test statistics that every command with ``--statistic`` offers, besides its own."""
+
 _LEVEL = "the confidence level (default: %(default).4g)"
 
 
 def register(subparsers: Any) -> None:
-    """Add the commands."""
+    """Add the commands for tests, limits, fits and intervals, and ``merge``, to the parser."""
 
     def command(name: str, summary: str, run: Any, cl: float | None, *statistics: str) -> Any:
         parser = add_command(subparsers, name, summary, run, positional=run is not _mass_scan)
@@ -68,7 +70,10 @@ def register(subparsers: Any) -> None:
 
 
 def _tested_model(args: argparse.Namespace) -> Model:
-    """The model, with a notice if it steers the signal strength, which a test does itself."""
+    """Return the model for a test, and warn if the flags set, freeze or bound the signal strength.
+
+    Such flags have no effect, since a test controls the signal strength itself.
+    """
     model = model_from(args)
     poi = spec_of(model).parameters[model.poi]
     if (

@@ -11,10 +11,11 @@ from ._model_arguments import add_model_arguments, flags_in_use, load_model, mod
 from ._output import plain_data
 
 _ROWS = 100
+"""The number of rows of each table that are printed without ``--all``."""
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
+    """Add the command ``inspect`` to the parser."""
     summary = (
         "show what a model, a ROOT file or a saved result holds, and flag suspicious templates"
     )
@@ -75,6 +76,7 @@ def _show_result(path: str, kind: str, *, as_json: bool) -> None:
 
 
 def _section(name: str, records: list[dict[str, Any]], most: int) -> str:
+    """Format records as a titled table of at most ``most`` rows."""
     rows = [[_cell(value) for value in record.values()] for record in records[:most]]
     header = [key.replace("_", " ") for key in records[0]]
     text = Table(f"{name.capitalize()} ({len(records)})", rows, header).text()

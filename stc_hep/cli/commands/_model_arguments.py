@@ -14,7 +14,10 @@ from stc_hep.model import Model
 from ._values import count_or_edges, fraction, number
 
 _NAME_LISTS = ("signal", "background", "data", "channels", "systematics")
+"""The flags that take any number of names."""
+
 _PARAMETER_FLAGS = ("set", "freeze", "freeze_group", "bound", "poi", "split_signals")
+
 _FLAGS: dict[Format, tuple[str, ...]] = {
     "datacard": (),
     "ROOT file": (
@@ -24,16 +27,17 @@ _FLAGS: dict[Format, tuple[str, ...]] = {
     ),
     "workspace": ("measurement", "patchset", "patch"),
 }
+"""The flags that apply to only one kind of file, and are passed on to its reader."""
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, positional: bool = True) -> None:
-    """Add MODEL, unless the command takes its models in another way, and the flags."""
+    """Add the flags that build or change a model and, if ``positional``, the argument MODEL."""
     if positional:
         parser.add_argument(
             "model",
             metavar="MODEL",
             help="a Combine datacard, a ROOT file of histograms or a HistFactory JSON workspace",
-        ).required = False  # A list of names may have swallowed it; see `model_path`.
+        ).required = False  # argparse may read it as part of a list; see `model_path`.
     parser.add_argument("--mass", type=number, help="the value of $MASS and MH in a datacard")
     _add_root_flags(parser.add_argument_group("if MODEL is a ROOT file").add_argument)
     add = parser.add_argument_group("if MODEL is a workspace").add_argument
@@ -94,7 +98,11 @@ def _add_parameter_flags(group: Any) -> None:
 
 
 def model_path(args: argparse.Namespace) -> str:
-    """MODEL, also where it follows a list of names."""
+    """Return the path that was given as MODEL.
+
+    In ``--background a b file.root``, argparse reads the file as one more name. It is then taken
+    back from the end of that list.
+    """
     if args.model is None:
         lists = [getattr(args, flag) or [] for flag in _NAME_LISTS]
         last = [names for names in lists if len(names) > 1 and os.path.isfile(names[-1])]
@@ -105,13 +113,13 @@ def model_path(args: argparse.Namespace) -> str:
 
 
 def flags_in_use(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags that were given, of those that build or change a model."""
+    """Return the flags that build or change a model and were given, with their values."""
     every = [flag for flags in (*_FLAGS.values(), _PARAMETER_FLAGS) for flag in flags]
     return {flag: getattr(args, flag) for flag in every if getattr(args, flag) is not None}
 
 
 def _reader_options(args: argparse.Namespace, path: PathType, kind: Format) -> dict[str, Any]:
-    """The flags for this kind of file. Those for another kind are an error."""
+    """Return the flags for this kind of file, and raise an error for a flag of another kind."""
     given = flags_in_use(args)
     for other, flags in _FLAGS.items():
         for flag in flags:
@@ -140,7 +148,7 @@ def load_model(
         from stc_hep.io.root import read_root
 
         if not {"signal", "background"} <= options.keys():
-            RootFile(path).close()  # A missing or broken file is the greater fault.
+            RootFile(path).close()  # Report a missing or broken file first.
             raise InputError(
                 f"{path} is a ROOT file, so --signal and --background must name its histograms. "
                 "'stc inspect' lists them."
@@ -150,6 +158,7 @@ def load_model(
 
 
 def _adjusted(model: Model, args: argparse.Namespace) -> Model:
+    """Apply the flags that change parameters, such as ``--set`` and ``--freeze``."""
     if args.split_signals:
         model = model.with_signal_strengths()
     if args.poi:
@@ -171,7 +180,7 @@ def _adjusted(model: Model, args: argparse.Namespace) -> Model:
 
 
 def _split(texts: list[str] | None) -> Iterator[str]:
-    """The entries of a repeated flag, split at the commas outside braces and brackets."""
+    """Yield the entries of a repeated flag, split at the commas outside braces and brackets."""
     for text in texts or ():
         depth, start = 0, 0
         for end, letter in enumerate(text):

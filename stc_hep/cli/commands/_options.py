@@ -1,4 +1,4 @@
-"""The flags that the calculating commands share, and the method that they stand for."""
+"""The flags that the calculating commands share, and the dataset and method that they select."""
 
 import argparse
 from collections.abc import Iterator
@@ -15,12 +15,13 @@ from ._model_arguments import add_model_arguments, load_model
 from ._values import count, fraction, number
 
 _NEED_TOYS = ("hybrid", "importance", "save_toys", "grid")
+"""The flags that are an error unless toys are used."""
 
 
 def add_command(
     subparsers: Any, name: str, summary: str, run: Any, *, positional: bool = True
 ) -> argparse.ArgumentParser:
-    """A command with MODEL, ``--blind`` and the flags for its output."""
+    """Add a command with MODEL and the flags for pseudo-data and output, and return its parser."""
     parser: argparse.ArgumentParser = subparsers.add_parser(
         name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
     )
@@ -57,7 +58,7 @@ def _toy_data(text: str) -> tuple[float, int | None]:
 def model_from(
     args: argparse.Namespace, path: str | None = None, mass: float | None = None
 ) -> Model:
-    """The model, with the pseudo-data that the flags ask for."""
+    """Load the model, and replace its data with pseudo-data if the flags ask for that."""
     model = load_model(args, path, mass)
     if args.asimov is not None:
         return asimov(model, args.asimov)
@@ -70,12 +71,12 @@ def model_from(
 
 
 def add_level(parser: argparse.ArgumentParser, default: float | None, text: str) -> None:
-    """``--cl``."""
+    """Add the flag ``--cl``, with ``text`` as its help."""
     parser.add_argument("--cl", type=fraction, default=default, help=text)
 
 
 def add_parallel(group: Any) -> None:
-    """``--workers`` and ``--scheduler``."""
+    """Add the flags ``--workers`` and ``--scheduler``."""
     group.add_argument(
         "--workers", type=count, default=1, metavar="N", help="the number of local processes"
     )
@@ -83,7 +84,7 @@ def add_parallel(group: Any) -> None:
 
 
 def add_toys(parser: argparse.ArgumentParser) -> None:
-    """The flags that choose and steer toys."""
+    """Add the flags that switch on toys and configure them."""
     group = parser.add_argument_group("toys")
     add = group.add_argument
     add("--toys", type=count, metavar="N", help="the toys for each hypothesis at each tested mu")
@@ -103,7 +104,7 @@ def add_toys(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def client_from(args: argparse.Namespace) -> Iterator[Any]:
-    """A connection to ``--scheduler``, or None."""
+    """Yield a Dask client that is connected to ``--scheduler``, or None without that flag."""
     if args.scheduler is None:
         yield None
         return
@@ -125,7 +126,10 @@ def client_from(args: argparse.Namespace) -> Iterator[Any]:
 def method_from(
     args: argparse.Namespace, default_toys: int | None = None, *, plots_toys: bool = False
 ) -> Iterator[Method]:
-    """The method that the flags ask for: asymptotics unless they, or the default, name toys."""
+    """Yield `Toys` if the flags or ``default_toys`` ask for toys, and otherwise `Asymptotic`.
+
+    ``plots_toys`` says that the command's ``--plot`` shows toys, and so is an error without them.
+    """
     drawing = args.toys is not None or args.precision is not None
     given = [f"--{flag.replace('_', '-')}" for flag in _NEED_TOYS if getattr(args, flag, None)]
     given += ["--plot"] * (plots_toys and args.plot is not None and not args.from_toys)

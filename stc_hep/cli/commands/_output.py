@@ -1,4 +1,4 @@
-"""A result as text or JSON on standard output, and in the files that were asked for."""
+"""The output of a result: text or JSON on standard output, and the files that were asked for."""
 
 import argparse
 import dataclasses
@@ -16,7 +16,7 @@ from stc_hep.inference.results import Result, ToyDistribution
 
 
 def check_outputs(args: argparse.Namespace) -> None:
-    """Reserve the outputs, so that one that cannot or must not be written is refused at once."""
+    """Reserve the output files, so that one that cannot or must not be written is refused early."""
     flags = vars(args)
     for flag in ("save_toys", "output", "plot", "correlation_plot", "p_value_plot"):
         if (path := flags.get(flag)) is None:
@@ -37,7 +37,10 @@ def _label(args: argparse.Namespace) -> Any:
 
 
 def report(args: argparse.Namespace, result: Any, plot: str, **extra: Any) -> None:
-    """Print the result, with any ``extra`` ones, then save it and the plot of that name."""
+    """Print a result and any ``extra`` ones, then save the files that the flags ask for.
+
+    ``plot`` is the name of the function in `stc_hep.plot` that draws the result.
+    """
     if args.json:
         print(json.dumps(plain_data(result) | plain_data(extra), indent=1, allow_nan=False))
     else:
@@ -51,7 +54,7 @@ def report(args: argparse.Namespace, result: Any, plot: str, **extra: Any) -> No
 
 
 def _without_repeats(result: Result) -> Result:
-    """Leave out the warnings that are on the same screen already."""
+    """Return the result without the warnings that the same terminal has already shown."""
     if not (sys.stdout.isatty() and sys.stderr.isatty()):
         return result
     unseen = tuple(text for text in result.warnings if readable(text) not in seen)
@@ -59,7 +62,7 @@ def _without_repeats(result: Result) -> Result:
 
 
 def save_plot(args: argparse.Namespace, result: Any, name: str, path: str) -> None:
-    """Draw a result with the labels from the flags."""
+    """Draw a result with the function ``name`` of `stc_hep.plot`, label it, and save it."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -69,7 +72,10 @@ def save_plot(args: argparse.Namespace, result: Any, name: str, path: str) -> No
 
 
 def plain_data(value: Any) -> Any:
-    """Ordinary JSON data, with null for what is not finite, and toys by their number."""
+    """Convert a value to plain JSON data.
+
+    Numbers that are not finite become None, and a distribution of toys is reduced to its counts.
+    """
     if isinstance(value, ToyDistribution):
         return {
             "mu": plain_data(value.mu),

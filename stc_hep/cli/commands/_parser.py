@@ -10,7 +10,7 @@ from . import _convert, _demo, _diagnostics, _formula, _inference, _inspect
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of all commands."""
+    """Return the parser of ``stc``, with all its commands."""
     # Without abbreviations, a new flag can never change what an old command line means.
     exact = functools.partial(Parser, allow_abbrev=False)
     parser = exact(

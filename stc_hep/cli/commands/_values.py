@@ -1,11 +1,11 @@
-"""The numbers that flags take, as people type them."""
+"""Parsers for the numbers that flags take, in the forms in which people type them."""
 
 import argparse
 import math
 
 
 def number(text: str, *, finite: bool = True) -> float:
-    """A number, also with a typographic minus."""
+    """Parse a number, which may have a typographic minus sign."""
     try:
         value = float(text.replace("\N{MINUS SIGN}", "-"))
     except ValueError:
@@ -17,13 +17,13 @@ def number(text: str, *, finite: bool = True) -> float:
 
 
 def fraction(text: str) -> float:
-    """A number, which may be written as a percentage."""
+    """Parse a number, which may be written as a percentage."""
     text = text.strip()
     return number(text[:-1]) / 100 if text.endswith("%") else number(text)
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written as ``1e5``."""
+    """Parse a whole number, which may be written as ``1e5``."""
     try:
         return int(text)
     except ValueError:
@@ -37,7 +37,7 @@ def count(text: str) -> int:
 
 
 def numbers(text: str) -> list[float]:
-    """Numbers with commas between them, perhaps in brackets."""
+    """Parse a list of numbers that are separated by commas, with or without brackets around it."""
     try:
         return [number(part, finite=False) for part in text.strip("[]() ").split(",")]
     except argparse.ArgumentTypeError:
@@ -45,7 +45,7 @@ def numbers(text: str) -> list[float]:
 
 
 def count_or_edges(text: str) -> int | list[float]:
-    """A number of bins to merge, or the edges to keep."""
+    """Parse the value of ``--rebin``: a number of bins to merge, or the edges to keep."""
     try:
         return numbers(text) if "," in text else count(text)
     except argparse.ArgumentTypeError:

@@ -10,37 +10,38 @@ from stc_hep.common import suggestion, visible
 
 
 class Parser(argparse.ArgumentParser):
-    """An ``ArgumentParser`` that names the nearest flag, command or choice for a wrong one.
+    """An ``ArgumentParser`` that suggests the nearest flag, command or choice for a wrong one.
 
-    Wrong commands and choices always get a suggestion, and so do the unknown flags of
-    `parse_args`. After ``parse_known_args``, ask `suggest_flag` about what is left over.
-    Abbreviations follow ``allow_abbrev``, and every message goes through ``error``, as usual.
+    Wrong commands and choices always get a suggestion, and so do unknown flags in `parse_args`.
+    After ``parse_known_args``, call `suggest_flag` for the words that are left over. As in
+    argparse, ``allow_abbrev`` decides whether flags may be abbreviated, and every message goes
+    through ``error``.
     """
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         # Otherwise values such as -1e3 and -2,0,2 are taken for flags.
         self._negative_number_matcher = re.compile(r"-\.?\d")
-        self.color = False  # Commands spell out escape sequences.
+        self.color = False  # Colour codes would be spelt out, like all control characters.
 
     def error(self, message: str) -> NoReturn:
-        """Print the usage and the message, and exit with 2."""
+        """Print the usage and the message, and exit with the code 2."""
         super().error(visible(message))
 
     def suggest_flag(self, word: str) -> str:
-        """``Did you mean --toys?`` for ``--tosy=5``, or an empty string if no flag is close."""
+        """Return ``Did you mean --toys?`` for ``--tosy=5``, or ``""`` if no flag is close."""
         flags = {flag.lstrip("-"): flag for flag in self._option_string_actions}
         return suggestion(word.partition("=")[0].lstrip("-"), flags, flags.__getitem__)
 
     def parse_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
-        """Parse, but first look for unknown flags, which are the cause of most other errors."""
+        """Parse the arguments, but first look for unknown flags, which cause most other errors."""
         words = list(sys.argv[1:] if args is None else args)
         if not {"-h", "--help"} & set(words):
             self.check_flags(words)
         return super().parse_args(words, namespace)
 
     def check_flags(self, words: list[str]) -> None:
-        """Refuse the first flag that neither this parser nor the chosen command knows."""
+        """Report an error for the first flag that neither this parser nor the command knows."""
         commands = next((a.choices for a in self._actions if a.nargs == argparse.PARSER), None)
         for place, word in enumerate(words):
             if word == "--":

@@ -1,4 +1,4 @@
-"""Errors and warnings as plain messages, and the exit code."""
+"""The reporting of errors and warnings as plain messages, and the exit code of a command."""
 
 import io
 import os
@@ -21,13 +21,14 @@ from stc_hep.common import (
 _MOST_WARNINGS = 20
 
 seen: set[str] = set()
-"""The warnings of the running command."""
+"""The warnings that the running command has issued so far."""
 
 
 class VisibleOutput:
-    """Standard output with control characters spelt out, so that no name can steer the terminal.
+    """A wrapper of standard output that spells out control characters.
 
-    ``unfiltered`` is the stream itself.
+    This keeps a name from an input file from sending commands to the terminal. ``unfiltered`` is
+    the stream that is wrapped.
     """
 
     def __init__(self, stream: TextIO) -> None:
@@ -39,7 +40,7 @@ class VisibleOutput:
         return len(text)
 
     def flush(self) -> None:
-        """Pass on what was written."""
+        """Flush the wrapped stream."""
         self.unfiltered.flush()
 
     def __getattr__(self, name: str) -> Any:
@@ -47,7 +48,11 @@ class VisibleOutput:
 
 
 def run_reporting(program: str, function: Callable[[], object]) -> int:
-    """Run a command: 0 if it succeeds, 2 for bad input, 1 for a failed calculation."""
+    """Run a command, print its warnings and errors as plain messages, and return its exit code.
+
+    The code is 0 for success, 1 for a failed calculation and 2 for bad input. As is usual in a
+    shell, it is 130 after Ctrl-C and 141 after a broken pipe.
+    """
     seen.clear()
     sys.stdout = sys.stdout or io.StringIO()  # It is None if the shell has closed it.
 
@@ -98,5 +103,5 @@ def run_reporting(program: str, function: Callable[[], object]) -> int:
 
 
 def _drop_output() -> None:
-    """Keep Python from failing once more when it flushes standard output at exit."""
+    """Discard standard output, so that Python does not fail again when it flushes it at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

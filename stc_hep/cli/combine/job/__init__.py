@@ -1,4 +1,4 @@
-"""What goes into a run of ``stc-combine``, and the file that comes out.
+"""The model and datasets of a run of ``stc-combine``, and its output file.
 
 Start with `_setup.py`, which loads the card and applies the flags that change parameters.
 `_datasets.py` makes the pseudo-data of ``-t``, and `_tree.py` writes ``higgsCombine*.root``.

@@ -1,4 +1,9 @@
-"""The datasets that ``-t`` and the flags around it describe."""
+"""The datasets that ``-t`` and its related flags select, following Combine's rules.
+
+Without ``-t``, the observed data are used. ``-t -1`` is the Asimov dataset, and ``-t N`` is N toy
+datasets. Both are made at the start values of the parameters, unless ``--toysFrequentist`` first
+fits the nuisance parameters to the data.
+"""
 
 import copy
 import math
@@ -19,7 +24,10 @@ from ._setup import Job, released, sets_r
 
 
 def datasets(job: Job) -> Iterator[tuple[int, Model]]:
-    """Combine's ``iToy`` and the model for each dataset: the data, the Asimov dataset or toys."""
+    """Yield Combine's number ``iToy`` and the model for each dataset.
+
+    The number is 0 for the observed data and -1 for the Asimov dataset, and counts toys from 1.
+    """
     args = job.args
     if args.toys == 0:
         if getattr(args, "run", None) != "blind":
@@ -28,7 +36,7 @@ def datasets(job: Job) -> Iterator[tuple[int, Model]]:
         return
     model, truth, kind = source(job)
     if args.toys == -1:
-        Analysis(model, blind=True)  # For its notes on the start values.
+        Analysis(model, blind=True)  # This issues the warnings about the start values.
         stage = "post-fit" if _fits_data(job) else "pre-fit"
         label = f"{stage} Asimov, {model.poi} = {truth.theta[0]:g}"
         yield -1, with_dataset(model, truth.asimov(), label)
@@ -40,7 +48,7 @@ def datasets(job: Job) -> Iterator[tuple[int, Model]]:
 
 @single_threaded
 def source(job: Job) -> tuple[Model, Truth, ToyKind]:
-    """The model that pseudo-data are analysed with, where they are made, and the kind of toys."""
+    """Return the model that analyses pseudo-data, the `Truth` that makes them, and the toy kind."""
     args, model = job.args, _with_injected_signal(job)
     without_signal = _is_background_only(job)
     if args.toysFrequentist:
@@ -55,6 +63,7 @@ def source(job: Job) -> tuple[Model, Truth, ToyKind]:
 
 
 def _fits_data(job: Job) -> bool:
+    """Return whether the pseudo-data are made after a fit to the observed data."""
     return bool(job.args.toysFrequentist and not job.args.bypassFrequentistFit)
 
 
@@ -65,7 +74,7 @@ def _check_data(job: Job) -> None:
 
 
 def _with_injected_signal(job: Job) -> Model:
-    """The model with r at ``--expectSignal``, which applies only while r is of interest."""
+    """Return the model with r set to ``--expectSignal``, if r is a parameter of interest."""
     args, model = job.args, job.model
     if POI not in model.pois:
         if args.expectSignal is not None:
@@ -84,9 +93,9 @@ def _with_injected_signal(job: Job) -> Model:
 
 
 def _is_background_only(job: Job) -> bool:
-    """Whether Combine makes pseudo-data with its background model, whatever value r has.
+    """Return whether Combine would make the pseudo-data without signal, whatever value r has.
 
-    Where the signal in them may come as a surprise, a notice says what it is.
+    If the signal in the pseudo-data may surprise the user, a warning says what it is.
     """
     args, r = job.args, spec_of(job.model).parameters[POI]
     has_values = args.expectSignal is not None or bool(args.setParameters)
@@ -109,9 +118,11 @@ def _is_background_only(job: Job) -> bool:
 
 
 def _centred(job: Job, model: Model, without_signal: bool) -> Model:
-    """The model as ``--toysFrequentist`` leaves it, with the fitted values as its pre-fit ones.
+    """Return the model as ``--toysFrequentist`` leaves it, with fitted values as pre-fit ones.
 
-    They become the start values, and the constraints are centred on them.
+    The fitted nuisance parameters become the start values, and the global observables are moved so
+    that the constraints are centred on them. ``--bypassFrequentistFit`` skips the fit, and centres
+    the constraints on the start values.
     """
     likelihood = likelihood_of(model)
     theta = likelihood.start

@@ -1,4 +1,4 @@
-"""The model and the datasets that Combine's flags describe."""
+"""The model of a run: the datacard, with Combine's flags applied to its parameters."""
 
 import argparse
 import math
@@ -14,12 +14,20 @@ from stc_hep.model import Model, spec_of
 from stc_hep.model.spec import FLAT_KINDS
 
 R_MAX = 20.0
-"""The upper end of r in Combine, which only scans need."""
+"""Combine's default upper bound on r.
+
+Here it is not a bound of fits. It only sets the end of a scan, and the start value after
+``--rMin``.
+"""
 
 
 @dataclass(frozen=True)
 class Job:
-    """A model with the flags applied, and the card's own. A counting card has no shapes."""
+    """One run of ``stc-combine``.
+
+    ``model`` has the flags applied, and ``original`` is the model as the card defines it.
+    ``has_shapes`` is false for a counting card.
+    """
 
     model: Model
     original: Model
@@ -29,7 +37,7 @@ class Job:
 
 
 def _card_path(args: argparse.Namespace) -> str:
-    """The datacard, which may be given with or without ``-d``."""
+    """Return the path of the datacard, which may be given with or without ``-d``."""
     if (args.card is None) == (args.datacard is None):
         raise InputError("Give one datacard, as in 'stc-combine -M AsymptoticLimits card.txt'.")
     path = str(args.card or args.datacard)
@@ -68,13 +76,13 @@ def load(args: argparse.Namespace) -> Job:
 
 
 def split(text: str, separator: str = ",") -> list[str]:
-    """The entries of a list. A separator inside ``rgx{...}`` belongs to the pattern."""
+    """Split a list into its entries. A separator inside ``rgx{...}`` belongs to the pattern."""
     entries = re.findall(rf"(?:\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}|[^{separator}])+", text)
     return [entry.strip() for entry in entries if entry.strip()]
 
 
 def _nuisances(model: Model) -> list[str]:
-    """Combine's set of nuisances: all but the POIs, rateParams and extArgs."""
+    """Return what Combine counts as nuisances: all but the POIs, rateParams and extArgs."""
     return [
         name
         for name, p in spec_of(model).parameters.items()
@@ -90,7 +98,7 @@ def _pair(flag: str, text: str) -> tuple[str, str]:
 
 
 def to_number(flag: str, text: str) -> float:
-    """A number inside the value of a flag."""
+    """Parse a number that is part of the value of ``flag``."""
     try:
         value = float(text)
     except ValueError:
@@ -101,7 +109,10 @@ def to_number(flag: str, text: str) -> float:
 
 
 def _assignments(model: Model, flag: str, entries: list[str]) -> Iterator[tuple[str, str]]:
-    """Each parameter with the text that it is set to. An MH that nothing uses is passed over."""
+    """Yield each parameter that ``NAME=VALUE`` entries match, with the text of its value.
+
+    An entry for MH is skipped if the model has no such parameter.
+    """
     for pattern, text in (_pair(flag, entry) for entry in entries):
         if pattern != MASS or MASS in spec_of(model).parameters:
             regular = re.sub(r"^var\{", "rgx{", pattern)
@@ -116,6 +127,10 @@ def _note_pattern(flag: str, pattern: str) -> None:
 
 
 def _with_ranges(model: Model, args: argparse.Namespace) -> Model:
+    """Apply ``--rMin``, ``--rMax`` and ``--setParameterRanges``.
+
+    The first two also move the start value of r to the middle of its range.
+    """
     if args.rMin is not None or args.rMax is not None:
         low, high = args.rMin or 0.0, math.inf if args.rMax is None else args.rMax
         middle = max(low, (low + (R_MAX if args.rMax is None else high)) / 2)
@@ -131,7 +146,7 @@ def _with_ranges(model: Model, args: argparse.Namespace) -> Model:
 
 
 def _note_moved(original: Model, bounded: Model, chosen: set[str]) -> None:
-    """Say where a range has moved a start value that the user has not ``chosen``."""
+    """Warn if a new range has moved the start value of a parameter that is not in ``chosen``."""
     for name, parameter in spec_of(bounded).parameters.items():
         if name not in chosen and parameter.start != spec_of(original).parameters[name].start:
             warn(
@@ -142,6 +157,7 @@ def _note_moved(original: Model, bounded: Model, chosen: set[str]) -> None:
 
 
 def _values(model: Model, args: argparse.Namespace) -> dict[str, float]:
+    """Return the values of ``--setParameters``, or raise an error if one is out of range."""
     pairs = _assignments(model, "--setParameters", split(args.setParameters))
     values = {name: to_number("--setParameters", text) for name, text in pairs}
     for name, value in values.items():
@@ -155,7 +171,7 @@ def _values(model: Model, args: argparse.Namespace) -> dict[str, float]:
 
 
 def _named(model: Model, flag: str, text: str) -> list[str]:
-    """The parameters in a list, where ``rgx{}`` finds nuisances only and ``var{}`` any."""
+    """Return the parameters in a list. ``rgx{}`` matches only nuisances, and ``var{}`` any."""
     known, constrained, found = spec_of(model).parameters, _nuisances(model), []
     for pattern in split(text):
         if pattern == "allConstrainedNuisances" or (pattern, flag) == ("all", "--floatParameters"):
@@ -181,6 +197,7 @@ def _named(model: Model, flag: str, text: str) -> list[str]:
 
 
 def _with_floated(model: Model, text: str) -> Model:
+    """Apply ``--floatParameters``, and warn where Combine would leave a parameter frozen."""
     names, frozen = _named(model, "--floatParameters", text), model.frozen
     # Combine v10.6.0 splits this list at the letter n in place of the comma.
     found = names if text == "all" else text.split("n")
@@ -193,12 +210,15 @@ def _with_floated(model: Model, text: str) -> Model:
 
 
 def sets_r(args: argparse.Namespace) -> bool:
-    """Whether ``--setParameters`` names r. For Combine's pseudo-data, a pattern does not count."""
+    """Return whether ``--setParameters`` names r itself.
+
+    When Combine chooses the signal of pseudo-data, a pattern that matches r does not count.
+    """
     return any(_pair("--setParameters", entry)[0] == POI for entry in split(args.setParameters))
 
 
 def released(model: Model, names: Iterable[str], cause: str) -> Model:
-    """The model with parameters that Combine sets free again, and a notice if any was frozen."""
+    """Let the named parameters float, as Combine does, and warn if any of them was frozen."""
     frozen = [name for name in names if spec_of(model).parameters[name].fixed]
     if frozen:
         warn(

@@ -1,4 +1,4 @@
-"""The ``limit`` tree, and the name of its file."""
+"""The ``limit`` tree of Combine's output file, and the name of that file."""
 
 import argparse
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,15 @@ import numpy as np
 from stc_hep.common import InputError, atomic_path, reserve_output
 
 DEFAULT_SEED = 123456
+"""Combine's default seed."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """One entry. ``quantile`` is -1 for an observed result, and ``extra`` holds more branches."""
+    """One entry of the ``limit`` tree.
+
+    ``quantile`` is -1 for an observed result, and ``extra`` holds the values of further branches.
+    """
 
     limit: float
     quantile: float = -1.0
@@ -23,7 +27,7 @@ class Row:
 
 
 def output_path(args: argparse.Namespace) -> Path:
-    """Combine's name for the output file, which is reserved for it."""
+    """Return the name that Combine would give the output file, and reserve that file."""
     parts = [f"higgsCombine{args.name}", args.method, f"mH{args.mass:g}"]
     parts += [text.replace("=", "", 1) for text in args.keyword_value]
     if args.toys > 0 or args.saveToys or args.seed != DEFAULT_SEED:

@@ -1,7 +1,7 @@
 """Combine's methods, each translated into calls of the library.
 
 Start with `_run.py`, which runs the method on each dataset. `_asymptotic.py` has AsymptoticLimits
-and Significance, `_hybrid.py` HybridNew, and `_fits.py` MultiDimFit and FitDiagnostics.
+and Significance, `_hybrid.py` has HybridNew, and `_fits.py` has MultiDimFit and FitDiagnostics.
 GoodnessOfFit, Impacts and CollectLimits have a file each.
 """
 

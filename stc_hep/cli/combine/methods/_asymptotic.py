@@ -11,7 +11,7 @@ from stc_hep.model import Model, spec_of
 
 
 def tested_model(job: Job) -> Model:
-    """The model for a limit or a significance, which test one parameter from 0 upwards."""
+    """Return the model for a limit or a significance, which test one parameter from 0 upwards."""
     model, method = job.model, job.args.method
     if len(model.pois) > 1 and method == "HybridNew":
         raise InputError(
@@ -32,7 +32,10 @@ def tested_model(job: Job) -> Model:
 
 
 def asymptotic_limits(job: Job) -> list[Row]:
-    """The expected limits and then the observed one, or the same for CLs at a single point."""
+    """Print the limits, and return the rows of the expected ones followed by the observed one.
+
+    With ``--singlePoint``, the rows hold CLs or CLs+b at that signal strength instead.
+    """
     args, model = job.args, tested_model(job)
     method = Asymptotic(prefit=args.noFitAsimov or args.bypassFrequentistFit)
     statistic, is_cls = "qtilde" if args.qtilde else "q", args.rule == "CLs"
@@ -67,13 +70,13 @@ def asymptotic_limits(job: Job) -> list[Row]:
 
 
 def _decimals(limit: float) -> str:
-    """Combine's four decimals, and more where those would leave fewer than three digits."""
+    """Format a limit with Combine's four decimals, or more to show three significant digits."""
     places = 4 if limit <= 0 else max(4, 2 - math.floor(math.log10(limit)))
     return f"{limit:6.{places}f}"
 
 
 def asymptotic_significance(job: Job) -> list[Row]:
-    """The significance or its p-value."""
+    """Print and return the significance or, with ``--pvalue``, its p-value."""
     model = tested_model(job)
     result = significance(model)
     z, p_value = result.z, result.p_value
@@ -86,7 +89,7 @@ def asymptotic_significance(job: Job) -> list[Row]:
 
 
 def _deficit(model: Model) -> float:
-    """The negative Z of a best fit below 0."""
+    """Return the negative significance of a best fit below 0, for ``--uncapped``."""
     if spec_of(model).parameters[model.poi].low >= 0:
         raise InputError("--uncapped needs room for a negative best fit. Give a negative --rMin.")
     rise = likelihood_scan(model, {model.poi: [0.0]}).delta_nll[0]

@@ -1,4 +1,4 @@
-"""``-M CollectLimits``: the limits in several output files as one JSON file."""
+"""``-M CollectLimits``, which gathers the limits of several output files into one JSON file."""
 
 import argparse
 import json
@@ -9,10 +9,11 @@ from stc_hep.io.datacard.syntax import is_number
 from stc_hep.io.root import RootFile
 
 _KEYS = {-1: "obs", 0.025: "exp-2", 0.16: "exp-1", 0.5: "exp0", 0.84: "exp+1", 0.975: "exp+2"}
+"""The key in the JSON file for each value of the branch ``quantileExpected``."""
 
 
 def collect_limits(args: argparse.Namespace) -> None:
-    """Write ``{mass: {"exp-2": ..., "obs": ...}}``, perhaps once for each folder."""
+    """Write ``{mass: {"exp-2": ..., "obs": ...}}``, with ``--use-dirs`` once for each folder."""
     output = check_name(args.output)
     if not output.name or (output.is_dir() and not args.use_dirs):
         raise InputError(f"-o takes the name of a file, not {args.output!r}.")
@@ -31,12 +32,13 @@ def collect_limits(args: argparse.Namespace) -> None:
 
 
 def _label(name: str) -> str:
-    """The file's folder or, if that is a mass, the one above."""
+    """Return the name of the file's folder or, if that name is a mass, of the folder above it."""
     folders = Path(name).parent.parts[::-1][:2]
     return next((folder for folder in folders if not is_number(folder)), "default")
 
 
 def _add_file(limits: dict[str, dict[str, float]], name: str, with_errors: bool) -> None:
+    """Add the entries of one file's ``limit`` tree to ``limits``."""
     with RootFile(name) as file:
         if file.classes.get("limit") != "TTree":
             raise InputError(f"{name} has no limit tree. Give higgsCombine*.root files.")

@@ -1,4 +1,8 @@
-"""``-M MultiDimFit`` and ``-M FitDiagnostics``."""
+"""``-M MultiDimFit`` and ``-M FitDiagnostics``: best fits, intervals and likelihood scans.
+
+The library does the fits. This module follows Combine in the choice of floating parameters, their
+ranges, the points of a grid, and the order of the rows in the output tree.
+"""
 
 import itertools
 import math
@@ -20,13 +24,19 @@ _TITLE = "\n --- MultiDimFit ---"
 
 
 def without_gaussian_bounds(job: Job, scanned: list[str]) -> Model:
-    """The model as Combine's fits have it: unit Gaussians that are not scanned have no bounds."""
+    """Return the model as Combine fits it, without bounds on unit-Gaussian nuisance parameters.
+
+    The parameters in ``scanned`` keep their bounds.
+    """
     freed = _unbounded_in_combine(job, scanned)
     return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
 
 
 def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
-    """The nuisances whose range Combine's fits drop. One from the flags stays, with a notice."""
+    """Return the nuisance parameters whose range Combine's fits drop.
+
+    A parameter whose range comes from the flags keeps it here, with a warning.
+    """
     kept, original = {*scanned, *job.model.pois}, spec_of(job.original).parameters
     has_own_range = {
         name: (p.low, p.high) == (original[name].low, original[name].high)
@@ -44,13 +54,17 @@ def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
 
 
 def _fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
-    """The fit with its 68% intervals, which are one sigma only where Combine runs Minos."""
+    """Return the fit with its 68% intervals and, for ``do95``, with 95% ones, keyed by percent.
+
+    As in Combine, "68%" is one sigma (68.27%) where Combine runs Minos, which is for a card with
+    shapes and without ``--robustFit``. Otherwise it is exactly 68%.
+    """
     levels = {68: ONE_SIGMA if job.has_shapes and not job.args.robustFit else 0.68, 95: 0.95}
     return {percent: fit(model, cl=levels[percent]) for percent in ((68, 95) if do95 else (68,))}
 
 
 def multi_dim_fit(job: Job) -> list[Row]:
-    """The best fit, and then the ends of the intervals or the points of a grid."""
+    """Print and return the best fit, followed by the ends of its intervals or by a grid."""
     args, known = job.args, spec_of(job.model).parameters
     names = [name for pattern in args.parameters for name in select(pattern, known, "parameter")]
     names = list(dict.fromkeys(names or job.model.pois))
@@ -78,11 +92,12 @@ def multi_dim_fit(job: Job) -> list[Row]:
 
 
 def _row(values: dict[str, float], quantile: float = -1.0, rise: float = 0.0) -> Row:
+    """Return the row for one point in the parameters, with ``rise`` as its ``deltaNLL``."""
     return Row(next(iter(values.values())), quantile, extra={**values, "deltaNLL": rise})
 
 
 def singles(best: dict[str, float], fits: dict[int, FitResult]) -> list[Row]:
-    """Print each parameter's intervals, and give the rows of their ends."""
+    """Print each parameter's intervals, and return the rows of the best fit and of their ends."""
     print(f"{_TITLE}\nbest fit parameter values and profile-likelihood uncertainties: ")
     rows, width = [_row(best)], max(map(len, fits[68].intervals))
     for name in fits[68].intervals:
@@ -96,6 +111,11 @@ def singles(best: dict[str, float], fits: dict[int, FitResult]) -> list[Row]:
 
 
 def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> list[Row]:
+    """Run ``--algo grid``, and return the rows of the best fit and of each point.
+
+    ``floating`` counts the other parameters of interest that float, which add to the degrees of
+    freedom of each point's quantile. ``fixed`` holds the values that ``--saveInactivePOI`` stores.
+    """
     args, names, as_given = job.args, model.pois, model
     model = model.release(names)
     if POI in names and model.parameters[POI].high == math.inf:
@@ -112,7 +132,7 @@ def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> lis
     scan = likelihood_scan(model, grids)
     best, offset = dict(zip(names, scan.best_fit, strict=True)), 0.0
     if frozen := [name for name in names if name in as_given.frozen]:
-        # The grid moves frozen parameters too, but is measured from the fit that holds them.
+        # The grid varies frozen parameters too, but deltaNLL refers to the fit with them frozen.
         held = fit(as_given)
         best = {name: held.values.get(name, model.parameters[name].start) for name in names}
         offset = held.nll - fit(model).nll
@@ -139,6 +159,7 @@ def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> lis
 
 
 def _axes(job: Job, model: Model) -> list[Array]:
+    """Return the grid of each parameter: the centres of equal cells, unless ``--alignEdges``."""
     args, names = job.args, model.pois
     if len(names) > 2:
         raise InputError(f"--algo grid scans one or two parameters, not {', '.join(names)}.")
@@ -158,7 +179,7 @@ def _axes(job: Job, model: Model) -> list[Array]:
 
 
 def fit_diagnostics(job: Job) -> list[Row]:
-    """The best fit and its interval, as quantiles."""
+    """Print the best fit and its intervals, and return them as rows with Combine's quantiles."""
     poi = job.model.poi
     model = released(without_gaussian_bounds(job, []), [poi], "-M FitDiagnostics").with_pois(poi)
     fits = _fits(job, model, job.args.do95)

@@ -1,4 +1,4 @@
-"""``-M GoodnessOfFit``."""
+"""``-M GoodnessOfFit``, with the saturated model as the test statistic's reference."""
 
 import math
 
@@ -8,12 +8,12 @@ from stc_hep.inference.diagnostics import goodness_of_fit, saturated_toys
 
 
 def saturated(job: Job) -> list[Row]:
-    """The saturated goodness of fit of one dataset."""
+    """Print and return the saturated goodness-of-fit statistic of one dataset."""
     return [_reported(goodness_of_fit(job.model, mu=job.args.fixedSignalStrength).statistic)]
 
 
 def saturated_on_toys(job: Job) -> list[tuple[int, Row]]:
-    """The same for all toys of ``-t N`` at once, each with its number."""
+    """Fit all toys of ``-t N`` in batches, and return each toy's number and saturated statistic."""
     args, (_, truth, kind) = job.args, source(job)
     values = saturated_toys(truth, args.toys, kind=kind, seed=job.seed, mu=args.fixedSignalStrength)
     rows = []

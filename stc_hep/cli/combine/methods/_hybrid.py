@@ -1,4 +1,13 @@
-"""``-M HybridNew``: limits, CLs and significances from toys."""
+"""``-M HybridNew``: limits, CLs and significances from toys.
+
+The library draws and fits the toys. For a limit or a single point, the calculation is repeated with
+more toys until its Monte Carlo error meets the accuracy that the flags ask for. The error falls as
+1 / sqrt(N), so our rule for the next number of toys is
+
+    N_next = 1.2 * N * (error / accuracy)^2,
+
+kept between 2 N and 30 N.
+"""
 
 import argparse
 import math
@@ -16,6 +25,7 @@ from ._asymptotic import tested_model
 
 _R = TypeVar("_R", bound=Result)
 _TITLE = "\n -- Hybrid New -- "
+
 _STATISTICS = {
     "LEP": "lep",
     "TEV": "tevatron",
@@ -23,12 +33,14 @@ _STATISTICS = {
     "Profile": "ttilde",
     "PL": "ttilde",
 }
+"""Our name for each test statistic of ``--testStat``."""
+
 _MOST_ADDED = 2_000_000
-"""No toys are added for the sake of precision beyond this many."""
+"""The number of toys beyond which no more are added to reach an accuracy. ``-T`` may exceed it."""
 
 
 def hybrid_new(job: Job) -> list[Row]:
-    """A significance, CLs at a single point, or a limit."""
+    """Print and return a significance, CLs at a single point, or a limit, as the flags ask."""
     args = job.args
     is_significance = args.significance or args.LHCmode == "LHC-significance"
     is_two_sided = args.LHCmode == "LHC-feldman-cousins"
@@ -54,6 +66,7 @@ def hybrid_new(job: Job) -> list[Row]:
 
 
 def _kind(args: argparse.Namespace) -> Literal["frequentist", "hybrid"]:
+    """Return the kind of toys that the flags ask for, or raise an error if they mix two kinds."""
     switches = args.generateNuisances, args.generateExternalMeasurements, args.fitNuisances
     if args.LHCmode or args.frequentist or switches == (False, True, True):
         return "frequentist"
@@ -66,6 +79,7 @@ def _kind(args: argparse.Namespace) -> Literal["frequentist", "hybrid"]:
 
 
 def _toys(job: Job, least: float = 0) -> Toys:
+    """Return the method with ``-T`` times ``-i`` toys, or with ``least`` toys if that is more."""
     args = job.args
     size = max(args.toysH * args.iterations, math.ceil(min(least, _MOST_ADDED)))
     return Toys(size, seed=job.seed, kind=_kind(args), workers=max(args.fork, 1))
@@ -74,7 +88,11 @@ def _toys(job: Job, least: float = 0) -> Toys:
 def _refined(
     job: Job, least: float, run: Callable[[Toys], _R], excess: Callable[[_R], float]
 ) -> _R:
-    """Run again with more toys while the error is ``excess`` > 1 times what was asked for."""
+    """Repeat ``run`` with more toys until it is accurate enough, and return its last result.
+
+    The first run has at least ``least`` toys. ``excess`` returns the ratio of a result's error to
+    the accuracy that was asked for, so the repeats end when it is at most 1.
+    """
     while True:
         toys = _toys(job, least)
         with warnings.catch_warnings(action="ignore"):
@@ -106,6 +124,10 @@ def _significance(job: Job, statistic: str) -> list[Row]:
 
 
 def _single_point(job: Job, statistic: str, is_cls: bool) -> list[Row]:
+    """Print and return CLs or CLs+b at ``--singlePoint``.
+
+    No toys are added once the value is more than three errors away from 1 - CL.
+    """
     args, model = job.args, tested_model(job)
     mu = to_number("--singlePoint", args.singlePoint.removeprefix(f"{model.poi}="))
     alpha = 1 - check_level(args.cl)
@@ -129,6 +151,7 @@ def _single_point(job: Job, statistic: str, is_cls: bool) -> list[Row]:
 
 
 def _limit(job: Job, statistic: str, is_cls: bool) -> list[Row]:
+    """Print and return the observed limit, or the expected one of ``--expectedFromGrid``."""
     args, model = job.args, tested_model(job)
     quantile, alpha = args.expectedFromGrid, 1 - check_level(args.cl)
     if quantile is not None and not 0 < quantile < 1:
@@ -157,7 +180,8 @@ def _limit(job: Job, statistic: str, is_cls: bool) -> list[Row]:
         found = row(result)
         return float(found.error / max(args.rAbsAcc, args.rRelAcc * found.limit, 1e-300))
 
-    # Enough toys for the accuracy in CLs where it crosses alpha, if CLb is as expected.
+    # Start with enough toys to reach --clsAcc where CLs crosses alpha. The variance of CLs there is
+    # about alpha / (N CLb), and CLb is taken as the quantile, or as 0.25 for the observed limit.
     least = alpha / ((quantile or 0.25) * args.clsAcc**2) if args.clsAcc > 0 else 0
     found = row(_refined(job, least, run, excess))
     print(_TITLE)

@@ -27,14 +27,17 @@ from stc_hep.model import Model, likelihood_of
 from ._fits import singles, without_gaussian_bounds
 
 _FORMAT = 1
+"""The version of the file in which ``--doFits`` keeps its result."""
+
 _MODEL_FLAGS = re.compile(r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine")
+"""The beginnings of the names of the flags that change the model or the dataset."""
 
 
 def run_impacts(args: argparse.Namespace) -> None:
-    """Carry out the steps that were asked for.
+    """Carry out the steps of ``-M Impacts`` that the flags ask for.
 
     The last step of ``combineTool.py`` is usually run without the flags of the fits, such as
-    ``-t -1``. So ``--doFits`` keeps its result, and ``-o`` takes that if it is there.
+    ``-t -1``. So ``--doFits`` keeps its result in a file, and ``-o`` uses that file if it exists.
     """
     if not (args.doInitialFit or args.doFits or args.output):
         raise InputError("Give -o FILE, or one of the steps --doInitialFit and --doFits.")
@@ -63,7 +66,7 @@ def run_impacts(args: argparse.Namespace) -> None:
 
 
 def _prepared(job: Job) -> Model:
-    """The model with its dataset. Impacts are shifts of the POIs, so those always float."""
+    """Return the model with its dataset. The POIs always float, since impacts are their shifts."""
     ((_, model),) = datasets(job)
     if frozen := [name for name in model.pois if name in model.frozen]:
         warn(
@@ -74,6 +77,7 @@ def _prepared(job: Job) -> Model:
 
 
 def _initial_fit(job: Job, model: Model) -> None:
+    """Run ``--doInitialFit``, whose output is that of ``-M MultiDimFit --algo singles``."""
     result = fit(model)
     rows = singles({name: result.values[name] for name in model.pois}, {68: result})
     named = {"name": f"_initialFit_{job.args.name}", "method": "MultiDimFit"}
@@ -82,7 +86,10 @@ def _initial_fit(job: Job, model: Model) -> None:
 
 
 def _chosen(names: list[str], args: argparse.Namespace) -> list[str]:
-    """Those of ``--named`` without those of ``--exclude``, whose patterns may match any part."""
+    """Return the names that ``--named`` selects and ``--exclude`` does not.
+
+    A regular expression in ``--exclude`` may match any part of a name.
+    """
     names = select(split(args.named) or None, names, "parameter in --named")
     patterns = split(args.exclude)
     searches = [f"rgx{{.*(?:{p[4:-1]}).*}}" if p.startswith("rgx{") else p for p in patterns]
@@ -91,6 +98,7 @@ def _chosen(names: list[str], args: argparse.Namespace) -> list[str]:
 
 
 def _compute(job: Job, model: Model) -> dict[str, Any]:
+    """Return the impacts on each parameter of interest, in the layout of ``combineTool.py``."""
     names = _chosen([name for name in model.parameters if name not in model.pois], job.args)
     workers, priors = max(job.args.parallel, 1), _priors(job.model)
     pois: list[dict[str, Any]] = []
@@ -108,7 +116,7 @@ def _compute(job: Job, model: Model) -> dict[str, Any]:
 
 
 def _priors(model: Model) -> dict[str, Triple]:
-    """The card's own pre-fit intervals, which Combine reports whatever the dataset."""
+    """Return the card's own pre-fit intervals, which Combine reports whatever the dataset is."""
     likelihood = likelihood_of(model)
     intervals = prior_intervals(likelihood, Truth.prefit(model, None).asimov())
     return {p.name: intervals.get(at, (p.start,) * 3) for at, p in enumerate(likelihood.parameters)}
@@ -119,7 +127,10 @@ def _model_flags(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _kept_result(path: Path, job: Job) -> dict[str, Any]:
-    """The result of ``--doFits``, if it is for this card and no flag given now contradicts it."""
+    """Return the result that ``--doFits`` kept.
+
+    Raise an error if it is for another card, or if a flag of this run contradicts it.
+    """
     advice = "Run --doFits again, or delete that file."
     try:
         kept = json.loads(read_text(path))

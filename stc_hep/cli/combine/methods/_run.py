@@ -1,4 +1,4 @@
-"""One of Combine's methods on each dataset, with the output file."""
+"""The loop that runs one of Combine's methods on each dataset and writes the output file."""
 
 import argparse
 import math
@@ -25,7 +25,7 @@ _METHODS: dict[str, Callable[[Job], list[Row]]] = {
 
 
 def run_method(args: argparse.Namespace) -> None:
-    """Print the results and write the tree."""
+    """Run the method of ``-M``, print its results, and write the ``limit`` tree."""
     path, job = output_path(args), load(args)
     print(f">>> Random number generator seed is {args.seed}\n>>> Method used is {args.method}")
     in_batches = args.method == "GoodnessOfFit" and args.toys > 0
@@ -33,7 +33,10 @@ def run_method(args: argparse.Namespace) -> None:
 
 
 def _one_by_one(job: Job) -> list[tuple[int, Row]]:
-    """The rows of each dataset. A toy dataset whose fit fails is reported."""
+    """Run the method on each dataset in turn, and return the rows with the number of their toy.
+
+    A toy dataset whose fit fails is left out with a warning. It is an error if all datasets fail.
+    """
     args = job.args
     rows: list[tuple[int, Row]] = []
     failures = []
@@ -56,7 +59,7 @@ def _one_by_one(job: Job) -> list[tuple[int, Row]]:
 
 
 def _summarise(limits: list[float], cl: float) -> None:
-    """Combine's lines on the spread of the results over toy datasets."""
+    """Print Combine's lines on the mean, median and bands of the sorted results of toy datasets."""
     if not limits:
         return
     size = len(limits)
