@@ -8,7 +8,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, column
 
-from ._objective import Objective
+from ._objective import Minima, Objective
 from ._restarts import DISTINCT, look_elsewhere
 from ._single import Minimum, confirm, minimise, require
 
@@ -29,6 +29,7 @@ class BestFit:
     Attributes:
         valleys: How many searches have found a lower minimum than the fit that they checked.
         is_rough: Whether any search has seen a second minimum, even a higher one.
+        seen: Where the fits of each search for the best fit ended.
         revision: How often a minimum that was handed out has been replaced by a lower one.
     """
 
@@ -45,6 +46,7 @@ class BestFit:
         self.start = objective.likelihood.start if start is None else start
         self.valleys, self.is_rough, self.revision = 0, False, 0
         self._minimum, self._searches = minimum, searches
+        self.seen: list[Minima] = []
         self._ends: list[Array] = []
         self._runaways: list[int] | None = None
 
@@ -79,8 +81,12 @@ class BestFit:
         if not self._searches or self.is_exhausted:
             return found
         known = self._ends[::-1][:: 1 + len(self._ends) // 16]
-        lowest, differ = look_elsewhere(objective, found, self.data, known, len(self._ends))
-        self.is_rough |= differ
+        lowest, ends = look_elsewhere(objective, found, self.data, known, len(self._ends))
+        if ends is not None:
+            above = ends.nll - ends.nll[0]
+            self.is_rough |= bool(above.min() < -DISTINCT / 10)
+            self.is_rough |= bool((above[ends.converged] > 10 * DISTINCT).any())
+            self.seen += [ends] * (objective is self.objective)
         if self.is_rough and also is not None:
             lowest = min(lowest, also(), key=lambda end: (not end.converged, end.nll))
         is_lower = lowest.is_below(found, DISTINCT)

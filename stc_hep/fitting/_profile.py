@@ -12,7 +12,7 @@ from stc_hep.model.engine import column
 from ._best_fit import BestFit
 from ._objective import Objective
 from ._restarts import DISTINCT
-from ._single import Minimum, minimise, require
+from ._single import ImpossibleError, Minimum, minimise, require
 
 _FARTHEST = 3e6
 """How far past its first guess a search goes. Beyond it, rounding and floors make the NLL rise."""
@@ -184,8 +184,14 @@ class Profile:
         def place(distance: float) -> float:
             return min(max(centre + direction * distance, self.bounds[0]), self.bounds[1])
 
+        def miss(distance: float) -> float:
+            try:
+                return math.sqrt(self.rise(place(distance))) - target
+            except ImpossibleError:  # The step went past the crossing, to negative yields.
+                return math.inf
+
         distance = rising_root(
-            lambda distance: math.sqrt(self.rise(place(distance))) - target,
+            miss,
             -target,
             self.width(direction) * target * math.sqrt(2),
             abs(bound - centre),
@@ -211,7 +217,8 @@ def require_root(miss: float, name: str, value: float) -> None:
     if not abs(miss) < 0.02:
         raise CalculationError(
             f"The profile likelihood jumps at {name} = {value:.6g}, so the crossing does not exist "
-            "there. Look for formulas with steps, and for yields that turn negative."
+            "there. Look for a free parameter that can cancel it, formulas with steps, and yields "
+            "that turn negative."
         )
 
 

@@ -16,7 +16,9 @@ from ._single import Minimum, metric_at, minimise
 DISTINCT = 1e-3
 """Minima that differ by more in NLL are not the same."""
 
-_SCATTERED = 13
+_PAIRS = 6
+_WIDE_PAIRS = 24
+_MOST_LINES = 20
 _ROUNDING = 1e-2
 
 
@@ -76,40 +78,66 @@ class Restarts:
 
 def look_elsewhere(
     objective: Objective, found: Minimum, data: Dataset, known: Sequence[Array], seed: int
-) -> tuple[Minimum, bool]:
-    """The lowest minimum from scattered starts and ``known`` vectors, and whether they differ.
+) -> tuple[Minimum, Minima | None]:
+    """Fit again from many starts, the ``known`` parameter vectors among them.
 
-    The minimum is ``found`` itself unless another is lower.
+    Return the lowest minimum, which is ``found`` unless another is lower, and the ends of all the
+    fits if there were any. The first of those started at ``found``.
     """
-    # An NLL of 0 is the saturated model's, which nothing can beat.
-    if found.metric is None or not found.converged or abs(found.nll) < 1e-8:
-        return found, False
-    scattered = _scattered(objective.likelihood, found.outer, seed)
-    if not scattered.size:
-        return found, False
-    outer = np.column_stack([found.outer, scattered, *(x[: len(scattered)] for x in known)])
-    # Descents stall at kinks, so valleys are compared with the kinks rounded off.
+    if found.metric is None or not found.converged:
+        return found, None
+    starts = _along_lines(objective, found, data)
+    if abs(found.nll) > 1e-8:  # An NLL of 0 is the saturated model's, which nothing can beat.
+        starts += _scattered(objective, found.outer, seed)
+    if not starts:
+        return found, None
+    outer = np.column_stack([found.outer, *starts, *(x[: len(found.outer)] for x in known)])
+    # Descents stall at kinks, so the minima are compared with the kinks rounded off.
     smooth = objective.rounded(_ROUNDING * bool(found.rounding))
     metric = metric_at(smooth, found.outer, data) if found.rounding else found.metric
     copies = data.repeat(outer.shape[1])
     start = Minima.at(smooth, objective.clip(outer), copies)
     fits = descend(smooth, start, copies, metric, tolerance=DISTINCT / 5, iterations=100)
-    nll = np.nan_to_num(fits.nll, nan=np.inf, posinf=np.inf)
-    if nll.min() < nll[0] - DISTINCT / 10:
-        lower = minimise(objective, fits.outer[:, nll.argmin()], data)
-        return (lower if lower.converged and lower.is_below(found) else found), True
-    return found, bool((nll[fits.converged] > nll[0] + 10 * DISTINCT).any())
+    fits.nll = np.nan_to_num(fits.nll, nan=np.inf, posinf=np.inf)
+    if fits.nll.min() < fits.nll[0] - DISTINCT / 10:
+        lower = minimise(objective, fits.outer[:, fits.nll.argmin()], data)
+        found = lower if lower.converged and lower.is_below(found) else found
+    return found, fits
 
 
-def _scattered(likelihood: Likelihood, outer: Array, seed: int) -> Array:
-    """Starts with the Gaussian nuisances at their centres, and at random values around them."""
+def _scattered(objective: Objective, outer: Array, seed: int) -> list[Array]:
+    """Return starts with the Gaussian nuisances at their centres, and at random values around them.
+
+    A small model also gets starts that lie farther out, because a larger batch costs it little.
+    """
+    likelihood, rng = objective.likelihood, np.random.default_rng(seed)
     # Sorting by name makes the starts independent of the order of the model's parts.
     gaussians = sorted(_gaussians(likelihood), key=lambda item: likelihood.names[item[0]])
     rows, widths = [at for at, _, _ in gaussians], [c.sigma for _, _, c in gaussians]
-    starts = np.repeat(outer, _SCATTERED * bool(rows), axis=1)
-    if rows:
-        # Opposite pairs put each nuisance on both sides equally often.
-        shifts = np.random.default_rng(seed).normal(0, 0.8, (len(rows), _SCATTERED // 2))
-        shifts = np.column_stack([np.zeros(len(rows)), shifts, -shifts])
-        starts[rows] = likelihood.start[rows, None] + np.array(widths)[:, None] * shifts
+    near = rng.normal(0, 0.8, (len(rows), _PAIRS))
+    far = rng.normal(0, 1.6, (len(rows), min(_WIDE_PAIRS, 512 // likelihood.width)))
+    # Opposite pairs put each nuisance on both sides equally often.
+    shifts = np.column_stack([np.zeros(len(rows)), near, -near, far, -far])
+    starts = np.repeat(outer, shifts.shape[1], axis=1)
+    starts[rows] = likelihood.start[rows, None] + np.array(widths)[:, None] * shifts
+    return list(starts.T) if rows else []
+
+
+def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Array]:
+    """Return the other dips of the NLL along each parameter that enters a formula.
+
+    A formula, such as a quadratic in a coupling, can give the same yields at distant values.
+    """
+    starts: list[Array] = []
+    free = [at for at in objective.likelihood.in_formulas if at in objective.free]
+    for at in free[:_MOST_LINES]:
+        (low, high), value = objective.range_of(at), float(found.theta[at])
+        steps = max(abs(value), 1.0) * np.geomspace(0.02, 200, 60)
+        even = np.linspace(low, high, 81) if np.isfinite(high - low) else steps[:0]
+        line = np.unique(np.clip([value, *(value - steps), *(value + steps), *even], low, high))
+        points = np.repeat(found.outer, len(line), axis=1)
+        points[at] = line
+        nll = np.pad(objective.at_points(points, data).nll, 1, constant_values=np.inf)
+        is_dip = (nll[1:-1] < np.fmin(nll[:-2], nll[2:]) - DISTINCT) & (line != value)
+        starts += list(points.T[is_dip][:4])
     return starts

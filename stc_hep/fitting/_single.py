@@ -27,6 +27,10 @@ _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _ON_KINK = 1e-4
 
 
+class ImpossibleError(CalculationError):
+    """The likelihood is zero or undefined where a fit should start."""
+
+
 @dataclass(frozen=True)
 class Minimum:
     """The end of one fit.
@@ -154,7 +158,7 @@ def confirm(objective: Objective, found: Minimum, data: Dataset) -> Minimum:
 def require(found: Minimum, what: str) -> Minimum:
     """The fit, if it converged."""
     if not np.isfinite(found.nll):
-        raise CalculationError(
+        raise ImpossibleError(
             f"The {what} cannot start: the likelihood is zero or undefined there. Look for "
             "negative expected yields, and check the start values and bounds."
         )

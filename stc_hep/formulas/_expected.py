@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep.common import Array, Criterion, InputError, checked
+from stc_hep.common import Array, Criterion, InputError, check_pairing, checked
 
 from ._crossing import crossing, required_z
 from ._inputs import amount, background, bin_axes, numbers, plain, require, together
@@ -17,6 +17,7 @@ Formula: TypeAlias = Callable[[Any, Any], Any]
 
 
 def _yields(s: Any, b: Any, delta: Any, tau: Any) -> tuple[Array, ...]:
+    check_pairing(s=s, b=b, delta=delta, tau=tau)
     estimate, weight = background(b, delta, tau)
     return together(s=amount("s", s), b=estimate, uncertainty=weight)
 

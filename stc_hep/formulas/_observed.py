@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep.common import Array, Criterion, check_level, checked
+from stc_hep.common import Array, Criterion, check_level, check_pairing, checked
 
 from ._crossing import crossing
 from ._inputs import amount, background, plain, together
@@ -13,6 +13,7 @@ from ._on_off import asimov_exclusion, conditional_background, profile
 
 
 def _counts(n: Any, s: Any, m: Any, tau: Any, b: Any, delta: Any) -> tuple[Array, ...]:
+    check_pairing(n=n, s=s, m=m, tau=tau, b=b, delta=delta)
     estimate, weight = background(b, delta, tau, m)
     return together(n=amount("n", n), s=amount("s", s), background=estimate, uncertainty=weight)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_hep.common import Array, CalculationError, Criterion, InputError, checked
+from stc_hep.common import Array, CalculationError, Criterion, InputError, check_pairing, checked
 
 from ._crossing import crossing, required_z
 from ._inputs import amount, plain, together
@@ -69,6 +69,7 @@ def expected_limit_regions(
 
 def _all_bins(s: Any, b: Any, control: Any) -> tuple[Array, Array]:
     """The signal and the backgrounds, over the signal bins followed by the control regions."""
+    check_pairing(s=s, b=b)
     s, b, control = amount("s", s), amount("b", b), amount("control", control)
     ranked = s.ndim >= 1 and b.ndim >= 2 and control.ndim >= 2
     if not ranked or s.shape[-1] != b.shape[-1] or b.shape[-2] != control.shape[-2]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep.common import Array, InputError
+from stc_hep.common import Array, InputError, check_pairing
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class ScoredEvents:
         cls, scores: Any, labels: Any, weights: Any, totals: tuple[float | None, float | None]
     ) -> "ScoredEvents":
         """Check and sort events. ``totals`` are yields to scale signal and background to."""
+        check_pairing(scores=scores, labels=labels, weights=weights)
         values = _scores(scores)
         is_signal = _is_signal(_vector(labels, "labels", len(values)))
         weight = (

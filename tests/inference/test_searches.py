@@ -88,3 +88,67 @@ def test_a_toy_that_runs_into_an_infinite_slope():
     result = stc.hypotest(everything(1, mc_stats=5), 6.716, method=stc.Toys(300, seed=3))
     assert result.settings["fallbacks"] + result.settings["failed"] < 5
     assert 0 < result.cls < 1
+
+
+def shapes(signal, background, data, **variations):
+    builder = counting(signal, background, data)
+    for name, (up, down) in variations.items():
+        builder.add_shape(name, process="b", up=up, down=down)
+    return builder.build()
+
+
+def test_the_goodness_of_fit_uses_the_lowest_minimum():
+    """A grid search over both nuisances gives 4.618. The nearest minimum has 7.786."""
+    model = shapes(
+        [1.4, 2.8, 2.6, 3.5],
+        [198, 43, 104, 44],
+        [263, 44, 157, 51],
+        x=([362, 54, 145, 37], [180, 44, 106, 67]),
+        y=([122, 40, 102, 59], [213, 40, 108, 48]),
+    )
+    assert stc.goodness_of_fit(model).statistic == pytest.approx(4.618, abs=1e-3)
+
+
+def test_a_scan_changes_to_the_lower_branch():
+    """The values are from a grid search over both nuisances."""
+    model = shapes(
+        [10.3, 12.1, 3, 19.6],
+        [72, 77, 78, 198],
+        [85, 63, 69, 234],
+        x=([105, 83, 90, 207], [99, 106, 122, 197]),
+        y=([55, 62, 86, 171], [102, 61, 64, 202]),
+    )
+    scan = stc.likelihood_scan(model, {"mu": [2, 3, 4, 5]})
+    assert scan.delta_nll == pytest.approx([5.29, 8.49, 12.64, 17.59], abs=0.01)
+
+
+def test_a_distant_minimum_of_a_coupling():
+    """At c = 10 the background alone matches the data."""
+    builder = stc.ModelBuilder()
+    for channel, s, b, n in (("a", 0.1, 100, 100), ("b", 10, 50, 62), ("c", 10, 30, 30)):
+        builder.add_signal("s", s, channel=channel).add_background("b", b, channel=channel)
+        builder.add_data(n, channel=channel)
+    builder.add_parameter(stc.Parameter("c", 0, -20, 20))
+    builder.add_formula("f", "1 - 0.4*c + 0.04*c^2", ["c"], processes="b", channels="a")
+    builder.add_formula("g", "1 - 0.1*c + 0.0124*c^2", ["c"], processes="b", channels="b")
+    assert stc.significance(builder.build()).z == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("calculate", [stc.fit, stc.likelihood_scan])
+def test_an_interval_that_leaves_out_an_allowed_region_says_so(calculate):
+    """Both mu = 0 and mu = 2.46 describe the data."""
+    builder = counting(100, 400, 395).add_formula("f", "1 - 0.4*sqrt(@0)", ["mu"], processes="b")
+    with pytest.warns(stc.StcWarning, match="only the range around the best fit"):
+        calculate(builder.build())
+
+
+def test_a_bound_at_negative_yields_does_not_stop_the_interval():
+    model = shapes(
+        [0.1, 15.1, 0.4, 16.9, 3.4],
+        [166, 28, 79, 41, 36],
+        [215, 48, 79, 41, 39],
+        x=([190, 37, 80, 35, 50], [246, 32, 71, 36, 25]),
+        y=([146, 23, 103, 32, 27], [221, 30, 101, 56, 32]),
+    )
+    wide = stc.fit(model.bound({"mu": (-5, 5)}))
+    assert wide.mu_interval == pytest.approx(stc.fit(model).mu_interval, abs=1e-4)

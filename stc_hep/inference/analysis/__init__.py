@@ -7,7 +7,7 @@ interval.
 """
 
 from ._analysis import Analysis, check_model
-from ._intervals import ONE_SIGMA, interval
+from ._intervals import ONE_SIGMA, interval, note_islands
 from ._priors import Triple, constraint_type, prior_intervals
 from ._statistics import (
     BUILT_IN,

@@ -4,7 +4,7 @@ import math
 
 from scipy.special import ndtri
 
-from stc_hep.common import CalculationError
+from stc_hep.common import Array, CalculationError
 from stc_hep.fitting import Profile
 
 from ._analysis import Analysis
@@ -20,7 +20,7 @@ def interval(
     Call it within `Analysis.settled`. With ``may_be_open``, an infinite end is a warning and not
     an error.
     """
-    rise, name = float(ndtri((1 + cl) / 2)) ** 2 / 2, profile.name
+    rise, name = _rise(cl), profile.name
     if not may_be_open:
         analysis.require_finite_fit(profile)
     ends = [profile.crossing(rise, direction) for direction in (-1.0, 1.0)]
@@ -40,4 +40,28 @@ def interval(
                 f"The {100 * cl:.4g}% interval of {name} ends at its {side} bound, {value:g}.",
                 quiet=value == 0,
             )
-    return ends[0][0], ends[1][0]
+    found = ends[0][0], ends[1][0]
+    for fits in profile.fit.seen if profile.position < len(profile.best.outer) else ():
+        note_islands(analysis, profile, cl, found, fits.outer[profile.position], fits.nll)
+    return found
+
+
+def note_islands(
+    analysis: Analysis,
+    profile: Profile,
+    cl: float,
+    ends: tuple[float, float],
+    values: Array,
+    nll: Array,
+) -> None:
+    """Warn if any of these values is allowed by its NLL, although it is outside the interval."""
+    is_outside = (values < ends[0]) | (values > ends[1])
+    if (is_outside & (nll - profile.best.nll < 0.98 * _rise(cl))).any():
+        analysis.note(
+            f"The {100 * cl:.4g}% interval of {profile.name} is only the range around the best "
+            "fit. The likelihood has a second minimum, which allows other values too. Scan widely."
+        )
+
+
+def _rise(cl: float) -> float:
+    return float(ndtri((1 + cl) / 2)) ** 2 / 2

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from stc_hep.common import Array, InputError, Names, checked, select, whole_number
 from stc_hep.fitting import BestFit, Profile, minimise
-from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval
+from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, note_islands
 from stc_hep.inference.parallel import single_threaded, with_progress
 from stc_hep.inference.results import ScanResult
 from stc_hep.model import BaseModel, spec_of
@@ -60,7 +60,15 @@ def likelihood_scan(
             _default_grid(line, ends, count) if grid is None else grid
             for line, ends, grid in zip(lines, intervals[ONE_SIGMA], grids.values(), strict=True)
         ]
-        nll = _scan(profile.fit, [line.position for line in lines], axes)
+        was_rough, positions = profile.fit.is_rough, [line.position for line in lines]
+        nll = _scan(profile.fit, positions, axes)
+        if profile.fit.is_rough and not was_rough:  # Now every point gets a search.
+            nll = np.fmin(nll, _scan(profile.fit, positions, axes))
+        for cl, pairs in intervals.items():
+            for line, ends, values in zip(
+                lines, pairs, np.meshgrid(*axes, indexing="ij"), strict=True
+            ):
+                note_islands(analysis, line, cl, ends, values, nll)
         if failed := int(np.isnan(nll).sum()):
             analysis.note(
                 f"The fit failed at {failed} of {nll.size} points, which are NaN in the scan."
@@ -116,7 +124,10 @@ def _default_grid(profile: Profile, one_sigma: tuple[float, float], count: int) 
 
 
 def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
-    """The NLL on the grid. Each fit starts from an inner neighbour."""
+    """Return the NLL on the grid, with each fit started from its neighbour nearer the best fit.
+
+    A few points are searched for other minima. Once any search has seen one, all points are.
+    """
     best = lowest = fit.minimum
     centre = [
         int(np.abs(axis - best.theta[at]).argmin())
@@ -124,7 +135,7 @@ def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
     ]
     nll = np.full([len(axis) for axis in axes], np.nan)
     done: dict[tuple[int, ...], Array] = {}
-    near = None
+    near, probes = None, [np.linspace(0, size - 1, 6 // len(axes)).round() for size in nll.shape]
     outwards = sorted(np.ndindex(nll.shape), key=lambda c: np.abs(np.subtract(c, centre)).sum())
     for cell in with_progress(outwards, nll.size, "points"):
         offset = np.subtract(cell, centre)
@@ -132,7 +143,7 @@ def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
         values = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
         fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best.theta)
         found = minimise(fixed, start, fit.data, near=near)
-        if fit.is_rough:
+        if fit.is_rough or all(i in chosen for i, chosen in zip(cell, probes, strict=True)):
             found = fit.search(fixed, found)
         if found.converged:
             nll[cell], near, done[cell] = found.nll, found, found.theta

@@ -71,6 +71,7 @@ class MarginalLikelihood(Likelihood):
         )
         self._gamma = GammaBins.of(linked, priors) if analytic else None
         self.data, self.width = full.data, full.width
+        self.in_formulas = [self._kept.index(at) for at in full.in_formulas if at in self._kept]
 
     def constrained(self) -> Iterator[tuple[int, int, Constraint]]:
         for at, row, constraint in self._full.constrained():

@@ -5,7 +5,8 @@ are nested, one on each *level*. Every member of a batch has ranges of its own, 
 can confine a nuisance far more tightly than its prior does.
 
 A range has two panels with a rule each. Where a yield passes through zero the integrand has a
-kink, which no single rule integrates well, so the panels meet there.
+kink, which no single rule integrates well, so the panels meet there. A one-sided
+systematic can give the integrand two narrow peaks, and then each panel closes in on one of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,6 +23,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER // 2)
 _DROP = 24.0
 """The range ends where the integrand has fallen by this many powers of e."""
 _SLACK = 4.0
+_BARRIER = 4.0
+_RESOLVED = 1.0
 _FILLED = 0.5
 _PASSES = 60
 
@@ -106,9 +109,10 @@ class _Level:
     def integrate(self, inner: Callable[[Array, Array], Integral], size: int) -> Integral:
         """Integrate ``inner(x, members)``, where x has one block of those members for each node."""
         low, high = (np.repeat(end, size, axis=1) for end in self._range)
-        pending, result, joint = np.arange(size), None, (low + high) / 2
+        ends = np.array([low, (low + high) / 2, (low + high) / 2, high])
+        pending, result, wall = np.arange(size), None, np.full(low.shape, np.nan)
         for attempt in range(_PASSES):
-            panels = [(a[:, None], (b - a)[:, None] / 2) for a, b in ((low, joint), (joint, high))]
+            panels = [(a[:, None], (b - a)[:, None] / 2) for a, b in (ends[:2], ends[2:])]
             x = np.concatenate([a + half * (1 + _NODES[:, None]) for a, half in panels], axis=1)
             weights = np.concatenate([half * _WEIGHTS[:, None] for _, half in panels], axis=1)
             found = inner(x.reshape(len(x), -1), pending)
@@ -118,33 +122,95 @@ class _Level:
             result = result or summed
             for whole, part in zip(result, summed, strict=True):
                 whole[..., pending] = part
-            low, high, moved = self._next_range(low, high, x, nll)
+            low, high, moved = _next_range(ends[0], ends[3], x, nll, self._low, self._high)
             kink = _kink(x, found.lowest.reshape(x.shape), nll)
-            wanted = np.where((kink > low) & (kink < high), kink, (low + high) / 2)
+            joint = np.where((kink > low) & (kink < high), kink, (low + high) / 2)
             # A curved yield, or two kinks, could move the joint for ever.
-            moved |= (np.abs(wanted - joint) > 1e-5 * (high - low)) & (attempt < _PASSES // 5)
-            going = moved.any(axis=0)
-            pending, low, high, joint = (a[..., going] for a in (pending, low, high, wanted))
+            moved |= (np.abs(joint - ends[1]) > 1e-5 * (high - low)) & (attempt < _PASSES // 5)
+            following = np.array([low, joint, joint, high])
+            if (is_split := ~np.isnan(wall)).any():
+                apart, either = self._two_ranges(ends, wall, x, nll)
+                following = np.where(is_split, apart, following)
+                moved = np.where(is_split, either, moved)
+            wall = np.where(is_split, wall, _wall(x, nll, _BARRIER))
+            # The nodes crowd at a panel's ends, which resolves a narrow peak on a wide shoulder.
+            is_sharp = np.isnan(wall) & np.isnan(kink) & ~moved & (_bend(nll) > _RESOLVED)
+            wall = np.where(is_sharp, _pick(x, nll.argmin(axis=1)), wall)
+            is_new = ~is_split & ~np.isnan(wall)
+            ends = np.where(is_new, [ends[0], wall, wall, ends[3]], following)
+            going = (moved | is_new).any(axis=0)
+            pending, ends, wall = (array[..., going] for array in (pending, ends, wall))
             if not len(pending):
                 return result
-        names = ", ".join(repr(p.parameter.name) for p in self._priors if p is not _UNUSED)
-        raise CalculationError(f"The integral over {names} does not converge. Set finite bounds.")
+        raise self._failure("does not converge. Set finite bounds.")
 
-    def _next_range(
-        self, low: Array, high: Array, x: Array, nll: Array
-    ) -> tuple[Array, Array, Array]:
-        """Widen a range that cuts the peak off, and narrow one that the peak does not fill."""
-        rise = nll - nll.min(axis=1, keepdims=True)
-        inside, width = rise < _DROP, high - low
-        edges = np.concatenate([low[:, None], x, high[:, None]], axis=1)
-        start = _pick(edges, inside.argmax(axis=1))
-        end = _pick(edges[:, ::-1], inside[:, ::-1].argmax(axis=1))
-        cut_low = (rise[:, 0] < _DROP - _SLACK) & (low > self._low)
-        cut_high = (rise[:, -1] < _DROP - _SLACK) & (high < self._high)
-        moved = cut_low | cut_high | (end - start < _FILLED * width)
-        start = np.where(cut_low, np.maximum(low - width, self._low), start)
-        end = np.where(cut_high, np.minimum(high + width, self._high), end)
-        return np.where(moved, start, low), np.where(moved, end, high), moved
+    def _two_ranges(self, ends: Array, wall: Array, x: Array, nll: Array) -> tuple[Array, Array]:
+        """Move each panel on its own side of the wall, and say where either has moved."""
+        (x1, x2), (nll1, nll2) = np.split(x, 2, axis=1), np.split(nll, 2, axis=1)
+        *first, moved1 = _next_range(ends[0], ends[1], x1, nll1, self._low, wall)
+        *second, moved2 = _next_range(ends[2], ends[3], x2, nll2, wall, self._high)
+        for own_x, own, moved in ((x1, nll1, moved1), (x2, nll2, moved2)):
+            matters = ~moved & (own.min(axis=1) < nll.min(axis=1) + _DROP)
+            if (matters & np.isfinite(wall + _wall(own_x, own, _DROP))).any():
+                raise self._failure("has more than two narrow peaks. Profile it instead.")
+        return np.array([*first, *second]), moved1 | moved2
+
+    def _failure(self, problem: str) -> CalculationError:
+        names = ", ".join(repr(p.parameter.name) for p in self._priors if p is not _UNUSED)
+        return CalculationError(f"The integral over {names} {problem}")
+
+
+def _next_range(
+    low: Array, high: Array, x: Array, nll: Array, least: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """Widen a range that cuts the peak off, and narrow one that the peak does not fill."""
+    rise = nll - nll.min(axis=1, keepdims=True)
+    inside, width = rise < _DROP, high - low
+    edges = np.concatenate([low[:, None], x, high[:, None]], axis=1)
+    # Where the nodes are too coarse for the peak, a second one may hide between the next few.
+    spare = 2 * (inside.sum(axis=1) < 4)
+    start = _pick(edges, np.maximum(inside.argmax(axis=1) - spare, 0))
+    end = _pick(edges[:, ::-1], np.maximum(inside[:, ::-1].argmax(axis=1) - spare, 0))
+    cut_low = (rise[:, 0] < _DROP - _SLACK) & (low > least)
+    cut_high = (rise[:, -1] < _DROP - _SLACK) & (high < most)
+    moved = cut_low | cut_high | (end - start < _FILLED * width)
+    start = np.where(cut_low, np.maximum(low - width, least), start)
+    end = np.where(cut_high, np.minimum(high + width, most), end)
+    return np.where(moved, start, low), np.where(moved, end, high), moved
+
+
+def _bend(nll: Array) -> Array:
+    """Return the second difference of the NLL at its lowest node, or 0 at the end of the range.
+
+    For a Gaussian peak, that is the squared distance between nodes in units of its width.
+    """
+    best = nll.argmin(axis=1)
+    inner = np.clip(best, 1, nll.shape[1] - 2)
+    bend = _pick(nll, inner - 1) - 2 * _pick(nll, inner) + _pick(nll, inner + 1)
+    return np.where((best == inner) & np.isfinite(bend), bend, 0.0)
+
+
+def _wall(x: Array, nll: Array, height: float) -> Array:
+    """Return the place between two peaks where the NLL is highest, or NaN if there is one peak.
+
+    The NLL must rise by ``height`` between them. The second peak counts if it could be within
+    ``_DROP`` of the first, given that its top may lie between two nodes.
+    """
+    nll, nodes = np.minimum(nll, 1e300), np.arange(x.shape[1])[:, None]
+    steps = np.diff(nll, axis=1, prepend=nll[:, :1], append=nll[:, -1:])
+    is_dip = (steps[:, :-1] <= 0) & (steps[:, 1:] >= 0) & (nll < 1e300)
+    if is_dip.sum(axis=1).max() < 2:
+        return np.full(nll[:, 0].shape, np.nan)
+    best = nll.argmin(axis=1)[:, None]
+    above = np.maximum.accumulate(np.where(nodes >= best, nll, -np.inf), axis=1)
+    below = np.maximum.accumulate(np.where(nodes <= best, nll, -np.inf)[:, ::-1], axis=1)[:, ::-1]
+    unseen = np.maximum(-steps[:, :-1], steps[:, 1:])
+    is_dip &= np.maximum(above, below) > nll + height
+    is_dip &= nll - unseen < nll.min(axis=1, keepdims=True) + _DROP
+    other = np.where(is_dip, nll, np.inf).argmin(axis=1)[:, None]
+    between = (nodes - best) * (nodes - other) < 0
+    top = np.where(between, nll, -np.inf).argmax(axis=1)
+    return np.where(is_dip.any(axis=1), _pick(x, top), np.nan)
 
 
 def _pick(values: Array, nodes: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from stc_hep.common import Array, InputError
+from stc_hep.common import ArgumentError, Array, InputError
 
 from ._sampling import draw_poisson
 
@@ -63,8 +63,10 @@ class Constraint(ABC):
 
 
 def _require_positive(owner: Constraint, **values: Any) -> None:
-    for name, value in values.items():
-        if not np.all((value > 0) & (value < math.inf)):
+    for name, value in {"observed": owner.observed, **values}.items():
+        if np.asarray(value).dtype.kind not in "biuf":
+            raise ArgumentError(f"{type(owner).__name__}: {name} must be a number, not {value!r}.")
+        if name in values and not np.all((value > 0) & (value < math.inf)):
             raise InputError(f"{type(owner).__name__}: {name} must be positive, not {value}.")
 
 

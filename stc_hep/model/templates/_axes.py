@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep.common import Array, InputError
+from stc_hep.common import Array, InputError, shown, warn
 
 _ROOT_NAMES = ("xaxis", "yaxis", "zaxis")
 _CAN_EXTEND = 2
@@ -82,6 +82,11 @@ def series_axes(source: Any) -> tuple[Axis, ...]:
     if not hasattr(source, "iloc") or source.ndim != 1:
         return ()
     if source.index.name is None and source.index.dtype.kind in "iu":
+        if not source.index.is_monotonic_increasing:
+            warn(
+                f"A Series with the index {shown(list(source.index))} is taken in that order. If "
+                "the index labels the bins, give it a name or call sort_index() first."
+            )
         return ()
     labels = tuple(str(int(x) if isinstance(x, bool) else x) for x in source.index)
     return (Axis("", "", None, bin_labels=labels, grows=True, labels_optional=True),)

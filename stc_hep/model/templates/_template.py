@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, warn
+from stc_hep.common import Array, InputError, check_pairing, warn
 
 from ._axes import Axis, contents, is_histogram, series_axes
 
@@ -26,9 +26,11 @@ class Template:
     axes: tuple[Axis, ...] = field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        check_pairing(values=self.values, variances=self.variances)
+        object.__setattr__(self, "axes", self.axes or series_axes(self.values))
         for name in ("values", "variances", "edges"):
             given = getattr(self, name)
-            if given is not None:
+            if given is not None or name == "values":
                 object.__setattr__(self, name, _frozen(given, name))
         size = len(self.values)
         if size == 0:
@@ -55,15 +57,16 @@ class Template:
 def _frozen(given: Any, what: str) -> Array:
     if np.ma.is_masked(given):
         raise InputError(f"the {what} have masked entries; fill them first")
-    if isinstance(given, str | bytes) or np.iscomplexobj(given):
-        raise InputError(f"the {what} must be real numbers, not {given!r:.60}")
     try:
-        array = np.array(given, dtype=float, ndmin=1)
+        is_real = not (isinstance(given, str | bytes | None) or np.iscomplexobj(given))
+        array = np.array(given if is_real else 0, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         kind = type(given).__name__
         raise InputError(
             f"expected a histogram or an array of numbers as {what}, got {kind}"
         ) from None
+    if not is_real:
+        raise InputError(f"the {what} must be real numbers, not {given!r:.60}")
     if array.ndim != 1:
         raise InputError(
             f"the {what} have {array.ndim} dimensions; project them onto one, "
@@ -111,7 +114,7 @@ def _convert(source: Any, where: str) -> Template:
         return _from_histogram(source, where)
     if isinstance(source, tuple) and len(source) == 2 and np.ndim(source[1]) == 1:
         return Template(source[0], edges=source[1])
-    return Template(source, axes=series_axes(source))
+    return Template(source)
 
 
 def _from_histogram(source: Any, where: str) -> Template:

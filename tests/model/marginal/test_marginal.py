@@ -200,3 +200,22 @@ def test_a_prior_that_reaches_negative_yields(n):
         assert rise == pytest.approx(exact(mu) - exact(0), abs=1e-4)
     if n == 12:
         assert stc.significance(model).z == pytest.approx(2.3669, abs=1e-4)
+
+
+@given(
+    st.sampled_from([1e2, 1e4, 1e6]),
+    st.floats(1.02, 1.3),
+    st.floats(0.9, 1.3),
+    st.floats(0.95, 1.4),
+)
+def test_a_one_sided_systematic_gives_two_peaks(size, up, down, excess):
+    made = builder(0.03 * size, size, round(excess * size))
+    full = made.add_lognormal("x", up, down=down, processes="bkg").build()
+    likelihood, x = full._likelihood, np.linspace(-7, 7, 100_001)
+    data = likelihood.data.repeat(len(x))
+    model, strengths = stc.marginalize(full, "x"), (0, 1, 3)
+    exact = [
+        -special.logsumexp(-likelihood.nll(np.array([mu + 0 * x, x]), data)) for mu in strengths
+    ]
+    found = [model.nll({"mu": mu}) for mu in strengths]
+    assert np.diff(found) == pytest.approx(np.diff(exact), rel=1e-3, abs=3e-3)

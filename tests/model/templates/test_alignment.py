@@ -296,3 +296,48 @@ def test_a_pandas_series_is_matched_by_its_labels_but_not_by_row_numbers():
     assert stc.significance(built(series)).z == pytest.approx(Z, abs=1e-4)
     rows = {"s": pd.Series([1, 2], index=[0, 1]), "b": pd.Series([9, 4], index=[2, 3])}
     assert built(rows).expected()["main"].tolist() == [10, 6]
+
+
+def test_a_template_keeps_the_labels_of_a_series():
+    pandas = pytest.importorskip("pandas")
+    parts = {name: stc.Template(pandas.Series(counts)) for name, counts in COUNTS.items()}
+    parts["b"] = stc.Template(pandas.Series(COUNTS["b"])[::-1])
+    assert stc.significance(built(parts)).z == pytest.approx(Z)
+
+
+def test_a_series_with_unsorted_row_numbers_gets_a_warning():
+    counts = pytest.importorskip("pandas").Series([2, 3, 3, 4, 4, 4]).value_counts()
+    with pytest.warns(stc.StcWarning, match="sort_index"):
+        stc.ModelBuilder().add_signal("s", counts)
+
+
+@pytest.mark.parametrize(
+    "calculate", [stc.formulas.z_discovery, stc.formulas.expected_limit, stc.formula_limit]
+)
+def test_closed_forms_refuse_labels_in_another_order(calculate):
+    calculate(labelled(COUNTS["s"]), labelled(COUNTS["b"]))
+    with pytest.raises(stc.InputError, match="Put them in the same order"):
+        calculate(labelled(COUNTS["s"]), labelled(COUNTS["b"], "432"))
+
+
+def test_scores_that_were_sorted_apart_from_their_labels_get_a_warning():
+    series = pytest.importorskip("pandas").Series
+    scores, labels = series(np.arange(100) % 7), series(np.arange(100) % 2)
+    stc.classifier_significance(scores, labels)
+    with pytest.warns(stc.StcWarning, match="paired by position"):
+        stc.classifier_significance(scores.sort_values(), labels)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: stc.Template(None),
+        lambda: stc.Template([1, 2], [[1, 2], [3]]),
+        lambda: stc.Gaussian(1, "10%"),
+        lambda: stc.Gaussian(None, 1),
+        lambda: stc.Poisson(3, None),
+    ],
+)
+def test_what_is_no_number_is_our_own_error(make):
+    with pytest.raises(stc.InputError, match="number"):
+        make()
