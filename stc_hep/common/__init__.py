@@ -33,6 +33,7 @@ from ._files import (
 from ._kinds import kind_of
 from ._numbers import (
     BAND_QUANTILES,
+    FIT_TIE,
     Criterion,
     check_level,
     check_workers,

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -97,7 +98,7 @@ def readable(message: str) -> str:
 
 def warn(message: str) -> None:
     """Issue an `StcWarning` that points at the first caller outside the package."""
-    package = str(Path(__file__).parents[1])
+    package = f"{Path(__file__).parents[1]}{os.sep}"
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -8,6 +8,9 @@ from ._errors import InputError
 
 Criterion: TypeAlias = Literal["cls", "clsb"]
 
+FIT_TIE = 2e-4
+"""Fitted statistics that differ by less than this count as equal, as in Combine."""
+
 BAND_QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 """The median and the edges of the 68% and 95% bands of expected results, as Combine rounds them."""
 

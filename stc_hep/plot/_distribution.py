@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import chdtrc
 
-from stc_hep.common import Array, InputError
+from stc_hep.common import FIT_TIE, Array, InputError
 from stc_hep.inference.asymptotics import WITH_ASYMPTOTICS, survival
 from stc_hep.inference.results import (
     GoodnessOfFitResult,
@@ -28,8 +28,6 @@ Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult
 _ROUNDING = 1e-6
 """The fraction of a bin width that is allowed for rounding errors at a bin edge."""
 
-_FIT_TIE = 2e-4
-"""Fitted statistics that differ by less than this count as equal, as in the toy p-values."""
 
 _SYMBOLS = {
     "q0": math("q_0"),
@@ -191,7 +189,7 @@ def _fractions(toys: ToyDistribution, edges: Array) -> Array:
     """Return the fraction of the toys in each bin. A toy on an edge counts in the bin above."""
     fitted = ~np.isnan(toys.values)
     weights = None if toys.weights is None else toys.weights[fitted]
-    tie = min(_FIT_TIE, (edges[1] - edges[0]) / 100)
+    tie = min(FIT_TIE, (edges[1] - edges[0]) / 100)
     index = np.searchsorted(edges[1:-1], toys.values[fitted] + tie)
     return np.asarray(np.bincount(index, weights, len(edges) - 1) / max(fitted.sum(), 1))
 

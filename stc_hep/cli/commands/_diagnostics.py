@@ -17,6 +17,7 @@ from stc_hep.inference.diagnostics import (
 )
 from stc_hep.inference.toys import Toys
 
+from ._model_arguments import split_names
 from ._options import add_command, add_parallel, add_toys, client_from, method_from, model_from
 from ._output import report
 from ._values import count, number
@@ -97,7 +98,7 @@ def _breakdown(args: argparse.Namespace) -> None:
                 f"There is no group {name!r}; the model has {', '.join(model.groups) or 'none'}. "
                 "Define one as --group NAME=PATTERN,PATTERN."
             )
-        groups[name] = patterns.split(",") if patterns else model.groups[name]
+        groups[name] = list(split_names([patterns])) if patterns else model.groups[name]
     report(args, uncertainty_breakdown(model, groups or None, blind=args.blind), "breakdown")
 
 

@@ -127,7 +127,7 @@ def _reader_options(args: argparse.Namespace, path: PathType, kind: Format) -> d
                 raise InputError(
                     f"--{flag.replace('_', '-')} is for a {other}, but {path} is read as a {kind}."
                 )
-    given |= {flag: list(_split(given[flag])) for flag in _NAME_LISTS if flag in given}
+    given |= {flag: list(split_names(given[flag])) for flag in _NAME_LISTS if flag in given}
     return {flag: given[flag] for flag in _FLAGS[kind] if flag in given}
 
 
@@ -162,7 +162,7 @@ def _adjusted(model: Model, args: argparse.Namespace) -> Model:
     if args.split_signals:
         model = model.with_signal_strengths()
     if args.poi:
-        model = model.with_pois(list(_split(args.poi)))
+        model = model.with_pois(list(split_names(args.poi)))
     for text in args.bound or ():
         name, _, ends = text.rpartition("=")
         if not name or ends.count(",") != 1:
@@ -170,16 +170,16 @@ def _adjusted(model: Model, args: argparse.Namespace) -> Model:
         low, high = ends.split(",")
         limits = _value("--bound", low or "-inf", text), _value("--bound", high or "inf", text)
         model = model.bound({name.strip(): limits})
-    for text in _split(args.set):
+    for text in split_names(args.set):
         model = model.set(_assignment("--set", text))
-    for text in _split(args.freeze):
+    for text in split_names(args.freeze):
         model = model.freeze(_assignment("--freeze", text) if "=" in text else text)
     if args.freeze_group:
-        model = model.freeze(groups=list(_split(args.freeze_group)))
+        model = model.freeze(groups=list(split_names(args.freeze_group)))
     return model
 
 
-def _split(texts: list[str] | None) -> Iterator[str]:
+def split_names(texts: list[str] | None) -> Iterator[str]:
     """Yield the entries of a repeated flag, split at the commas outside braces and brackets."""
     for text in texts or ():
         depth, start = 0, 0

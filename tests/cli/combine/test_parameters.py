@@ -71,3 +71,17 @@ def test_a_blind_run_ignores_the_fit_to_the_data(run):
 def test_freezing_all_gets_a_notice(run, capsys):
     run(TWO_BINS, "-M AsymptoticLimits --freezeParameters all")
     assert "--freezeParameters" in capsys.readouterr().err
+
+
+def test_all_groups_that_match_an_inverted_pattern_stay_free(run):
+    card = SHAPE + "g1 group = lumi\ng2 group = bkg_norm\n"
+    limit = run(card, "-M AsymptoticLimits --freezeNuisanceGroups ^g*")["limit"]
+    assert limit == pytest.approx(run(card, "-M AsymptoticLimits")["limit"])
+
+
+def test_impacts_say_what_the_kept_fits_lack(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    flags = ["-M", "Impacts", "-d", str(write_card(tmp_path, SHAPE)), "-m", "1", "--rMin", "-5"]
+    assert main([*flags, "--doFits", "--named", "lumi"]) == 0
+    assert main([*flags, "-o", "impacts.json"]) == 0
+    assert "no impacts of bkg_norm" in capsys.readouterr().err

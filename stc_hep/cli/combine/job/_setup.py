@@ -68,8 +68,8 @@ def load(args: argparse.Namespace) -> Job:
     model = _with_floated(model, args.floatParameters)
     model = model.freeze(_named(model, "--freezeParameters", args.freezeParameters))
     for group in split(args.freezeNuisanceGroups):
-        (name, *_) = select(group.removeprefix("^"), model.groups, "group")
-        members = set(model.groups[name])
+        names = select(group.removeprefix("^"), model.groups, "group")
+        members = {member for name in names for member in model.groups[name]}
         outside = [nuisance for nuisance in _nuisances(model) if nuisance not in members]
         model = model.freeze(outside) if group.startswith("^") else model.freeze(groups=group)
     return Job(model, original, args, bool(card.shapes), args.seed % 2**32)

@@ -12,6 +12,7 @@ from stc_hep.cli.combine.job import Job, datasets, load, output_path, split, wri
 from stc_hep.common import (
     InputError,
     check_name,
+    listed,
     names_matching,
     read_text,
     reserve_output,
@@ -61,6 +62,8 @@ def run_impacts(args: argparse.Namespace) -> None:
         result = _kept_result(kept, job) if is_kept else _compute(job, prepared())
         chosen = set(_chosen([entry["name"] for entry in result["params"]], args))
         result["params"] = [entry for entry in result["params"] if entry["name"] in chosen]
+        if is_kept and (missing := [n for n in _nuisances(job.model, args) if n not in chosen]):
+            warn(f"{kept} has no impacts of {listed(missing)}, so they are left out.")
         write_text(target, json.dumps(result, indent=2, sort_keys=True) + "\n")
         print(f"Wrote the impacts of {len(chosen)} parameters to {target}.")
 
@@ -97,9 +100,13 @@ def _chosen(names: list[str], args: argparse.Namespace) -> list[str]:
     return [name for name in names if name not in excluded]
 
 
+def _nuisances(model: Model, args: argparse.Namespace) -> list[str]:
+    return _chosen([name for name in model.parameters if name not in model.pois], args)
+
+
 def _compute(job: Job, model: Model) -> dict[str, Any]:
     """Return the impacts on each parameter of interest, in the layout of ``combineTool.py``."""
-    names = _chosen([name for name in model.parameters if name not in model.pois], job.args)
+    names = _nuisances(model, job.args)
     workers, priors = max(job.args.parallel, 1), _priors(job.model)
     pois: list[dict[str, Any]] = []
     entries: dict[str, dict[str, Any]] = {}
