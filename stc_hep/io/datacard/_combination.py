@@ -1,4 +1,4 @@
-"""Several cards as one, by the rules of Combine's ``combineCards.py``."""
+"""Merging several datacards into one, by the rules of Combine's ``combineCards.py``."""
 
 import os
 import re
@@ -38,15 +38,45 @@ def combine_cards(
 ) -> Model:
     """Combine datacards into one model, as ``combineCards.py name=card.txt ...`` does.
 
-    Parameters of the same name are shared. A card's only channel takes the card's name, and
-    several become ``<name>_<channel>``; the name ``"."`` keeps them as they are. Single cards
-    need no signal, so control regions can have their own.
+    Parameters of the same name are shared between the cards. If a card has one channel, that
+    channel takes the card's name. If it has several, they become ``<name>_<channel>``. The name
+    ``"."`` keeps the channels' names as they are. A single card need not have a signal, so a
+    control region can have a card of its own.
 
     Args:
-        cards: Paths by name, or a list of paths, which are named ``ch1``, ``ch2``, ...
-        mass: As for `read_datacard`.
-        output: Where to write the combined card. It points at the original shape files, and
-            may not be one of them or of the cards.
+        cards: The paths of the cards by name, or a list of paths, which are then named ``ch1``,
+            ``ch2``, ...
+        mass: The value of ``$MASS`` in ``shapes`` lines and of ``MH`` in formulas.
+        output: Where to write the combined card, if you want one. It refers to the original shape
+            files. It may not be one of those files, or one of the cards.
+
+    Returns:
+        The combined model, whose signal strength is ``r``.
+
+    Raises:
+        InputError: A card cannot be read, two channels get the same name, the cards disagree on the
+            type of a nuisance parameter or on whether a process is a signal, or ``output`` would
+            replace an input.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import stc_hep as stc
+        >>> card = '''
+        ... bin          sr
+        ... observation  {observed}
+        ... bin          sr   sr
+        ... process      sig  top
+        ... process      0    1
+        ... rate         8    20
+        ... top_norm lnN -    1.1
+        ... '''
+        >>> _ = Path("ee.txt").write_text(card.format(observed=23))
+        >>> _ = Path("mm.txt").write_text(card.format(observed=19))
+        >>> model = stc.combine_cards({"ee": "ee.txt", "mm": "mm.txt"}, output="both.txt")
+        >>> list(model.channels), list(model.parameters)
+        (['ee', 'mm'], ['r', 'top_norm'])
+        >>> round(stc.upper_limit(model).observed, 2)
+        1.06
     """
     named = cards.items() if isinstance(cards, Mapping) else [(None, path) for path in cards]
     with protected_files():
@@ -61,9 +91,10 @@ def combine_cards(
 def merge_cards(
     named: Sequence[tuple[str | None, PathType]], keep: Callable[[str], bool] = lambda _: True
 ) -> Card:
-    """One card from (name, path) pairs, with the channels for whose name ``keep`` is true.
+    """Parse the cards in a list of (name, path) pairs, and merge them into one `Card`.
 
-    Its shape files are named as seen from the working directory.
+    Only the channels whose name passes ``keep`` are included. The paths of the merged card's shape
+    files are relative to the working directory.
     """
     if not named:
         raise InputError("There are no cards to combine.")
@@ -90,6 +121,7 @@ def merge_cards(
 
 
 def _channel_names(label: str, card: Card, keep: Callable[[str], bool]) -> dict[str, str]:
+    """Return the name in the combination of each channel of a card that is kept."""
     if not isinstance(label, str) or not re.fullmatch(r"\.|[A-Za-z_][^\s#*]*", label):
         raise InputError(
             f"{label!r} cannot name the channels of {card.source}: start with a letter, and use "
@@ -103,7 +135,10 @@ def _channel_names(label: str, card: Card, keep: Callable[[str], bool]) -> dict[
 
 
 def _share_global_edits(cards: list[Card], merged: Card) -> None:
-    """``combineCards.py`` moves edits to the end, so those without a channel act on all cards."""
+    """Apply the edits that name no channel to the other cards as well.
+
+    ``combineCards.py`` moves all edits to the end of the combined card, which has this effect.
+    """
     edits = {tuple(line.words): line for card in cards for line in card.global_edits}
     for card in cards if edits else ():
         own, editor = {tuple(line.words) for line in card.global_edits}, Editor(card)
@@ -115,7 +150,10 @@ def _share_global_edits(cards: list[Card], merged: Card) -> None:
 
 
 def _reconcile_kinds(cards: list[Card]) -> None:
-    """A name that is lnN in one card and a shape in another becomes ``shape?``."""
+    """Give the type ``shape?`` to a nuisance that is lnN in one card and a shape in another.
+
+    Any other disagreement on the type raises an error.
+    """
     found: dict[str, dict[int, list[Nuisance]]] = defaultdict(lambda: defaultdict(list))
     for position, card in enumerate(cards):
         for line in card.nuisances:
@@ -138,6 +176,7 @@ def _reconcile_kinds(cards: list[Card]) -> None:
 
 
 def _add_columns(merged: Card, card: Card, names: dict[str, str]) -> None:
+    """Add a card's rates, observations and autoMCStats settings, under the new channel names."""
     if card.observations is None and merged.observations is not None:
         message = "there is no observation line, so the combination has no data at all."
         merged.notes.add("no observation", card.source, message)
@@ -156,7 +195,7 @@ def _add_columns(merged: Card, card: Card, names: dict[str, str]) -> None:
 
 
 def _note_copies(merged: Card, card: Card, names: dict[str, str], seen: dict[object, Card]) -> None:
-    """Note a channel that an earlier card had too, with the same name and the same numbers."""
+    """Note a warning if an earlier card had a channel with the same name and the same numbers."""
     for old, new in names.items():
         rules = [card.shape_rule(old, process) for process in (DATA, *card.rates[old])]
         histograms = tuple(
@@ -175,6 +214,7 @@ def _note_copies(merged: Card, card: Card, names: dict[str, str], seen: dict[obj
 
 
 def _check_roles(merged: Card, cards: list[Card]) -> None:
+    """Raise an error if a process is a signal in one card and a background in another."""
     for card in cards:
         for _, process in card.columns:
             if process in merged.signals and process not in card.signals:
@@ -186,6 +226,7 @@ def _check_roles(merged: Card, cards: list[Card]) -> None:
 
 
 def _add_shape_rules(merged: Card, card: Card, names: dict[str, str]) -> None:
+    """Add a card's ``shapes`` lines for each channel, with ``$CHANNEL`` set to its old name."""
     for old, new in names.items():
         default = card.shape_rule(old, "*") if card.shapes else ShapeRule(FAKE)
         for process in ("*", DATA, *card.rates[old]):
@@ -200,6 +241,7 @@ def _add_shape_rules(merged: Card, card: Card, names: dict[str, str]) -> None:
 
 
 def _from_working_directory(file: str, folder: Path) -> str:
+    """Return the path from the working directory to a shape file of a card in ``folder``."""
     beside = str(folder / file)
     if file == FAKE or is_absolute(file) or (os.path.exists(file) and not os.path.exists(beside)):
         return file
@@ -211,7 +253,7 @@ def _add_lines(
     card: Card,
     names: dict[str, str],
 ) -> None:
-    """Extend the combined lines. A name that one card repeats keeps its several lines."""
+    """Merge a card's nuisance lines into ``lines``. Several lines of one name remain separate."""
     repeats: dict[tuple[str, str], int] = defaultdict(int)
     for line in card.nuisances:
         repeats[line.name, line.kind] += 1
@@ -236,6 +278,7 @@ def _add_lines(
 
 
 def _add_the_rest(merged: Card, card: Card, names: dict[str, str]) -> None:
+    """Add a card's rateParams, extArgs, groups, flat and frozen parameters, and warnings."""
     for (channel, process), variables in card.rate_params.items():
         if channel in names:
             merged.rate_params[names[channel], process] = variables

@@ -1,4 +1,4 @@
-"""Warnings about cards that Combine reads, but probably not as their author meant them."""
+"""Warnings about cards that Combine accepts, but that probably do not say what was meant."""
 
 import re
 from collections import defaultdict
@@ -22,7 +22,10 @@ _BACKGROUND = re.compile(r"(bkg|bkgd|bg|background)s?", re.I)
 
 
 def note_doubts(card: Card, files: ShapeFiles, present: set[Column]) -> None:
-    """Note all that is doubtful. ``present`` holds the columns that have events."""
+    """Add a warning to the card's notes for each likely mistake.
+
+    ``present`` holds the columns that have events.
+    """
     for line in card.nuisances:
         _note_sizes(card, line, files, present)
     _note_idle_lines(card)
@@ -31,7 +34,7 @@ def note_doubts(card: Card, files: ShapeFiles, present: set[Column]) -> None:
 
 
 def _note_sizes(card: Card, line: Nuisance, files: ShapeFiles, present: set[Column]) -> None:
-    """Note an entry that looks like a percentage, or like one of another type of line."""
+    """Note an entry that looks like a percentage, or like an entry for another type of line."""
     for value in dict.fromkeys(line.entries.values()):
         kind = "lnN" if line.kind.endswith("?") else line.kind
         if not (problem := _odd_size(kind, value)):
@@ -46,6 +49,7 @@ def _note_sizes(card: Card, line: Nuisance, files: ShapeFiles, present: set[Colu
 
 
 def _odd_size(kind: str, value: Entry) -> str:
+    """Say why the size of an entry looks mistaken, or return an empty string if it does not."""
     sides = value if isinstance(value, tuple) else (value,)
     low, high = min(sides), max(sides)
     if kind in LOG_KINDS:
@@ -69,7 +73,10 @@ def _odd_size(kind: str, value: Entry) -> str:
 
 
 def _note_idle_lines(card: Card) -> None:
-    """Note parameters that act on nothing, which a misspelt name or column leaves behind."""
+    """Note a param or rateParam that acts on nothing, or a rateParam with a nuisance's name.
+
+    A parameter that acts on nothing is often the result of a misspelt name or column.
+    """
     variables = card.variables
     arguments = {name for variable in variables for name in variable.arguments}
     with_entries = {line.name: line for line in card.nuisances if line.entries}
@@ -106,6 +113,7 @@ def _note_idle_lines(card: Card) -> None:
 
 
 def _note_roles(card: Card, present: set[Column]) -> None:
+    """Note if the data have a column, or if a process named like a background is a signal."""
     for process in sorted({process for _, process in present}):
         if process == DATA:
             message = f"{DATA!r} has a column, so the data count as one of the expected processes."
@@ -116,7 +124,7 @@ def _note_roles(card: Card, present: set[Column]) -> None:
 
 
 def _note_patterns(card: Card, present: set[Column]) -> None:
-    """Note ``shapes`` lines that give one histogram where several are meant."""
+    """Note ``shapes`` lines that point at the same histogram where different ones are meant."""
     users: dict[tuple[str, ...], list[tuple[Column, ShapeRule]]] = defaultdict(list)
     data = [(channel, DATA) for channel in card.observations or ()]
     for column in [*(column for column in card.columns if column in present), *data]:

@@ -1,4 +1,15 @@
-"""A model's parameters, factors and shapes as the lines of a card."""
+"""Writing a model's parameters, factors and shapes as the lines of a card.
+
+A factor goes on a nuisance line if Combine has a type for it, such as lnN, gmN or trG. Any other
+becomes a rateParam, if need be with a formula. For a lognormal factor that is ``down`` at t = -1
+and ``up`` at t = +1, the formula spells out the model's interpolation. That of Combine is
+
+    factor = exp(t / 2 * (ln(up / down) + S(2 t) * ln(up * down))),
+    S(x) = (3 x^5 - 10 x^3 + 15 x) / 8 for |x| < 1, and sign(x) otherwise,
+
+as in Combine's source. That of HistFactory (pyhf's ``code4``) is up^t for t >= 1, down^(-t) for t
+<= -1, and a polynomial in between.
+"""
 
 import math
 from collections.abc import Mapping
@@ -33,10 +44,15 @@ from ._names import Names
 from ._parameters import line_parameter
 
 _KNOWN = (Gaussian, SplitGaussian, Poisson, Gamma, DoubleFermi, type(None))
+"""The types of constraint that a card can express."""
 
 
 class ParameterLines:
-    """Writes each factor as the nuisance type made for it or, failing that, as a formula."""
+    """Writes the nuisance, rateParam, extArg and param lines of a card.
+
+    Call `add` for each column and then `finish`. Each factor is written with the nuisance type that
+    Combine has for it or, failing that, as a formula.
+    """
 
     def __init__(self, card: Card, spec: Spec, channels: list[Channel], names: Names) -> None:
         self._card, self._spec, self._names = card, spec, names
@@ -59,7 +75,7 @@ class ParameterLines:
         }
 
     def add(self, column: Column, sample: Sample) -> float:
-        """Write what acts on a sample. Returns what its templates must be multiplied by."""
+        """Write a sample's shapes and factors, and return the number to scale its templates by."""
         for shape in sample.shapes:
             parameter = self._parameters[shape.parameter]
             self._line(parameter, _shape_kind(parameter, shape)).entries[column] = shape.scale
@@ -80,7 +96,10 @@ class ParameterLines:
         return scale
 
     def finish(self) -> list[Variable]:
-        """Declare what no line has declared. Returns the formulas that act on no column."""
+        """Add the collected lines to the card, and declare the remaining parameters.
+
+        Return the formulas that multiply no column directly, which the caller must still define.
+        """
         first: dict[str, Nuisance] = {}
         for (name, _), line in sorted(self._lines.items(), key=lambda i: not is_shape(i[1].kind)):
             first.setdefault(name, line)
@@ -91,16 +110,19 @@ class ParameterLines:
         return [variable for name, variable in self._formulas.items() if name not in self._attached]
 
     def _line(self, parameter: Parameter, kind: str, *arguments: float) -> Nuisance:
+        """Return the nuisance line of this parameter and type, creating it if necessary."""
         line = Nuisance(self._names[parameter.name], kind, arguments)
         return self._lines.setdefault((parameter.name, kind), line)
 
     def _is_control(self, factor: Factor, sample: Sample) -> bool:
+        """Return whether a factor comes from a control region, and so can be written as gmN."""
         if not isinstance(factor, Linear) or factor.parameter not in self._parameters:
             return False
         is_count = isinstance(self._parameters[factor.parameter].constraint, Poisson)
         return is_count and factor.offset == 0 and factor.slope > 0 and sample.template.total > 0
 
     def _add_control(self, column: Column, sample: Sample, factor: Linear) -> float:
+        """Write a gmN entry, and return the factor that scales the template to the card's rate."""
         parameter = self._parameters[factor.parameter]
         assert parameter.constraint is not None
         count = round(parameter.constraint.observed)
@@ -108,7 +130,10 @@ class ParameterLines:
         return factor.slope * (count or 1)
 
     def _add_entry(self, column: Column, factor: LogNormal | Linear) -> bool:
-        """Put a factor on a nuisance line, if there is a type for it and its cell is free."""
+        """Write a factor as an entry of a nuisance line, and return whether that was possible.
+
+        It is not if Combine has no type for the factor, or if the column has an entry already.
+        """
         if factor.parameter not in self._parameters:
             return False
         parameter = self._parameters[factor.parameter]
@@ -126,6 +151,7 @@ class ParameterLines:
     def _entry(
         self, parameter: Parameter, factor: LogNormal | Linear
     ) -> tuple[str, Entry, tuple[float, ...]] | None:
+        """Return the type of line, entry and line arguments for a factor, or None if none fits."""
         constraint = parameter.constraint
         if isinstance(factor, LogNormal):
             kind = "lnN" if _is_unit(parameter) else "lnU" if _is_flat(parameter) else None
@@ -146,6 +172,7 @@ class ParameterLines:
         return ("trG", factor.slope, ()) if _is_unit(parameter) else None
 
     def _rate_param(self, factor: LogNormal | Linear) -> Variable:
+        """Return the rateParam for a factor: the parameter itself, or a formula of it."""
         name = factor.parameter
         parameter = self._parameters.get(name)
         is_constant = parameter is not None and parameter.fixed and parameter.constraint is None
@@ -164,6 +191,7 @@ class ParameterLines:
         return Variable(name, formula=text, arguments=named or (POI,))
 
     def _variable(self, parameter: Parameter) -> Variable:
+        """Return the definition of a parameter as a rateParam or extArg."""
         name, bounds = self._names[parameter.name], (parameter.low, parameter.high)
         if parameter.constraint is not None:
             return Variable(name, parameter.start)
@@ -171,6 +199,10 @@ class ParameterLines:
         return Variable(name, parameter.start, None if plain else bounds, parameter.fixed)
 
     def _declare(self, parameter: Parameter, line: Nuisance | None) -> None:
+        """Add the param or extArg line that a parameter still needs, and freeze it if fixed.
+
+        ``line`` is its first nuisance line, if it has one.
+        """
         name, constraint = self._names[parameter.name], parameter.constraint
         if isinstance(constraint, Gaussian | SplitGaussian):
             self._declare_param(parameter, constraint, line)
@@ -190,7 +222,10 @@ class ParameterLines:
     def _declare_param(
         self, parameter: Parameter, constraint: Gaussian | SplitGaussian, line: Nuisance | None
     ) -> None:
-        """A ``param`` line. After another line of its name, it only sets the start and range."""
+        """Add a ``param`` line for a Gaussian constraint, unless ``line`` already says it all.
+
+        After another line of the same name, a ``param`` line sets only the start value and range.
+        """
         mean = parameter.start if parameter.fixed else constraint.observed
         bounds = parameter.low, parameter.high
         if line is not None:
@@ -206,7 +241,11 @@ class ParameterLines:
 
 
 def _exportable(parameter: Parameter, spec: Spec, morphs: bool) -> Parameter:
-    """The parameter as it is written. One that is frozen away from its start is just a number."""
+    """Return the parameter as it will be written, or raise an error if a card cannot hold it.
+
+    A parameter that is frozen at a value other than Combine's start value is written as a constant,
+    unless it ``morphs`` a template.
+    """
     name, constraint = parameter.name, parameter.constraint
     if name in spec.observables:
         raise InputError(
@@ -232,6 +271,7 @@ def _exportable(parameter: Parameter, spec: Spec, morphs: bool) -> Parameter:
 
 
 def _card_start(parameter: Parameter) -> float:
+    """Return the start value that Combine gives a nuisance parameter, or NaN for a free factor."""
     constraint = parameter.constraint
     if constraint is None:
         return (parameter.low + parameter.high) / 2 if parameter.kind in FLAT_KINDS else math.nan
@@ -241,16 +281,19 @@ def _card_start(parameter: Parameter) -> float:
 
 
 def _is_unit(parameter: Parameter) -> bool:
+    """Return whether a parameter has a Gaussian constraint of mean 0 and width 1."""
     constraint = parameter.constraint
     return isinstance(constraint, Gaussian) and (constraint.observed, constraint.sigma) == (0, 1)
 
 
 def _is_flat(parameter: Parameter) -> bool:
+    """Return whether a parameter is unconstrained within [-1, 1], as for lnU and shapeU."""
     is_free = parameter.constraint is None and parameter.kind in FLAT_KINDS
     return is_free and (parameter.low, parameter.high) == (-1, 1)
 
 
 def _shape_kind(parameter: Parameter, shape: Shape) -> str:
+    """Return the type of line for a shape, or raise an error if Combine has none."""
     if _is_unit(parameter):
         optional = "?" * (parameter.kind == "shape?")
         return "shapeN" if shape.log else f"shape{optional}"
@@ -263,6 +306,8 @@ def _shape_kind(parameter: Parameter, shape: Shape) -> str:
 
 
 def _factor_formula(factor: LogNormal | Linear, spec: Spec) -> str:
+    """Return a factor as a ROOT formula, in which ``@0`` stands for its parameter."""
+
     def text(value: float) -> str:
         return f"({float(value)!r})"
 

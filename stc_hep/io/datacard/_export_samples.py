@@ -1,4 +1,4 @@
-"""A channel's samples as the columns of a card, whose factors act on all bins alike."""
+"""Restating a channel's samples as columns of a card, whose factors act on all bins alike."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,10 +13,11 @@ from stc_hep.model.templates import Template
 
 
 def flattened(spec: Spec, channel: Channel, columns: list[Column], notes: Notes) -> Channel:
-    """An equivalent channel under Combine's rules, without per-bin factors or empty samples.
+    """Return an equivalent channel under Combine's rules, without per-bin factors or empty samples.
 
-    A sample with per-bin factors becomes one process for each bin. Shapes then have to act on
-    each bin by itself, as they do in HistFactory, and that is Combine's hist-mode 2.
+    A sample with per-bin factors becomes one process for each bin. Its shapes then have to act on
+    each bin independently, without normalising the variations, as they always do in HistFactory.
+    Combine morphs in this way under hist-mode 2 of ``autoMCStats``, so the channel gets that mode.
     """
     needs_raw = any(
         item.shapes and (spec.convention == "histfactory" or _is_split(item.sample))
@@ -39,15 +40,20 @@ def flattened(spec: Spec, channel: Channel, columns: list[Column], notes: Notes)
 
 
 def _is_split(sample: Sample) -> bool:
+    """Return whether a sample has per-bin factors, and so must become one process for each bin."""
     return len(sample.template.values) > 1 and any(f.bin is not None for f in sample.factors)
 
 
 def _on_all_bins(sample: Sample) -> Sample:
+    """Return the sample with each of its factors acting on all bins."""
     return replace(sample, factors=tuple(replace(factor, bin=None) for factor in sample.factors))
 
 
 def _with_raw_shapes(spec: Spec, item: Column, notes: Notes) -> Sample:
-    """The sample with the normalisation effect of each shape as a factor of its own."""
+    """Return the sample for hist-mode 2, with each shape's effect on the yield as its own factor.
+
+    A warning is noted if large pulls can make a bin negative, since the likelihoods differ there.
+    """
     where = f"Channel {item.channel.name!r}, process {item.sample.name!r}"
     if item.is_log:
         raise InputError(
@@ -73,6 +79,7 @@ def _with_raw_shapes(spec: Spec, item: Column, notes: Notes) -> Sample:
 
 
 def _single_bins(sample: Sample) -> Iterator[Sample]:
+    """Yield a sample for each bin, which is zero in all other bins and has that bin's factors."""
     template = sample.template
     by_bin: dict[int | None, list[int]] = {}
     for position, factor in enumerate(sample.factors):
@@ -88,6 +95,7 @@ def _single_bins(sample: Sample) -> Iterator[Sample]:
 
 
 def _acts(sample: Sample, mc_stats: McStats | None) -> bool:
+    """Return whether a sample has any nominal or varied events, or MC errors that are in use."""
     arrays = [sample.template.values, *(side for s in sample.shapes for side in (s.down, s.up))]
     if mc_stats is not None and mc_stats.threshold >= 0 and sample.template.variances is not None:
         arrays.append(sample.template.variances)
@@ -95,7 +103,10 @@ def _acts(sample: Sample, mc_stats: McStats | None) -> bool:
 
 
 def _never_empty(sample: Sample) -> Sample:
-    """Combine drops a process of rate 0, with its variations and its MC errors."""
+    """Return the sample, with a negligible yield added to one bin if its total is 0.
+
+    Combine would drop a process of rate 0, along with its variations and its MC errors.
+    """
     template = sample.template
     if template.total != 0:
         return sample

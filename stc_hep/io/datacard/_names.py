@@ -1,4 +1,4 @@
-"""Names that Combine accepts, for those that it does not."""
+"""Replacing the names that Combine would reject, or would confuse with other names."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -13,15 +13,16 @@ _COMBINES_OWN = re.compile(
 
 
 def taken_by_combine(parameters: Collection[str]) -> set[str]:
-    """The names that Combine gives to objects of its own, as far as ``parameters`` could clash."""
+    """Return the names of Combine's own objects with which these parameters could clash."""
     made = {f"{name}_{suffix}" for name in parameters for suffix in ("In", "Pdf")}
     return {POI, "MH", *made, *filter(_COMBINES_OWN.fullmatch, parameters)}
 
 
 def clashing_channels(processes: Mapping[str, Collection[str]]) -> set[str]:
-    """The channels whose templates Combine cannot tell from those of an earlier channel.
+    """Return the channels whose templates Combine would confuse with an earlier channel's.
 
-    It joins names with ``_``, so process ``b`` in ``c_a`` meets process ``b_c`` in ``a``.
+    Combine joins names with ``_``, so process ``b`` in channel ``c_a`` gets the same name as
+    process ``b_c`` in channel ``a``.
     """
     owners: dict[str, str] = {}
     return {
@@ -34,9 +35,11 @@ def clashing_channels(processes: Mapping[str, Collection[str]]) -> set[str]:
 
 
 class Names:
-    """Maps each of ``names`` to itself if possible, and otherwise to a similar one that is free.
+    """The names that a model's channels, processes, parameters or groups have in a card.
 
-    ``given`` holds names that are settled, and ``reserved`` those that nothing else may take.
+    Each of ``names`` is kept if possible. Otherwise it is replaced by a similar name that is free,
+    and a warning is added to ``notes``. ``given`` holds replacements that are already decided, and
+    ``reserved`` the names that nothing else may take.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class Names:
         return self._names[name]
 
     def fresh(self, wish: str) -> str:
-        """A valid name like ``wish`` that nothing has."""
+        """Reserve and return a valid, unused name that resembles ``wish``."""
         name = re.sub(r"[^A-Za-z0-9_]+", "_", wish).rstrip("_")
         name = name if _VALID.fullmatch(name) else f"{self._prefix}{name}"
         while name in self._taken:

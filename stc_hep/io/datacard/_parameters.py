@@ -1,4 +1,20 @@
-"""The parameters and formulas that a card's lines define, with Combine's starts and ranges."""
+"""The parameters and formulas that a card's lines define.
+
+The start values, ranges and constraints follow Combine's source:
+
+    line                 start     range                        constraint
+    lnN, shapeN, shape?  0         [-7, 7]                      unit Gaussian
+    shape                0         [-4, 4]                      unit Gaussian
+    lnU, shapeU          0         [-1, 1]                      none
+    unif a b             midpoint  [a, b]                       none
+    trG                  0         [-7, 7]                      unit Gaussian
+    dFD k, dFD2 k        0         [-1 - 8/k, 1 + 8/k]          double Fermi-Dirac
+    gmN N                N + 1     see _poisson_bound           Poisson, with N observed
+    gmM, with entry v    1         [max(0.01, 1 - 5v), 1 + 5v]  gamma
+    param m s            m         [m - 4s, m + 4s]             Gaussian of width s
+
+The ranges of trG and dFD shrink as far as needed to keep their factors from turning negative.
+"""
 
 import math
 from dataclasses import replace
@@ -20,10 +36,11 @@ from stc_hep.model.spec import (
 
 MASS = "MH"
 _NEGLIGIBLE = math.log(1e-12)
+"""The logarithm of the Poisson probability at which Combine ends the range of a gmN parameter."""
 
 
 def constrained_parameters(card: Card, nuisances: list[Nuisance]) -> dict[str, Parameter]:
-    """One parameter for each name among the lines."""
+    """Return one parameter for each name among the nuisance and param lines."""
     parameters: dict[str, Parameter] = {}
     for nuisance in nuisances:
         with located(nuisance.where):
@@ -42,7 +59,7 @@ def constrained_parameters(card: Card, nuisances: list[Nuisance]) -> dict[str, P
 
 
 def line_parameter(nuisance: Nuisance) -> Parameter:
-    """The parameter that a line defines if no other has its name."""
+    """Return the parameter that a line defines if no other line has the same name."""
     name, kind, arguments = nuisance.name, nuisance.kind, nuisance.arguments
     if kind in ("lnU", "shapeU", "unif"):
         low, high = arguments or (-1.0, 1.0)
@@ -72,6 +89,7 @@ def line_parameter(nuisance: Nuisance) -> Parameter:
 
 
 def _param(name: str, mean: float, below: float, above: float, *bounds: float) -> Parameter:
+    """Return the parameter of a ``param`` line, whose widths may differ below and above."""
     low, high = bounds or (mean - 4 * below, mean + 4 * above)
     constraint = (
         Gaussian(mean, below, (low, high))
@@ -82,6 +100,7 @@ def _param(name: str, mean: float, below: float, above: float, *bounds: float) -
 
 
 def _gamma(name: str, widths: set[float]) -> Parameter:
+    """Return the parameter of a gmM line, whose entries must all be equal."""
     if len(widths) > 1:
         raise InputError(
             f"gmM takes one width for all columns, but {name!r} has {min(widths):g} and "
@@ -92,7 +111,11 @@ def _gamma(name: str, widths: set[float]) -> Parameter:
 
 
 def _poisson_bound(count: float, step: float) -> float:
-    """The first of ``(count + 1) * step**k`` at which ``count`` is negligibly likely."""
+    """Return one end of the range of a gmN parameter, found as Combine finds it.
+
+    It is the first mean ``(count + 1) * step**k``, for k = 1, 2, ..., at which the Poisson
+    probability of ``count`` is at most 1e-12.
+    """
     mean = (count + 1) * step
     while mean > 1e-100 and count * math.log(mean) - mean - math.lgamma(count + 1) > _NEGLIGIBLE:
         mean *= step
@@ -100,7 +123,10 @@ def _poisson_bound(count: float, step: float) -> float:
 
 
 def _shared(card: Card, first: Parameter, later: Parameter, line: Nuisance) -> Parameter:
-    """Two lines of one name: the first sets the constraint, and a ``param`` resets the range."""
+    """Return the parameter that two lines of the same name share.
+
+    The first line sets the constraint. A later ``param`` line resets the start value and range.
+    """
     old, new = (_without_window(parameter) for parameter in (first, later))
     if old != new:
         if not all(isinstance(c, Gaussian | SplitGaussian) for c in (old, new)):
@@ -121,6 +147,7 @@ def _shared(card: Card, first: Parameter, later: Parameter, line: Nuisance) -> P
 
 
 def _without_window(parameter: Parameter) -> object:
+    """Return a parameter's constraint without the range of its global observable, to compare it."""
     constraint = parameter.constraint
     if isinstance(constraint, Gaussian | SplitGaussian | DoubleFermi):
         return replace(constraint, window=(0.0, 0.0))
@@ -130,7 +157,10 @@ def _without_window(parameter: Parameter) -> object:
 def needed_variables(
     card: Card, factors: list[Variable], taken: set[str], mass: float | None
 ) -> dict[str, Variable]:
-    """The definitions of ``factors`` and of all that their formulas use, unless ``taken``."""
+    """Return the definitions of the rateParams in ``factors``, and of all that their formulas use.
+
+    The names in ``taken`` are defined by other lines, and are left out.
+    """
     defined = {} if mass is None else {MASS: Variable(MASS, mass, constant=True)}
     for variable in card.variables:
         first = defined.setdefault(variable.name, variable)
@@ -155,7 +185,7 @@ def needed_variables(
 
 
 def free_parameter(card: Card, variable: Variable) -> Parameter:
-    """The parameter of a rateParam or extArg that is not a formula."""
+    """Return the parameter of a rateParam or extArg that is not a formula."""
     low, high = variable.bounds or (-math.inf, math.inf)
     kind = "extArg" if variable.name in card.ext_args or variable.name == MASS else "rateParam"
     fixed = variable.constant or low == high

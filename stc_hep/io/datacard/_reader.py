@@ -1,4 +1,16 @@
-"""From a parsed card to a model."""
+"""Building a model from a parsed datacard.
+
+Each entry v of a nuisance line multiplies its column's yield by a factor that depends on the
+nuisance parameter t. The factors follow Combine's source:
+
+    lnN, lnU              v^t, or an interpolation between down and up
+    trG, unif, dFD, dFD2  1 + v * t
+    gmM                   t
+    gmN N                 t / N, on a template that is scaled to v * N events
+
+For gmN with N = 0, N is replaced by 1 in both places. Shape lines are read with their templates, in
+`_templates.py`.
+"""
 
 import math
 from collections import defaultdict
@@ -32,19 +44,44 @@ from ._templates import ChannelReader, ColumnLines, log_normal
 def read_datacard(
     path: PathType, *, mass: float | None = None, keywords: Mapping[str, object] | None = None
 ) -> Model:
-    """Read a binned Combine datacard, with the histograms that it points at.
+    """Read a binned Combine datacard, together with the histograms that it refers to.
 
-    The signal strength is ``r``, and all parameters have Combine's names, start values and
-    ranges, except that ``r`` has no upper bound. What needs RooFit objects is refused.
+    The signal strength is ``r``. All parameters have Combine's names, start values and ranges,
+    except that ``r`` has no upper bound. Where Combine would read a card in a way that its author
+    probably did not intend, you get a warning.
 
     Args:
-        path: The card, which may be gzipped.
-        mass: The value of ``$MASS`` in shapes lines and of ``MH`` in formulas.
-        keywords: Further patterns for shapes lines, as Combine's ``--keyword-value``:
-            ``{"ERA": "2018"}`` replaces ``$ERA``.
+        path: The datacard, which may be gzipped.
+        mass: The value of ``$MASS`` in ``shapes`` lines and of ``MH`` in formulas.
+        keywords: Further placeholders for ``shapes`` lines, as with Combine's ``--keyword-value``.
+            For example, ``{"ERA": "2018"}`` replaces ``$ERA``.
+
+    Returns:
+        The model. It has no data if the card has no ``observation`` line.
 
     Raises:
-        InputError: With the file, the line and the cause.
+        InputError: The card is malformed, a histogram is missing or disagrees with its rate, or the
+            card needs RooFit objects, which only ROOT can read. The message gives the file, the
+            line and the cause.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import stc_hep as stc
+        >>> _ = Path("card.txt").write_text('''
+        ... bin          sr
+        ... observation  23
+        ... bin          sr     sr
+        ... process      sig    top
+        ... process      0      1
+        ... rate         8      20
+        ... lumi     lnN 1.025  1.025
+        ... top_norm lnN -      1.1
+        ... ''')
+        >>> model = stc.read_datacard("card.txt")
+        >>> list(model.parameters)
+        ['r', 'lumi', 'top_norm']
+        >>> round(stc.upper_limit(model).observed, 2)
+        1.67
     """
     return build_model(parse_card(path), mass, keywords)
 
@@ -52,7 +89,7 @@ def read_datacard(
 def build_model(
     card: Card, mass: float | None = None, keywords: Mapping[str, object] | None = None
 ) -> Model:
-    """The model of a card."""
+    """Build the model of a parsed card, reading its histograms and giving its warnings."""
     if mass is not None and not (isinstance(mass, Real) and math.isfinite(mass)):
         raise InputError(f"The mass must be a finite number, not {mass!r}.")
     mass = None if mass is None else float(mass)
@@ -74,6 +111,7 @@ def build_model(
 
 
 def _column_lines(card: Card) -> dict[Column, ColumnLines]:
+    """Return the shape lines and the gmN line that act on each column."""
     lines: dict[Column, ColumnLines] = defaultdict(ColumnLines)
     for nuisance in card.nuisances:
         if is_shape(nuisance.kind):
@@ -91,7 +129,7 @@ def _column_lines(card: Card) -> dict[Column, ColumnLines]:
 
 
 def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[Column]:
-    """Add the templates, their shapes and the data. Returns the columns that hold events."""
+    """Add the templates, their shapes and the data, and return the columns that have events."""
     lines, present, data = _column_lines(card), set(), {}
     for channel, rates in card.rates.items():
         processes = [p for p, rate in rates.items() if rate or lines[channel, p].control]
@@ -129,7 +167,11 @@ def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[C
 
 
 def _are_observed(card: Card, data: Mapping[str, Template]) -> bool:
-    """False if a channel still has the expected background that was written for lack of data."""
+    """Return whether the card's observations are real data.
+
+    They are not if some channel still has the expected background that `write_datacard` put in
+    place of missing data, and marked with a comment.
+    """
     marked = [channel for channel in data if channel in card.stand_ins]
     kept = [c for c in marked if math.isclose(data[c].total, card.stand_ins[c], rel_tol=1e-9)]
     if kept:
@@ -149,6 +191,7 @@ def _are_observed(card: Card, data: Mapping[str, Template]) -> bool:
 
 
 def _attach_line(builder: ModelBuilder, line: Nuisance, present: set[Column]) -> None:
+    """Attach the factors of a nuisance line to its columns, unless it is a shape line."""
     if is_shape(line.kind):
         return
     factors = {value: _factor(line, value) for value in set(line.entries.values())}
@@ -158,6 +201,7 @@ def _attach_line(builder: ModelBuilder, line: Nuisance, present: set[Column]) ->
 
 
 def _factor(line: Nuisance, value: Entry) -> Factor:
+    """Return the factor on the yield that one entry of a nuisance line stands for."""
     if line.kind in LOG_KINDS or isinstance(value, tuple):
         return log_normal(line.name, value)
     if line.kind == "gmN":
@@ -172,7 +216,7 @@ def _add_parameters(
     present: set[Column],
     mass: float | None,
 ) -> set[str]:
-    """Declare the parameters and formulas, and attach rateParams. Returns the parameters' names."""
+    """Declare parameters and formulas, attach the rateParams, and return the parameter names."""
     parameters = constrained_parameters(card, nuisances)
     factors = []
     for column, variables in card.rate_params.items():
@@ -195,7 +239,7 @@ def _add_parameters(
 
 
 def _add_groups(builder: ModelBuilder, card: Card, parameters: set[str]) -> None:
-    """Members that the card defines but that have no effect are left out."""
+    """Add the card's groups, without the members that are defined but have no effect."""
     defined = card.defined_names()
     for group, members in card.groups.items():
         for name in members:

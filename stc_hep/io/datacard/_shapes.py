@@ -20,14 +20,18 @@ from ._table import ShapeTable
 
 _MAX_OPEN_FILES = 100
 _NOTABLE_FLOW = 1e-3
+"""Underflow and overflow get a warning if they exceed this fraction of a histogram's yield."""
+
 _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
+"""The suffixes of the table formats that Combine reads and stc-hep does not."""
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """A template, with what else a TH1 has to say about its bins.
+    """A template, with the bin labels and the zoom of the TH1 that it came from.
 
-    ``visible`` is the sum over the bins that a zoomed axis shows, and None without a zoom.
+    A TH1 may have been saved with its axis zoomed to some of its bins. ``visible`` is the sum of
+    those bins, and is None if there is no zoom.
     """
 
     template: Template
@@ -36,12 +40,15 @@ class Histogram:
 
     @property
     def integral(self) -> float:
-        """ROOT's ``TH1::Integral``, which Combine uses for rates and changes of the yield."""
+        """The value of ROOT's ``TH1::Integral``, which counts only the bins that a zoom shows.
+
+        Combine uses it for rates, and for the change of the yield under a shape variation.
+        """
         return self.template.total if self.visible is None else self.visible
 
 
 class ShapeFiles:
-    """The ROOT files and tables of one card, each opened when first needed."""
+    """The ROOT files and CSV tables of one card, each of which is opened when first needed."""
 
     def __init__(self, card: Card, mass: float | None, keywords: Mapping[str, str]) -> None:
         self._card = card
@@ -58,11 +65,11 @@ class ShapeFiles:
             file.close()
 
     def is_counted(self, column: Column) -> bool:
-        """Whether a column has a plain count in place of a histogram."""
+        """Return whether a column is a plain count, with no histogram."""
         return not self._card.shapes or self._rule(column).file == FAKE
 
     def has_variation(self, column: Column, variation: str) -> bool:
-        """Whether there is a histogram for a variation such as ``"jesUp"``."""
+        """Return whether a column has a histogram for a variation such as ``"jesUp"``."""
         if self.is_counted(column) or not self._rule(column).systematic:
             return False
         with located(self._place(column)):
@@ -70,9 +77,10 @@ class ShapeFiles:
             return name in file
 
     def histogram(self, column: Column, variation: str = "", *, errors: bool = False) -> Histogram:
-        """The nominal histogram of a column, or that of a variation.
+        """Return the nominal histogram of a column, or that of a variation.
 
-        Variances are read only with ``errors``: where nothing uses them, they may be anything.
+        The variances are read only if ``errors`` is true, so that invalid variances do no harm
+        where nothing uses them.
         """
         with located(self._place(column)):
             file, name = self._find(column, variation)
@@ -96,6 +104,7 @@ class ShapeFiles:
         return rule
 
     def _find(self, column: Column, variation: str) -> tuple[RootFile | ShapeTable, str]:
+        """Return the open file that should hold a histogram, and the histogram's name in it."""
         rule = self._rule(column)
         if variation and not rule.systematic:
             raise InputError(
@@ -112,6 +121,7 @@ class ShapeFiles:
         return self._files[path], _expand(rule.systematic if variation else rule.nominal, words)
 
     def _open(self, name: str, rule: ShapeRule) -> RootFile | ShapeTable:
+        """Open a shape file from the working directory or else beside the card, as Combine does."""
         suffix = Path(name.removesuffix(".gz").partition(":")[0]).suffix.lower()
         if suffix in _OTHER_TABLES:
             raise InputError(
@@ -131,7 +141,7 @@ class ShapeFiles:
             raise InputError(f"cannot read {name!r:.100}: {error.strerror}.") from None
 
     def _th1(self, file: RootFile, name: str, errors: bool, is_nominal: bool) -> Histogram:
-        """A TH1, with notes on what Combine passes over: newer cycles, and the flow bins."""
+        """Read a TH1 as Combine does, and note what that ignores: newer cycles and flow bins."""
         if ":" in name and name not in file:
             raise InputError(
                 f"{name!r} in {file.path} is inside a RooFit workspace or a tree, which only "
@@ -168,6 +178,7 @@ class ShapeFiles:
 
 
 def _expand(pattern: str, words: Mapping[str, str]) -> str:
+    """Replace the placeholders in a pattern, such as ``$PROCESS``, with their values."""
     if "$MASS" in pattern and "MASS" not in words:
         how = advice("mass=", stc="--mass", combine="--mass")
         raise InputError(f"{pattern!r} depends on the mass. Give it with {how}.")

@@ -1,4 +1,4 @@
-"""CSV tables of shapes."""
+"""Reading the histograms of a card from CSV tables."""
 
 import csv
 import io
@@ -15,20 +15,24 @@ _DELIMITERS = ",;\t|"
 _USUAL = ("channel", "process", "systematic", "bin")
 _VALUES = "sum_w:sum_ww"
 _SUMS = ("total", "sum", "all")
+"""The bin labels which suggest that a row is the sum of the others."""
+
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+"""Matches a number whose commas may separate thousands, such as ``1,234``."""
 
 _Row = tuple[int, list[str]]
-"""A line number and its cells."""
+"""The line number of a row in the file, and its cells."""
 
 _Bins = tuple[str, list[tuple[str, str]]]
-"""A histogram's name, and the place and the label of each of its bins."""
+"""A histogram's name, and for each of its bins the place in the file and the label."""
 
 
 class ShapeTable:
-    """A table whose leading columns select a histogram, with a row for each of its bins.
+    """A CSV table with a row for each bin, whose leading columns say which histogram it is in.
 
-    A histogram is named by those labels, as in ``"channel:process:systematic"``, perhaps followed
-    by the columns of contents and variances, as in ``",sum_w:sum_ww"``.
+    A histogram is named by the labels in those columns, as in ``"channel:process:systematic"``. The
+    name may end with the titles of the columns that hold the contents and the variances, as in
+    ``",sum_w:sum_ww"``.
     """
 
     def __init__(self, path: Path, notes: Notes) -> None:
@@ -39,14 +43,14 @@ class ShapeTable:
         self._decimal_commas: dict[tuple[int, ...], bool] = {}
 
     def close(self) -> None:
-        """Release the rows."""
+        """Free the memory that the rows take."""
         self._rows, self._indexes = [], {}
 
     def __contains__(self, name: str) -> bool:
         return bool(self._select(_labels(name))[0])
 
     def template(self, name: str, errors: bool) -> Template:
-        """The selected rows as bins, in the order of the file; with ``errors``, their variances."""
+        """Return a histogram, with its bins in the file's order and, if ``errors``, variances."""
         labels, columns = _labels(name), self._value_columns(name)
         rows, bin_column = self._select(labels)
         if not rows:
@@ -65,9 +69,10 @@ class ShapeTable:
         return Template(values, variances[0] if errors else None)
 
     def _select(self, labels: list[str]) -> tuple[list[_Row], int]:
-        """The rows with these labels, and the column of their bins.
+        """Return the rows with these labels, and the index of the column that labels their bins.
 
-        Labels are matched by position, as in Combine, or failing that by the usual titles.
+        The labels are matched to the columns by position, as in Combine. If that finds nothing,
+        they are matched to the columns with the usual titles.
         """
         orders = [tuple(range(len(labels) + 1))]
         if len(labels) == 3 and set(_USUAL) <= set(self._titles):
@@ -78,11 +83,13 @@ class ShapeTable:
         return [], 0
 
     def _index(self, keys: tuple[int, ...]) -> dict[tuple[str | float, ...], list[_Row]]:
+        """Return the rows, grouped by their labels in the columns ``keys``."""
         if keys not in self._indexes:
             index = self._indexes[keys] = {}
             for row in self._rows:
                 index.setdefault(tuple(_key(row[1][i]) for i in keys), []).append(row)
-            # Merged cells leave the first label empty. A row of units has no numbers.
+            # Merged cells in a spreadsheet leave the first label empty. So may a row of units, but
+            # that has no numbers and needs no warning.
             blank = [n for n, row in self._rows if not row[keys[0]] and is_number(row[-1])]
             if blank:
                 message = (
@@ -93,6 +100,7 @@ class ShapeTable:
         return self._indexes[keys]
 
     def _value_columns(self, name: str) -> tuple[int, ...]:
+        """Return the indices of the columns that hold a histogram's contents and variances."""
         wanted = (name.partition(",")[2] or _VALUES).lower().split(":")
         if len(wanted) != 2 or not set(wanted) <= set(self._titles):
             raise InputError(
@@ -106,7 +114,11 @@ class ShapeTable:
         return tuple(map(self._titles.index, wanted))
 
     def _check_bins(self, name: str, rows: list[_Row], column: int) -> None:
-        """Combine pairs bins by their row. Say where their labels would pair them otherwise."""
+        """Compare a histogram's bin labels with those of the first histogram of its channel.
+
+        Combine pairs bins by the order of their rows. A warning is noted if the labels would pair
+        them differently, and an error is raised if the numbers of rows differ.
+        """
         path = str(self.path)
         bins = name.partition(",")[0], [(f"{path}, line {n}", cells[column]) for n, cells in rows]
         first = self._notes.first_rows = self._notes.first_rows or bins
@@ -121,7 +133,10 @@ class ShapeTable:
             self._notes.add("rows", where, message)
 
     def _has_decimal_commas(self, columns: tuple[int, ...]) -> bool:
-        """Whether commas can only be decimal marks: no point, and not all like ``1,234``."""
+        """Return whether the commas in these columns can only be decimal marks.
+
+        That is so if no cell has a point, and if some comma cannot separate thousands.
+        """
         if columns not in self._decimal_commas:
             cells = [row[i] for _, row in self._rows for i in columns]
             self._decimal_commas[columns] = not any("." in cell for cell in cells) and any(
@@ -136,23 +151,28 @@ class ShapeTable:
 
 
 def _labels(name: str) -> list[str]:
+    """Return the labels in a histogram's name, with ``nominal`` if it has no systematic."""
     labels = name.partition(",")[0].split(":")
     return labels if len(labels) >= 3 else [*labels, "nominal"]
 
 
 def _key(label: str) -> str | float:
-    """A label such that ``125`` and ``125.0`` are the same."""
+    """Return a label in a form in which ``125`` and ``125.0`` are equal."""
     return float(label) if label[-1:].isdigit() and is_number(label) else label
 
 
 def _bin_key(label: str) -> str:
-    """A bin's label without the rounding errors of an edge such as ``0.30000001``."""
+    """Return a bin's label without the rounding error of an edge such as ``0.30000001``."""
     key = _key(label)
     return key if isinstance(key, str) else f"{key + 0.0:.{6 if key % 1 else 17}g}"
 
 
 def _row_problem(bins: _Bins, first: _Bins, title: str) -> tuple[str, str] | None:
-    """Where and how a histogram's bin labels are unsound, or differ from those of the first."""
+    """Return the place and description of the first problem with bin labels, or None.
+
+    A label may be repeated, look like that of a sum, or differ from that of the ``first``
+    histogram.
+    """
     for name, rows in (bins, first):
         seen: dict[str, int] = {}
         for index, (where, label) in enumerate(rows):
@@ -172,7 +192,7 @@ def _row_problem(bins: _Bins, first: _Bins, title: str) -> tuple[str, str] | Non
 
 
 def _read_rows(path: Path) -> tuple[list[str], list[_Row]]:
-    """The header and the rows, without titles, blank rows and columns that have no name."""
+    """Return a table's header and rows, without captions, blank rows and unnamed columns."""
     text = plain_typography(read_text(path))
     top = text[:100_000].split("\n")[:50]
     delimiter = max(_DELIMITERS, key=lambda d: sum(line.count(d) >= 3 for line in top))

@@ -1,4 +1,13 @@
-"""The histograms of a card's columns, checked against its rates and normalised as in Combine."""
+"""Reading the templates of a card's columns, and checking and normalising them as Combine does.
+
+The integral of a histogram must agree with the rate in the card,
+
+    |integral - rate| <= 0.01 * max(1, rate),
+
+and that of the data must agree with the observation to 0.5%. A rate or observation of -1 stands for
+the integral. The template and its variations are then scaled so that the nominal yield is the rate,
+except under ``autoMCStats``, where they are used as they are. These rules follow Combine's source.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,14 +23,14 @@ from ._shapes import Histogram, ShapeFiles
 
 @dataclass
 class ColumnLines:
-    """The lines that bear on a column's histograms."""
+    """The shape lines that act on a column, and its gmN line if it has one."""
 
     shapes: list[Nuisance] = field(default_factory=list)
     control: Nuisance | None = None
 
 
 class ChannelReader:
-    """Reads the histograms of one channel."""
+    """Reads the histograms of one channel, and puts them all on the same bin edges."""
 
     def __init__(self, card: Card, files: ShapeFiles, channel: str, processes: list[str]) -> None:
         self._card, self._files, self._channel = card, files, channel
@@ -34,7 +43,7 @@ class ChannelReader:
             self.mc_stats = None
 
     def data(self, count: float) -> Template:
-        """The observed histogram."""
+        """Return the observed histogram, checked against the ``count`` on the observation line."""
         column, where = (self._channel, DATA), self._card.place("observation")
         what = f"the observation in channel {self._channel!r}"
         if self._files.is_counted(column):
@@ -57,7 +66,7 @@ class ChannelReader:
     def sample(
         self, process: str, lines: ColumnLines
     ) -> tuple[Template, list[Shape | Factor]] | None:
-        """A process's template and what its shape lines do to it; None if it is empty."""
+        """Return a process's template and the modifiers from its shape lines; None if empty."""
         column = self._channel, process
         rate, where = self._card.rates[self._channel][process], self._card.place("rate")
         what = f"process {process!r} in channel {self._channel!r}"
@@ -96,7 +105,7 @@ class ChannelReader:
         self._card.notes.add(topic, where, f"{message} {advice}")
 
     def _with_usable_zoom(self, found: Histogram, rate: float, what: str) -> Histogram:
-        """The histogram without its zoom, where Combine would stop because of it."""
+        """Return the histogram, without its zoom if that would make Combine refuse the card."""
         if found.visible is None:
             return found
         if found.visible > 0 and (rate == -1 or _fits(rate, found.visible)):
@@ -110,6 +119,7 @@ class ChannelReader:
         return replace(found, visible=None)
 
     def _checked_rate(self, rate: float, integral: float, what: str) -> float:
+        """Return the rate, or the integral for a rate of -1. Raise an error if they disagree."""
         where = self._card.place("rate")
         rate = integral if rate == -1 else rate
         mismatch = f"{what} has the rate {rate:g}, but its histogram holds {integral:g}"
@@ -124,6 +134,10 @@ class ChannelReader:
     def _modifier(
         self, line: Nuisance, column: Column, nominal: Histogram, scale: float
     ) -> Shape | LogNormal | None:
+        """Return the modifier that a shape line gives a column, or None if it has no effect.
+
+        A ``shape?`` line gives a lognormal factor where the column has no Up template.
+        """
         value, name = line.entries[column], line.template_names.get(column, line.name)
         what = f"{line.name!r} on process {column[1]!r} in channel {column[0]!r}"
         if line.kind.endswith("?") and not self._files.has_variation(column, f"{name}Up"):
@@ -145,7 +159,11 @@ class ChannelReader:
         return Shape(line.name, down * scale, up * scale, value, line.kind.startswith("shapeN"))
 
     def _variation(self, line: Nuisance, column: Column, name: str, nominal: Histogram) -> Array:
-        """A variation, whose yield relative to the nominal is that of the visible bins."""
+        """Return the contents of an Up or Down histogram.
+
+        Combine takes the change of the yield from the visible bins alone. If an axis is zoomed, the
+        contents are therefore rescaled so that the total changes by that ratio.
+        """
         found, what = self._files.histogram(column, name), f"process {column[1]!r}, {name}"
         template = self._aligned(found, what)
         is_raw = self.mc_stats is not None and self.mc_stats.mode == 2
@@ -163,6 +181,7 @@ class ChannelReader:
         return template.values * (seen / whole)
 
     def _note_labels(self, labels: tuple[str, ...], what: str) -> None:
+        """Note a warning if a histogram's bin labels differ from the first ones in the channel."""
         if self._first_labels is None:
             self._first_labels = what, labels
         other, first = self._first_labels
@@ -177,7 +196,10 @@ class ChannelReader:
             )
 
     def _aligned(self, found: Histogram, what: str) -> Template:
-        """The template on the edges of the channel's first: Combine goes by bin number alone."""
+        """Return the template on the edges of the channel's first histogram.
+
+        Combine matches bins by their number alone, so other edges or labels give only a warning.
+        """
         template = found.template
         if self._first is None:
             self._first = what, template
@@ -188,7 +210,7 @@ class ChannelReader:
                 check_binning(template, first, where, other)
         if found.bin_labels:
             self._note_labels(found.bin_labels, what)
-        if self._first_labels is not None:  # They serve to match other data with the channel.
+        if self._first_labels is not None:  # Keep the labels, to match new data by them later.
             axis = root_axis("", first.label, first.edges, self._first_labels[1])
             template = replace(template, axes=(axis,))
         if np.array_equal(template.edges, first.edges):  # type: ignore[arg-type]
@@ -202,18 +224,22 @@ class ChannelReader:
 
 
 def _fits(rate: float, integral: float) -> bool:
+    """Return whether a histogram's integral is within Combine's tolerance of the rate."""
     return abs(integral - rate) <= 0.01 * max(1, rate)
 
 
 def log_normal(name: str, value: float | tuple[float, float]) -> LogNormal:
-    """The factor of an lnN or lnU entry."""
+    """Return the factor that an lnN or lnU entry stands for."""
     return (
         LogNormal(name, *value) if isinstance(value, tuple) else LogNormal(name, 1 / value, value)
     )
 
 
 def _control_rate(line: Nuisance, column: Column, rate: float, what: str) -> float:
-    """The yield that a gmN line puts in place of the rate; for a count of 0, that of one event."""
+    """Return the yield that a gmN line puts in place of the rate, and check that the two agree.
+
+    For a count of 0, this is the yield that one event in the control region would give.
+    """
     count, weight = line.arguments[0], line.entries[column]
     assert not isinstance(weight, tuple)
     if abs(weight * count - rate) > max(0.05 * max(rate, 1), weight):

@@ -1,4 +1,4 @@
-"""From a model to a datacard and its ROOT file."""
+"""Writing a model as a datacard and a ROOT file of histograms."""
 
 import math
 import re
@@ -33,7 +33,7 @@ from ._names import Names, clashing_channels, taken_by_combine
 from ._reader import build_model
 
 _LEAST = 1e-6
-"""Smaller yields are the floors of empty bins, and no events."""
+"""An expected yield below this is the floor of an empty bin, and is written as 0 events."""
 
 
 @checked
@@ -41,12 +41,37 @@ def write_datacard(model: Model, path: PathType) -> None:
     """Write a model as a Combine datacard, with its histograms in ``<name>.shapes.root``.
 
     A counting model needs no ROOT file. The signal strength becomes ``r``, and a process with
-    per-bin factors becomes one process for each bin. The card is read back and compared with the
-    model before any file is replaced. Combine needs data, so a model without any gets its expected
-    background, marked by a comment.
+    per-bin factors becomes one process for each bin. Names that Combine cannot take are changed,
+    with a warning. Combine needs data, so a model without data gets its expected background as the
+    observation, marked by a comment.
+
+    Before any file is replaced, the card is read back and its yields are compared with the model's.
+
+    Args:
+        model: The model to write.
+        path: The datacard, which is gzipped if its name ends in ``.gz``. The ROOT file is written
+            beside it. Existing files are replaced.
 
     Raises:
-        InputError: Naming what Combine cannot express.
+        InputError: Combine cannot express a part of the model, which the message names, or a file
+            cannot be written.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [8]).add_background("top", [20])
+        >>> builder = builder.add_lognormal("top_norm", 1.1, processes="top").add_data([23])
+        >>> stc.write_datacard(builder.build(), "card.txt")
+        >>> print(Path("card.txt").read_text())
+        # Datacard written by stc-hep ...
+        observation   23
+        ...
+        bin           main  main
+        process       sig   top
+        process       0     1
+        rate          8     20
+        ---...
+        top_norm lnN  -     1.1
     """
     target = check_writable(path)
     stem = re.sub(r"[^\w.+-]", "_", Path(target.name.removesuffix(".gz")).stem, flags=re.ASCII)
@@ -71,13 +96,17 @@ def write_datacard(model: Model, path: PathType) -> None:
 
 
 def _with_background(model: Model) -> Model:
-    """The model with the yields that it expects without signal as its data."""
+    """Return the model with its expected yields at zero signal strength as its data."""
     expected = model.expected({model.poi: 0.0})
     return model.with_data({c: np.where(n > _LEAST, n, 0.0) for c, n in expected.items()})
 
 
 class _Export:
-    """The card and the histograms of a model."""
+    """The card and the histograms that express a model.
+
+    ``histograms`` is keyed by the path in the ROOT file, and ``names`` gives the name that each
+    parameter has in the card.
+    """
 
     def __init__(self, spec: Spec, file: str) -> None:
         _check_strength(spec)
@@ -108,7 +137,10 @@ class _Export:
         self._finish(spec)
 
     def _process_names(self, channels: list[Channel]) -> dict[bool, Names]:
-        """The names of signals and of backgrounds, which a card must keep apart."""
+        """Return the card's names for signals (under True) and backgrounds (under False).
+
+        A card cannot use one name for both a signal and a background.
+        """
         found: dict[bool, dict[str, None]] = {True: {}, False: {}}
         for sample in (sample for channel in channels for sample in channel.samples):
             found[self._strength in sample.factors][sample.name] = None
@@ -121,6 +153,7 @@ class _Export:
         }
 
     def _add_channel(self, name: str, channel: Channel) -> None:
+        """Add a channel's columns, observation and histograms."""
         card = self.card
         if all(self._strength in sample.factors for sample in channel.samples):
             raise InputError(f"Combine needs a background in channel {channel.name!r}.")
@@ -150,6 +183,7 @@ class _Export:
             self.histograms[f"{name}/{key}"] = placed
 
     def _finish(self, spec: Spec) -> None:
+        """Add the remaining parameters and formulas, and the groups."""
         card = self.card
         if unattached := self._lines.finish():
             # Only a rateParam line can define a formula, so these go on a column of rate 0.
@@ -164,6 +198,7 @@ class _Export:
 
 
 def _check_strength(spec: Spec) -> None:
+    """Raise an error unless there is one parameter of interest, a free factor on the signals."""
     poi = spec.pois[0]
     if len(spec.pois) > 1:
         raise InputError(
@@ -199,6 +234,7 @@ def _write_histograms(path: Path, templates: dict[str, Template]) -> None:
 
 
 def _read_back(text: str, shapes: Path) -> Model:
+    """Return the model of a card's text, with its histograms taken from the file ``shapes``."""
     with located("Combine cannot express this model"), warnings.catch_warnings(action="ignore"):
         card = parse_text(text, "its card")
         if card.shapes:
@@ -207,7 +243,11 @@ def _read_back(text: str, shapes: Path) -> Model:
 
 
 def _compare(model: Model, copy: Model, export: _Export) -> None:
-    """Refuse a card whose yields differ from the model's, and note other starts and bounds."""
+    """Raise an error if the ``copy`` read from the card has other yields than the model.
+
+    The yields are compared at the start values and at two points around them. Start values and
+    bounds that differ give only a warning.
+    """
     names = {n: export.names[n] for n, p in model.parameters.items() if p.kind != MC_STATS}
     names = {old: new for old, new in names.items() if new in copy.parameters}
     for channel, other in zip(spec_of(model).channels, spec_of(copy).channels, strict=True):
@@ -242,11 +282,13 @@ def _compare(model: Model, copy: Model, export: _Export) -> None:
 
 
 def _moved(parameter: Parameter, step: float) -> float:
+    """Return a value near a parameter's start value and within its bounds."""
     value = parameter.start + step * (0.2 * abs(parameter.start) or 1.0)
     return min(max(value, parameter.low), parameter.high)
 
 
 def _note_differences(ours: Parameter, written: Parameter, card: Card) -> None:
+    """Note a warning if the card gives a parameter another start value, or wider bounds."""
     where = f"The parameter {ours.name!r}"
     if not math.isclose(ours.start, written.start, abs_tol=1e-12):
         message = (

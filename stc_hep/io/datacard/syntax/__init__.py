@@ -1,8 +1,9 @@
 """The text of a datacard: parsing it into plain data, and printing it again.
 
-Start with `_card.py`, the plain data. `_header.py` parses the lines down to ``rate``, and
-`_parser.py` those below it, with `_edits.py` for ``nuisance edit`` and `_mc_lines.py` for
-``autoMCStats``. `_words.py` splits a line and `_fields.py` reads its numbers. `_format.py` prints.
+Start with `_card.py`, which defines that data. `_header.py` parses the lines down to ``rate``.
+`_parser.py` parses those below it, with `_edits.py` for ``nuisance edit`` and `_mc_lines.py` for
+``autoMCStats``. `_words.py` tidies the words of a line, and `_fields.py` reads its numbers.
+`_format.py` turns a card back into text.
 """
 
 from ._card import (

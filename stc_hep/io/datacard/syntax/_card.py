@@ -1,4 +1,4 @@
-"""A datacard as plain data: what the parser fills, edits change and the formatter prints."""
+"""A datacard as plain data, which the parser fills, edits change and the formatter prints."""
 
 import re
 from collections.abc import Iterator
@@ -13,15 +13,19 @@ from stc_hep.model.spec import McStats
 POI = "r"
 DATA = "data_obs"
 FAKE = "FAKE"
+"""The file name on a ``shapes`` line that makes a channel a counting channel."""
 
 OPEN_END = "1.e30"
-"""Stands for infinity in a range, since Combine refuses ``inf``."""
+"""The text that stands for infinity in a range, since Combine refuses ``inf``."""
 
 STAND_IN = "# Not observed, but the expected background:"
-"""Starts a comment with a channel and its observation, in the card of a model without data."""
+"""The start of the comment that marks an observation in the card of a model without data.
+
+The name of the channel and its expected background follow on the same line.
+"""
 
 Column: TypeAlias = tuple[str, str]
-"""A channel and a process."""
+"""A column of the card's table, as the names of its channel and its process."""
 
 Entry: TypeAlias = float | tuple[float, float]
 """One cell of a nuisance line: a number, or ``down/up``."""
@@ -29,21 +33,23 @@ Entry: TypeAlias = float | tuple[float, float]
 LOG_KINDS = ("lnN", "lnU")
 LINEAR_KINDS = ("trG", "unif", "dFD", "dFD2")
 ARGUMENT_COUNTS = {"gmN": 1, "unif": 2, "dFD": 1, "dFD2": 1}
+"""How many numbers stand between the type and the entries, for the types that have any."""
+
 _SHAPE_KIND = re.compile(r"shape(U|N?(2a?)?)\??")
 
 
 def is_shape(kind: str) -> bool:
-    """Whether a type morphs templates. ``shape2`` and the like are old names."""
+    """Return whether a type of line morphs templates. ``shape2`` and the like are old names."""
     return _SHAPE_KIND.fullmatch(kind) is not None
 
 
 def has_entries(kind: str) -> bool:
-    """Whether lines of this type have one entry for each column."""
+    """Return whether lines of this type have one entry for each column."""
     return kind in (*LOG_KINDS, *LINEAR_KINDS, "gmN", "gmM") or is_shape(kind)
 
 
 class Line(NamedTuple):
-    """The words of a line, and its file and number for messages."""
+    """The words of a line, with its file and line number for use in messages."""
 
     where: str
     words: list[str]
@@ -51,7 +57,7 @@ class Line(NamedTuple):
 
 @contextmanager
 def located(where: str) -> Iterator[None]:
-    """Put ``where`` before the message of any `InputError`."""
+    """Prefix ``where`` to the message of any `InputError` that is raised in the block."""
     try:
         yield
     except InputError as error:
@@ -59,11 +65,11 @@ def located(where: str) -> Iterator[None]:
 
 
 class Notes:
-    """Warnings by topic, so that a large card gives one of each and not thousands.
+    """Warnings collected by topic, so that a large card gives one of each kind, not thousands.
 
-    ``first_rows`` holds the name of the first histogram that the current channel took from a
-    table, and the place and bin label of each row. The channel's other histograms are compared
-    with it.
+    ``first_rows`` serves the reader of CSV tables. It holds the name of the first histogram that
+    the current channel took from a table, and the place and bin label of each of its rows. The
+    channel's other histograms are compared with it.
     """
 
     def __init__(self) -> None:
@@ -72,18 +78,18 @@ class Notes:
         self.counts: dict[str, int] = {}
 
     def add(self, topic: str, where: str, message: str) -> None:
-        """Keep the first message on a topic, and count the others."""
+        """Note a warning. Only the first message on a topic is kept, and the others are counted."""
         self.first.setdefault(topic, f"{where}: {message}")
         self.counts[topic] = self.counts.get(topic, 0) + 1
 
     def extend(self, other: "Notes") -> None:
-        """Take over another card's notes."""
+        """Add the notes of another card to these."""
         for topic, count in other.counts.items():
             self.first.setdefault(topic, other.first[topic])
             self.counts[topic] = self.counts.get(topic, 0) + count
 
     def issue(self) -> None:
-        """Warn about everything noted so far."""
+        """Give the warnings that have been noted so far, and clear them."""
         for topic, message in self.first.items():
             others = self.counts[topic] - 1
             warn(f"{message} ({others} more like this.)" if others else message)
@@ -92,7 +98,7 @@ class Notes:
 
 @dataclass(frozen=True)
 class ShapeRule:
-    """A ``shapes`` line: patterns for the file and for the objects in it."""
+    """A ``shapes`` line: the patterns for the file, the nominal histogram and its variations."""
 
     file: str
     nominal: str = ""
@@ -102,10 +108,12 @@ class ShapeRule:
 
 @dataclass
 class Nuisance:
-    """A line with entries, or a ``param`` line.
+    """A nuisance line with an entry for each column, or a ``param`` line.
 
-    The ``arguments`` of ``param`` are the mean, the widths below and above it, and perhaps the
-    range. ``template_names`` holds the name that a renamed shape has in its file.
+    ``arguments`` holds the numbers that follow the type, such as the count of gmN. For ``param``
+    they are the mean, the widths below and above it, and the range if there is one. ``entries``
+    holds only the columns on which the line acts. If an edit has renamed a shape,
+    ``template_names`` holds the name that its histograms still have in their file.
     """
 
     name: str
@@ -119,7 +127,7 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Variable:
-    """A ``rateParam`` or ``extArg``: a value in a range, or a ``formula`` of ``arguments``."""
+    """A ``rateParam`` or ``extArg``: a value with optional bounds, or a formula with arguments."""
 
     name: str
     value: float = 1.0
@@ -134,9 +142,10 @@ class Variable:
 class Card:
     """Everything that a datacard says.
 
-    ``rates`` holds the processes of each channel, and ``shapes`` is keyed like a column, with
-    ``"*"`` for any. ``global_edits`` are the edits that name no channel. ``stand_ins`` holds the
-    observations that, by a comment, are only the expected background.
+    ``source`` names the card in messages, and ``folder`` is where it lies. ``rates`` holds the rate
+    of each process by channel. ``shapes`` is keyed by (channel, process), where ``"*"`` stands for
+    any. ``global_edits`` are the edits that name no channel. ``stand_ins`` holds the observations
+    that a comment marks as being only the expected background.
     """
 
     source: str
@@ -169,29 +178,32 @@ class Card:
         return [*self.ext_args.values(), *sorted(listed, key=lambda v: v.formula is not None)]
 
     def defined_names(self, *, only_acting: bool = False) -> set[str]:
-        """The names of parameters and formulas, perhaps without the lines that have no entries."""
+        """Return the names of all parameters and formulas.
+
+        ``only_acting`` leaves out the nuisance lines that have no entries.
+        """
         lines = (n for n in self.nuisances if n.entries or n.kind == "param" or not only_acting)
         return {line.name for line in lines}.union(
             self.flat_params, (v.name for v in self.variables)
         )
 
     def define_ext_arg(self, variable: Variable) -> None:
-        """Add an extArg, in place of an earlier one of its name."""
+        """Add an extArg, which replaces any earlier one of the same name."""
         if self.ext_args.get(variable.name, variable) != variable:
             message = f"{variable.name!r} is defined again; this line counts, as in Combine."
             self.notes.add("extArg again", variable.where, message)
         self.ext_args[variable.name] = variable
 
     def shape_rule(self, channel: str, process: str) -> ShapeRule | None:
-        """The ``shapes`` line that applies to a column, if any does."""
+        """Return the ``shapes`` line that applies to a column, by Combine's precedence, or None."""
         keys = (channel, process), (channel, "*"), ("*", process), ("*", "*")
         return next((self.shapes[key] for key in keys if key in self.shapes), None)
 
     def place(self, topic: str) -> str:
-        """The file and line of ``"rate"``, ``"observation"`` or ``"group NAME"``."""
+        """Return the file and line of a topic such as ``"rate"`` or ``"group NAME"``."""
         return self.places.get(topic, self.source)
 
 
 def describe_column(column: Column) -> str:
-    """A column in the words of a message."""
+    """Name a column's process and channel, for use in a message."""
     return f"process {column[1]!r} in channel {column[0]!r}"

@@ -1,4 +1,13 @@
-"""The ``nuisance edit`` commands."""
+"""Carrying out the ``nuisance edit`` commands of a card, as Combine's source does.
+
+Edits act in order, and only on the lines above them. They select processes and channels with
+regular expressions, which must match in full, or with ``*``. The command ``merge`` and the option
+``addq`` add two lnN or lnU entries, called kappas, in quadrature:
+
+    |ln(kappa)| = sqrt(ln(kappa1)^2 + ln(kappa2)^2)
+
+Both kappas must move the yield in the same direction, which the result keeps.
+"""
 
 import math
 import re
@@ -33,16 +42,18 @@ _SYNTAX = {
     "freeze": "name",
     "flip": "process channel name p2n|n2p",
 }
+"""The arguments of each command. `Editor` carries out the command ``x`` in its method ``_x``."""
+
 _OPTIONS = ("ifexists", "overwrite", "addq", "p2n", "n2p")
 _SPECIAL = re.compile(r"[][\\.^$*+?{}|()]")
 
 
 class NoMatchError(InputError):
-    """An edit selects nothing."""
+    """The error that an edit raises if it selects nothing."""
 
 
 def _matching(pattern: str, known: Collection[str]) -> list[str]:
-    """The names that a regular expression matches in full; all for ``*``."""
+    """Return the names that a regular expression matches in full, or all names for ``*``."""
     if pattern == "*":
         return list(known)
     if not _SPECIAL.search(pattern):
@@ -56,9 +67,9 @@ def _matching(pattern: str, known: Collection[str]) -> list[str]:
 
 
 class Editor:
-    """Applies edits to a card, with its nuisance lines indexed by name.
+    """Applies edits to a card, and keeps an index of its nuisance lines by name.
 
-    ``free_names`` holds the names on the rateParam, extArg and flatParam lines so far.
+    ``free_names`` holds the names on the rateParam, extArg and flatParam lines read so far.
     """
 
     def __init__(self, card: Card) -> None:
@@ -70,17 +81,22 @@ class Editor:
             self._lines.setdefault(nuisance.name, []).append(nuisance)
 
     def named(self, name: str) -> list[Nuisance]:
-        """The lines of one name."""
+        """Return the nuisance lines that have this name."""
         return self._lines.get(name, [])
 
     def append(self, nuisance: Nuisance) -> Nuisance:
-        """Add a line to the card."""
+        """Add a nuisance line to the card and to the index, and return it."""
         self.card.nuisances.append(nuisance)
         self._lines.setdefault(nuisance.name, []).append(nuisance)
         return nuisance
 
     def apply(self, line: Line) -> None:
-        """Carry out the words after ``nuisance edit``. Some edits may select nothing."""
+        """Carry out an edit of this card, given the words that follow ``nuisance edit``.
+
+        An edit that selects nothing is an error, unless it has the option ``ifexists``. It gives
+        only a warning for ``add`` and ``changepdf``, and for ``drop``, ``merge``, ``split`` and
+        ``flip`` in the channel ``*``.
+        """
         command, *words = line.words or [""]
         is_global = command in ("changepdf", "freeze") or (command == "rename" and len(words) == 2)
         if is_global:
@@ -118,6 +134,7 @@ class Editor:
         self.card.notes.add(topic, self._where, message)
 
     def _columns(self, process: str, channel: str) -> list[Column]:
+        """Return the columns that match, and raise `NoMatchError` if there are none."""
         rates = self.card.rates
         channels = _matching(channel.replace("+", r"\+"), rates)
         columns = [(c, p) for c in channels for p in _matching(process, rates[c])]
@@ -126,6 +143,7 @@ class Editor:
         return columns
 
     def _selected(self, pattern: str) -> list[Nuisance]:
+        """Return the matching lines other than ``param``, and raise `NoMatchError` for none."""
         lines = [n for name in _matching(pattern, self._lines) for n in self._lines[name]]
         lines = [nuisance for nuisance in lines if nuisance.kind != "param"]
         if not lines:
@@ -135,7 +153,7 @@ class Editor:
     def _take(
         self, process: str, channel: str, pattern: str
     ) -> Iterator[tuple[Nuisance, Column, Entry]]:
-        """Remove the selected entries, and yield them."""
+        """Remove the selected entries from their lines, and yield each with its line and column."""
         columns = self._columns(process, channel)
         for nuisance in self._selected(pattern):
             for column in columns:
@@ -143,7 +161,7 @@ class Editor:
                     yield nuisance, column, nuisance.entries.pop(column)
 
     def _target(self, name: str, kind: str) -> Nuisance:
-        """The line that takes added entries."""
+        """Return the line to which new entries of this name are added, creating it if necessary."""
         for nuisance in self.named(name):
             if nuisance.kind != kind:
                 raise InputError(f"{name!r} is {nuisance.kind}, so it cannot take {kind} entries.")
@@ -154,6 +172,7 @@ class Editor:
         return self.append(Nuisance(name, kind, where=self._where))
 
     def _put(self, target: Nuisance, column: Column, value: Entry, *options: str) -> None:
+        """Set a column's entry. If it has one already, ``overwrite`` or ``addq`` must be given."""
         present = target.entries.get(column, 1.0)
         if value == 1 and target.kind not in LOG_KINDS:
             self._note(
@@ -189,6 +208,7 @@ class Editor:
                 self._put(self._target(name, source.kind), column, part, "overwrite")
 
     def _flip(self, process: str, channel: str, pattern: str, *options: str) -> None:
+        """Invert the lnN entries that raise the yield (``p2n``) or that lower it (``n2p``)."""
         if not {"p2n", "n2p"} & set(options):
             raise InputError("flip needs the option p2n, n2p or both.")
         for source, column, value in self._take(process, channel, pattern):
@@ -217,6 +237,7 @@ class Editor:
         self.card.frozen.update(first or second)
 
     def _renamed(self, old: str) -> list[Nuisance]:
+        """Return the lines of a name, and raise an error if they cannot be renamed."""
         if not self.named(old):
             raise NoMatchError(f"no earlier nuisance is named {old!r}. {nearest(old, self._lines)}")
         for nuisance in self.named(old):
@@ -227,6 +248,7 @@ class Editor:
         return list(self.named(old))
 
     def _rename(self, process: str, channel: str, old: str, new: str, *_: str) -> None:
+        """Move the entries of the selected columns to a line with the new name."""
         sources = [nuisance for nuisance in self._renamed(old) if nuisance.kind != "param"]
         if not sources:
             self._note("param rename", f"{old!r} keeps its name: rename a param without a channel.")
@@ -248,6 +270,7 @@ class Editor:
                         target.template_names[column] = source.template_names.pop(column, old)
 
     def _rename_everywhere(self, old: str, new: str) -> None:
+        """Rename a nuisance parameter in all columns, and in the groups that hold it."""
         lines = self._renamed(old)
         del self._lines[old]
         for nuisance in lines:
@@ -268,6 +291,8 @@ class Editor:
 
 
 def _rename_variables(card: Card, old: str, new: str) -> None:
+    """Rename a ``param`` in the rateParams and formulas that use it, and drop its extArg."""
+
     def renamed(variable: Variable) -> Variable:
         name, *arguments = (new if n == old else n for n in (variable.name, *variable.arguments))
         return replace(variable, name=name, arguments=tuple(arguments))
@@ -278,10 +303,12 @@ def _rename_variables(card: Card, old: str, new: str) -> None:
 
 
 def _sides(value: Entry) -> tuple[float, float]:
+    """Return the down and up factors of an lnN or lnU entry."""
     return value if isinstance(value, tuple) else (1 / value, value)
 
 
 def _in_quadrature(target: Nuisance, first: Entry, second: Entry) -> Entry:
+    """Return the entry whose logarithm is the quadrature sum of those of two entries."""
     if target.kind not in LOG_KINDS:
         raise InputError(
             f"only lnN and lnU add in quadrature, but {target.name!r} is {target.kind}."
@@ -300,13 +327,17 @@ def _in_quadrature(target: Nuisance, first: Entry, second: Entry) -> Entry:
 
 
 def _kappa(logarithm: float) -> float:
+    """Return the exponential of ``logarithm``, and raise an error if it is out of range."""
     if abs(logarithm) > math.log(fields.LARGEST):
         raise InputError(f"the edit gives a factor beyond the limit of {fields.LARGEST:g}.")
     return math.exp(logarithm)
 
 
 def _convert(nuisance: Nuisance, kind: str) -> None:
-    """Change a line's type, with its entries where they go from one family to the other."""
+    """Change the type of a line, for ``changepdf``.
+
+    From a lognormal type to a linear one each entry v becomes ln(v), and the other way exp(v).
+    """
     rates = (*LOG_KINDS, *LINEAR_KINDS)
     allowed = is_shape(kind) if is_shape(nuisance.kind) else {kind, nuisance.kind} <= set(rates)
     needed = ARGUMENT_COUNTS.get(kind, 0)

@@ -1,4 +1,4 @@
-"""The numbers, ranges and entries of a card."""
+"""Parsing the numbers, ranges and nuisance entries of a card."""
 
 import math
 import re
@@ -8,11 +8,11 @@ from stc_hep.common import InputError
 from ._card import LOG_KINDS, OPEN_END, Entry
 
 LARGEST = 1e30
-"""Bounds the size of numbers, and the smallness of widths, so that their powers stay finite."""
+"""Numbers may be at most this, and widths at least its inverse, so that powers stay finite."""
 
 
 def number(text: str, what: str, *, largest: float = LARGEST) -> float:
-    """A finite number. ``what`` says in a message what it stands for."""
+    """Parse a number whose size is at most ``largest``. ``what`` names it in error messages."""
     try:
         value = math.nan if "_" in text else float(text)
     except ValueError:
@@ -25,6 +25,7 @@ def number(text: str, what: str, *, largest: float = LARGEST) -> float:
 
 
 def _hint(text: str) -> str:
+    """Return advice for a number with a comma or a percent sign, or else an empty string."""
     if re.fullmatch(r"[-+\d./]*\d,\d[-+\d.,/eE]*", text):
         return " Write decimals with a point, and no separator for thousands."
     if text.endswith("%"):
@@ -33,7 +34,7 @@ def _hint(text: str) -> str:
 
 
 def is_number(text: str) -> bool:
-    """Whether a word reads as a number."""
+    """Return whether a word can be read as a finite number."""
     try:
         return math.isfinite(float(text))
     except ValueError:
@@ -41,7 +42,7 @@ def is_number(text: str) -> bool:
 
 
 def positive(text: str, what: str) -> float:
-    """A number above zero."""
+    """Parse a number that must be above zero."""
     value = number(text, what)
     if value < 1 / LARGEST:
         raise InputError(f"{what} is {text:.40}, but must be positive (at least {1 / LARGEST:g}).")
@@ -49,7 +50,7 @@ def positive(text: str, what: str) -> float:
 
 
 def integer(text: str, what: str) -> int:
-    """A whole number."""
+    """Parse a number that must be whole."""
     value = number(text, what)
     if not value.is_integer():
         raise InputError(f"{what} is {text:.40}, but must be a whole number.")
@@ -57,7 +58,7 @@ def integer(text: str, what: str) -> int:
 
 
 def interval(text: str) -> tuple[float, float]:
-    """A range written ``[low,high]``."""
+    """Parse a range written as ``[low,high]``, in which `OPEN_END` stands for infinity."""
     ends = text[1:-1].split(",")
     if not (text.startswith("[") and text.endswith("]") and len(ends) == 2):
         raise InputError(f"expected a range such as [0,5], not {text!r:.40}.")
@@ -69,7 +70,7 @@ def interval(text: str) -> tuple[float, float]:
 
 
 def entry(text: str, kind: str) -> Entry:
-    """One cell of a nuisance line; 0 where it has no effect."""
+    """Parse one cell of a nuisance line of type ``kind``, and return 0 if it has no effect."""
     if "/" in text:
         if kind not in LOG_KINDS and not kind.endswith("?"):
             raise InputError(

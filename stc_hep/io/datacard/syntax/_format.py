@@ -1,4 +1,4 @@
-"""From a `Card` to text that Combine reads."""
+"""Printing a `Card` as text that Combine reads."""
 
 import gzip
 import os
@@ -17,18 +17,18 @@ from ._card import FAKE, OPEN_END, STAND_IN, Card, Column, Entry, Nuisance, Vari
 _RULE = "-" * 80
 
 _Renames = dict[str, dict[tuple[str, str], list[str]]]
-"""For each channel, the processes in which an old name gives way to a new one."""
+"""The processes to which each renaming applies, by channel and by (old name, new name)."""
 
 
 def save_card(path: PathType, text: str) -> None:
-    """Write a card atomically, gzipped if its name says so."""
+    """Write the text of a card atomically, and gzip it if the name ends in ``.gz``."""
     data = text.encode()
     with atomic_path(path) as scratch:
         scratch.write_bytes(gzip.compress(data, mtime=0) if scratch.suffix == ".gz" else data)
 
 
 def format_card(card: Card, folder: Path | None = None) -> str:
-    """The text of a card. With ``folder``, its shape files are named as seen from there."""
+    """Return the text of a card. With ``folder``, shape files are named relative to that folder."""
     columns = card.columns
     lines, renames = _written_lines(card)
     params = [nuisance for nuisance in card.nuisances if nuisance.kind == "param"]
@@ -47,18 +47,19 @@ def format_card(card: Card, folder: Path | None = None) -> str:
         list(_shape_lines(card, folder)),
         [*stand_ins, *_aligned(observations)] if observed else [],
         table[:4],
-        # A renamed line counts as the last of its name, but a param must come after it.
+        # A renamed line counts as the last of its name, so the params must follow the renames.
         [*table[4:], *_rename_lines(renames), *map(_param_line, params), *_other_lines(card)],
     ]
     return f"\n{_RULE}\n".join("\n".join(section) for section in sections if section) + "\n"
 
 
 def number(value: float) -> str:
-    """The shortest text that reads back as the same number."""
+    """Return the shortest text that reads back as the same number."""
     return repr(float(value)).removesuffix(".0")
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
+    """Join the cells of each row, padded so that the columns line up."""
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -79,11 +80,12 @@ def _shape_lines(card: Card, folder: Path | None) -> Iterator[str]:
 
 
 def is_absolute(file: str) -> bool:
-    """Whether the file on a ``shapes`` line is the same from every folder."""
+    """Return whether the file on a ``shapes`` line is a URL or an absolute path, once expanded."""
     return "://" in file or os.path.isabs(os.path.expanduser(os.path.expandvars(file)))
 
 
 def _column_rows(card: Card, columns: list[Column]) -> list[list[str]]:
+    """Return the ``bin``, ``process`` and ``rate`` rows. Signals get the ids of 0 and below."""
     processes = list(dict.fromkeys(process for _, process in columns))
     signals = [process for process in processes if process in card.signals]
     ordered = signals + [process for process in processes if process not in card.signals]
@@ -97,9 +99,10 @@ def _column_rows(card: Card, columns: list[Column]) -> list[list[str]]:
 
 
 def _written_lines(card: Card) -> tuple[list[Nuisance], _Renames]:
-    """The lines under the names that they must be written with, and the renames that follow.
+    """Return the nuisance lines as they must be written, and the renames that restore their names.
 
-    A shape takes the name of its templates, and an lnN may not share a name with a shape line.
+    A shape line must have the name of its histograms, and an lnN line may not share its name with a
+    shape line. Such lines are written under another name and then renamed by ``nuisance edit``.
     """
     shapes: dict[tuple[str, str], Nuisance] = {}
     others: list[Nuisance] = []
@@ -146,12 +149,14 @@ def _param_line(line: Nuisance) -> str:
 
 
 def _definition(variable: Variable) -> str:
+    """Return the text that defines a rateParam or extArg: its value and range, or its formula."""
     if variable.formula is not None:
         return f"{variable.formula} {','.join(variable.arguments)}"
     return number(variable.value) + (" [const]" if variable.constant else _range(variable.bounds))
 
 
 def _other_lines(card: Card) -> Iterator[str]:
+    """Yield the extArg, rateParam, flatParam, autoMCStats, freeze and group lines."""
     for name, variable in card.ext_args.items():
         yield f"{name} extArg {_definition(variable)}"
     frozen = set(card.frozen)
@@ -183,7 +188,7 @@ def _rename_lines(renames: _Renames) -> Iterator[str]:
 
 
 def _in_safe_order(pairs: dict[tuple[str, str], list[str]], channel: str) -> list[tuple[str, str]]:
-    """Renames in an order that frees each name before it is given anew."""
+    """Order the renames so that each name is given up before another line takes it."""
     leaving = defaultdict(list)
     for pair in pairs:
         leaving[pair[0]].append(pair)

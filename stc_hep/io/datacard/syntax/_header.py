@@ -1,4 +1,4 @@
-"""The top of a card, down to the ``rate`` line: channels, processes, shapes and counts."""
+"""Parsing the top of a card, down to ``rate``: its shapes, channels, observations and processes."""
 
 import difflib
 import re
@@ -21,16 +21,17 @@ _DIRECTIVES = ("param", "rateParam", "extArg", "autoMCStats", "group", "edit")
 
 @dataclass
 class Header:
-    """What the lines below ``rate`` need to know.
+    """What the parser needs from the top of a card to read the lines below ``rate``.
 
-    ``layout`` lists the columns from left to right, with None for one that is repeated later.
+    ``layout`` lists the columns from left to right, with None for a column that is repeated further
+    right. ``counts`` holds the ``imax``, ``jmax`` and ``kmax`` lines.
     """
 
     layout: list[Column | None] = field(default_factory=list)
     counts: dict[str, Line] = field(default_factory=dict)
 
     def check_count(self, keyword: str, found: int, what: str) -> None:
-        """Compare ``imax``, ``jmax`` or ``kmax`` with what the card holds."""
+        """Raise an error if ``imax``, ``jmax`` or ``kmax`` differs from the number ``found``."""
         where, words = self.counts.get(keyword, Line("", ["*"]))
         declared = words[0].partition("#")[0] if words else ""
         with located(where):
@@ -67,12 +68,14 @@ def read_header(card: Card, lines: Iterator[tuple[str, str]]) -> Header:
 
 
 def _add_stand_in(card: Card, line: Line) -> None:
+    """Record a comment that marks a channel's observation as only the expected background."""
     if len(line.words) == 2 and fields.is_number(line.words[1]):
         card.stand_ins[line.words[0]] = float(line.words[1])
         card.places.setdefault("stand in", line.where)
 
 
 def _note_ignored(card: Card, keyword: str, line: Line) -> None:
+    """Note a warning if a line that Combine ignores seems to have been meant to count."""
     if _is_misspelt(keyword, line.words):
         message = f"{keyword!r} is not a keyword, so the line is ignored, as in Combine."
         card.notes.add(f"keyword {keyword}", line.where, message)
@@ -82,7 +85,7 @@ def _note_ignored(card: Card, keyword: str, line: Line) -> None:
 
 
 def _is_misspelt(keyword: str, words: list[str]) -> bool:
-    """Whether a line was meant to count, and is no title."""
+    """Return whether a line seems to start with a misspelt keyword, rather than being a title."""
     if _MISSPELT.fullmatch(keyword):
         return bool(words) or keyword[-1].isdigit()
     if words and all(map(fields.is_number, words)):
@@ -101,6 +104,7 @@ def _add_shape_rule(card: Card, line: Line) -> None:
 
 
 def _read_table(card: Card, header: Header, table: list[tuple[str, Line]]) -> None:
+    """Read the ``bin``, ``observation``, ``process`` and ``rate`` lines, which end ``table``."""
     rate = typed.numbers(table[-1][1])
     found: dict[str, list[Line]] = {"bin": [], "process": [], "observation": [], "rate": []}
     bins_above: dict[str, int] = {}
@@ -133,7 +137,10 @@ def _read_table(card: Card, header: Header, table: list[tuple[str, Line]]) -> No
 
 
 def _prefix_numbered_channels(card: Card, lines: list[Line]) -> None:
-    """Old versions of Combine called channel ``1`` ``bin1``, and legacy cards use both names."""
+    """Rename channel ``1`` to ``bin1`` if the card uses both names for it.
+
+    Old versions of Combine added that prefix themselves, so legacy cards mix the two.
+    """
     used = {channel for channel, _ in card.shapes}.union(*(line.words for line in lines))
     both = {name for name in used if name[0].isdigit() and f"bin{name}" in used}
     for names in (set(line.words) for line in lines):
@@ -143,7 +150,7 @@ def _prefix_numbered_channels(card: Card, lines: list[Line]) -> None:
 
 
 def _bin_lines(lines: list[Line], at: int, columns: int, observations: int) -> list[Line]:
-    """The ``bin`` lines without comments. That at the index ``at`` belongs to the columns."""
+    """Return the ``bin`` lines without comments. The one at index ``at`` labels the columns."""
     return [
         typed.names(
             line,
@@ -155,7 +162,11 @@ def _bin_lines(lines: list[Line], at: int, columns: int, observations: int) -> l
 
 
 def _observed_channels(card: Card, bins: list[Line], at: int, above: int, line: Line) -> list[str]:
-    """The channels of the observation line, which has ``above`` of the bin lines above it."""
+    """Return the channels to which the numbers on the observation line belong, in order.
+
+    ``above`` is the number of ``bin`` lines above the observation line, and ``at`` is the index of
+    the one that labels the columns.
+    """
     others = [other for other in bins[:above] if other.words != bins[at].words]
     if others and (above - 1 != at or sorted(others[-1].words) == sorted(card.rates)):
         channels = others[-1].words
@@ -174,6 +185,7 @@ def _observed_channels(card: Card, bins: list[Line], at: int, above: int, line: 
 
 
 def _names_and_ids(first: Line, second: Line) -> tuple[Line, Line]:
+    """Return the two ``process`` lines in the order names, ids. A card may have either first."""
     numeric = [all(map(fields.is_number, typed.numbers(line).words)) for line in (first, second)]
     names, ids = (second, first) if numeric == [True, False] else (first, second)
     return names, typed.numbers(ids)
@@ -205,6 +217,7 @@ def _read_columns(
 
 
 def _read_signals(card: Card, names: list[str], ids: list[str]) -> None:
+    """Record as signals the processes whose id is 0 or less."""
     roles: dict[str, bool] = {}
     for name, text in zip(names, ids, strict=True):
         is_signal = fields.integer(text, f"the id of process {name!r}") <= 0
@@ -237,6 +250,7 @@ def _read_observations(card: Card, line: Line, channels: list[str]) -> None:
 
 
 def _note_idle_rules(card: Card, processes: set[str]) -> None:
+    """Note ``shapes`` lines that match nothing due to a glob, swapped names or capital letters."""
     for (channel, process), rule in card.shapes.items():
         for name, known in ((channel, card.rates), (process, processes)):
             if "*" in name and name != "*" and name not in known:

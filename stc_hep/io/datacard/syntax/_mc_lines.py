@@ -1,4 +1,4 @@
-"""The ``autoMCStats`` lines of a card."""
+"""Parsing the ``autoMCStats`` lines of a card."""
 
 import fnmatch
 from dataclasses import replace
@@ -11,14 +11,14 @@ from ._card import Card, Line, is_shape
 
 
 class McLines:
-    """Reads the lines into a card, and remembers which of them counts for each channel."""
+    """Reads ``autoMCStats`` lines into a card, and remembers which applies to each channel."""
 
     def __init__(self, card: Card) -> None:
         self._card = card
         self._lines: dict[str, Line] = {}
 
     def read(self, line: Line) -> None:
-        """Take one line. It replaces earlier ones for its channels."""
+        """Read one line, which replaces any earlier ones for the channels that it matches."""
         card, pattern = self._card, line.words[0]
         settings = self._settings(line)
         is_glob = "*" in pattern and pattern not in card.rates
@@ -54,7 +54,10 @@ class McLines:
         return McStats(threshold, bool(flag), mode)
 
     def finish(self) -> None:
-        """Allow hist-mode 0 where it makes no difference. Combine cannot morph shapes with it."""
+        """Replace hist-mode 0 by 1 in channels without shapes, where it makes no difference.
+
+        In a channel with shapes it raises an error, since Combine cannot morph in that mode.
+        """
         for channel, settings in self._card.mc_stats.items():
             if settings.mode == 0:
                 shapes = (line for line in self._card.nuisances if is_shape(line.kind))

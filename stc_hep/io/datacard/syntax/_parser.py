@@ -1,4 +1,7 @@
-"""From a file to a `Card`: the lines below ``rate``."""
+"""Parsing a datacard into a `Card`.
+
+The lines down to ``rate`` are left to `_header.py`, and those below it are read here.
+"""
 
 import fnmatch
 from collections.abc import Callable, Collection
@@ -47,7 +50,7 @@ def parse_card(path: PathType) -> Card:
 
 
 def parse_text(content: str, source: str) -> Card:
-    """Parse the text of a card that messages call ``source``."""
+    """Parse the text of a datacard. ``source`` names it in messages."""
     card, rows = Card(source), plain_typography(content).split("\n")
     lines = ((f"{source}, line {number}", row) for number, row in enumerate(rows, 1) if row)
     body = _Body(card, read_header(card, lines))
@@ -61,6 +64,7 @@ def parse_text(content: str, source: str) -> Card:
 
 
 def _parameter_name(word: str) -> str:
+    """Return a name as Combine reads it: without ``[nofloat]``, and ``theta`` before a digit."""
     name = word.removesuffix("[nofloat]")
     if not name:
         raise InputError("the name is missing before [nofloat].")
@@ -87,6 +91,7 @@ class _Body:
         }
 
     def read(self, line: Line) -> None:
+        """Read one line, whose second word says what type of line it is."""
         if len(line.words) == 1:
             message = f"the lone word {line.words[0]!r:.40} is ignored, as in Combine."
             self.card.notes.add("lone word", line.where, message)
@@ -104,6 +109,7 @@ class _Body:
             raise InputError(_UNSUPPORTED.get(kind, f"{kind!r:.40} is not a type of line. {known}"))
 
     def finish(self) -> None:
+        """Make the checks that need the whole card. As in Combine, any edit disables ``kmax``."""
         if not self.edits:
             self.header.check_count("kmax", len(self.card.nuisances), "nuisance and param lines")
         self.mc_lines.finish()
@@ -129,7 +135,10 @@ class _Body:
         self._add(nuisance, line)
 
     def _joined(self, line: Line, first: int, count: int, name: str) -> list[str]:
-        """The words from ``first`` on, of which ``count`` may be pairs typed with spaces."""
+        """Return the words from index ``first`` on, with pairs such as ``0.8 / 1.3`` closed up.
+
+        Only the first ``count`` entries are treated in this way, and a warning is noted.
+        """
         words = typed.joined(line.words[first:], count)
         if len(words) < len(line.words) - first:
             pair = next(a for a, b in zip(words, line.words[first:], strict=False) if a != b)
@@ -141,6 +150,7 @@ class _Body:
         return words
 
     def _note_surplus(self, line: Line, words: list[str], problem: str) -> None:
+        """Note a warning about extra words at the end of a line, unless they are a remark."""
         if not typed.is_remark(words):
             message = (
                 f"{problem}; {' '.join(words)!r:.40} is ignored, as in Combine. If it is a remark, "
@@ -149,6 +159,7 @@ class _Body:
             self.card.notes.add("surplus", line.where, message)
 
     def _entries(self, name: str, kind: str, cells: list[str]) -> dict[Column, Entry]:
+        """Parse the cells of a nuisance line, and return those that have an effect, by column."""
         values: dict[str, Entry] = {}
         for text in dict.fromkeys(cells):
             try:
@@ -209,7 +220,11 @@ class _Body:
             self.card.rate_params.setdefault(column, []).append(variable)
 
     def _columns(self, channel: str, process: str) -> list[Column]:
-        """The matching columns. Without any, one pair still defines the parameter for formulas."""
+        """Return the columns on which a rateParam acts.
+
+        If the channel and the process exist but have no column together, the pair is returned all
+        the same, so that the parameter is defined for use in formulas.
+        """
         rates, is_glob = self.card.rates, "*" in channel + process
         channels = _matching(channel, rates, "channel", is_glob)
         if process in self.processes:
@@ -249,6 +264,7 @@ class _Body:
 
 
 def _matching(pattern: str, known: Collection[str], what: str, is_glob: bool) -> list[str]:
+    """Return the names that a name or glob matches, and raise an error if there are none."""
     if pattern in known:
         return [pattern]
     found = fnmatch.filter(known, pattern) if is_glob else []
@@ -258,7 +274,7 @@ def _matching(pattern: str, known: Collection[str], what: str, is_glob: bool) ->
 
 
 def _arguments(kind: str, words: list[str]) -> tuple[float, ...]:
-    """The numbers between the type and the entries."""
+    """Parse the numbers between the type of a line and its entries, such as the count of gmN."""
     if kind.startswith("dFD"):
         return (fields.positive(words[0], f"the steepness after {kind}"),)
     values = tuple(fields.number(word, f"the number after {kind}") for word in words)
@@ -270,7 +286,7 @@ def _arguments(kind: str, words: list[str]) -> tuple[float, ...]:
 
 
 def _free_variable(line: Line, words: list[str]) -> Variable:
-    """A rateParam or extArg with a value and perhaps a range."""
+    """Parse a rateParam or extArg that has a value, and optionally a range or ``[const]``."""
     name, kind = _parameter_name(line.words[0]), line.words[1]
     if words and ":" in words[0] and not words[0].startswith(("@", "(", "TMath::")):
         raise InputError(
@@ -289,7 +305,7 @@ def _free_variable(line: Line, words: list[str]) -> Variable:
 
 
 def _note_overlap(card: Card, line: Nuisance, earlier: list[Nuisance]) -> None:
-    """Note a line that acts where an ``earlier`` one of its name does."""
+    """Note a warning if a line acts on a column on which an ``earlier`` line of its name acts."""
     for other in earlier:
         same_sort = is_shape(line.kind) == is_shape(other.kind)
         for column, value in line.entries.items():

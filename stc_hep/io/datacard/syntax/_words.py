@@ -1,4 +1,4 @@
-"""The words of a line as people type them: with comments, remarks and stray spaces."""
+"""Tidying the words of a line as people type them, with comments, remarks and stray spaces."""
 
 import re
 from collections.abc import Collection
@@ -11,22 +11,25 @@ _SYMBOLS = (
     "chi|psi|omega|ell|rightarrow|pm"
 )
 _COMMENT = re.compile(rf"#(?!\d|[a-z]+\{{|(?i:{_SYMBOLS})(?![a-z]))")
-"""A ``#`` that does not number something, or write a symbol for ROOT as in ``t#bar{t}``."""
+"""Matches a ``#`` that starts a comment, unlike those in ``jet#2`` and in ROOT's ``t#bar{t}``."""
 
 _AFTER_PATTERN = re.compile(rf"(^{FAKE}|\$[A-Z]+)#")
+"""Matches a ``#`` directly after ``FAKE`` or after a placeholder such as ``$PROCESS``."""
+
 _GOES_ON = re.compile(r"%|\u00b1|\+/?-|[,.]\d|[*x\u00d7^] ?\d|/ ?([-+.\d]|$)|[eE][-+]?\d+( |$)")
+"""Matches text that seems to continue the last entry of a line, such as ``%`` or ``+- 0.1``."""
 
 
 def numbers(line: Line) -> Line:
-    """A line of numbers, without a comment that touches the last one."""
+    """Return a line of numbers without its comment, which may touch the last number."""
     return Line(line.where, " ".join(line.words).partition("#")[0].split())
 
 
 def names(line: Line, count: int, elsewhere: Collection[str] = ()) -> Line:
-    """A line of ``count`` names, without a comment that touches the last one.
+    """Return a line of ``count`` names, without a comment that touches the last name.
 
-    Combine allows ``#`` in a name, so it is kept where the name occurs again on the line or
-    ``elsewhere``, and where it looks like a part of the name.
+    Combine allows ``#`` within a name. So a ``#`` is kept if the same name occurs again on the line
+    or in ``elsewhere``, or if it looks like a part of the name.
     """
     words = line.words
     count = next((i for i, word in enumerate(words[:count], 1) if word.endswith("#")), count)
@@ -43,7 +46,7 @@ def names(line: Line, count: int, elsewhere: Collection[str] = ()) -> Line:
 
 
 def patterns(line: Line) -> Line:
-    """A ``shapes`` line, without a comment that touches its last pattern."""
+    """Return a ``shapes`` line without a comment that touches its last pattern."""
     for index, word in enumerate(line.words):
         if "#" in word:
             rest = line.words[index + 1 :]
@@ -57,7 +60,7 @@ def patterns(line: Line) -> Line:
 
 
 def joined(words: list[str], count: int) -> list[str]:
-    """The words with ``0.8 / 1.3`` closed up, as far as the first ``count`` entries go."""
+    """Close up pairs such as ``0.8 / 1.3`` in the first ``count`` entries, and return the words."""
     text = " ".join(words)
     if " /" not in text and "/ " not in text:
         return words
@@ -76,9 +79,10 @@ def _is_split_pair(words: list[str], size: int) -> bool:
 
 
 def is_remark(words: list[str]) -> bool:
-    """Whether the words after a line's last entry are prose, which Combine allows without ``#``.
+    """Return whether the words after a line's last entry are prose, and not further entries.
 
-    A remark may start with a whole number, such as a year, or with ``30%``.
+    Combine allows such a remark without ``#``. It may start with a whole number, such as a year, or
+    with a percentage such as ``30%``.
     """
     if not words:
         return True
@@ -93,5 +97,5 @@ def _is_entry(word: str) -> bool:
 
 
 def tightened(words: list[str]) -> list[str]:
-    """Words with the spaces in ``[0, 5]`` and ``a, b`` closed up."""
+    """Return the words with the spaces in ``[0, 5]`` and ``a, b`` removed."""
     return re.sub(r"(?<=[\[,]) | (?=[\],])", "", " ".join(words)).split()
