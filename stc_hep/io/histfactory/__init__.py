@@ -1,9 +1,11 @@
-"""HistFactory workspaces in pyhf's JSON format, to and from models.
+"""Reading and writing HistFactory workspaces in pyhf's JSON format.
 
-Start with `_reader.py`. It walks the JSON with `_document.py`, applies `_patches.py`, takes pyhf's
-defaults from `_parameters.py`, and warns of likely slips in `_doubts.py`. `_writer.py` goes the
-other way: `_plain.py` restates a model in HistFactory's terms, and `_modifiers.py` and
-`_per_bin.py` name them.
+Start with `_reader.py`. It walks the JSON with `_document.py`, applies patches with `_patches.py`,
+takes pyhf's defaults from `_parameters.py`, and warns of likely mistakes with `_doubts.py`.
+
+`_writer.py` goes the other way. `_plain.py` restates a model's samples in HistFactory's terms,
+`_per_bin.py` groups the parameters that act on single bins, and `_modifiers.py` turns both into
+pyhf's modifiers.
 """
 
 from ._reader import read_histfactory

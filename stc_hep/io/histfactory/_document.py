@@ -1,4 +1,4 @@
-"""JSON values that know where they stand, so that every complaint names its place."""
+"""Loading JSON and checking its values, with error messages that say where each value is."""
 
 import json
 import math
@@ -22,13 +22,13 @@ Source: TypeAlias = PathType | Mapping[str, Any] | Sequence[Any]
 
 @dataclass(frozen=True)
 class Node:
-    """A JSON value and the words that locate it."""
+    """A JSON value, with a description of its place in the document for use in messages."""
 
     value: Any
     where: str
 
     def refuse(self, problem: str) -> NoReturn:
-        """Raise an error about this value."""
+        """Raise an `InputError` that names the place of this value and the problem."""
         raise InputError(f"{self.where}: {problem}")
 
     def _expect(self, holds: bool, what: str) -> None:
@@ -45,23 +45,23 @@ class Node:
         return Node(self.value[key], f"{self.where}, {key}")
 
     def get(self, key: str, default: Any) -> "Node":
-        """A member that may be left out."""
+        """Return the member ``key`` of an object, or ``default`` as a node if it is absent."""
         return self[key] if key in self else Node(default, f"{self.where}, {key}")
 
     def allow(self, keys: Collection[str]) -> None:
-        """Refuse any other key, since a misspelt one would be ignored."""
+        """Raise an error for any key not in ``keys``, since a misspelt one would be ignored."""
         self._expect(isinstance(self.value, Mapping), "an object in braces")
         for key in self.value:
             if key not in keys:
                 self.refuse(f"the key {key!r} is not allowed here. {nearest(str(key), keys)}")
 
     def items(self) -> list["Node"]:
-        """The entries of a list."""
+        """Return the entries of a list as nodes."""
         self._expect(isinstance(self.value, list | tuple), "a list in square brackets")
         return [Node(item, f"{self.where}[{i}]") for i, item in enumerate(self.value)]
 
     def named(self, key: str, what: str) -> dict[str, "Node"]:
-        """The objects in the list under ``key``, by their unique names."""
+        """Return the objects in the list under ``key`` by their names, which must be unique."""
         found: dict[str, Node] = {}
         for item in self[key].items():
             name = item["name"].name()
@@ -71,17 +71,17 @@ class Node:
         return found
 
     def name(self) -> str:
-        """A non-empty string."""
+        """Return the value, which must be a non-empty string."""
         self._expect(isinstance(self.value, str) and self.value != "", "a name in quotes")
         return str(self.value)
 
     def flag(self) -> bool:
-        """A boolean."""
+        """Return the value, which must be a boolean."""
         self._expect(isinstance(self.value, bool), "true or false")
         return bool(self.value)
 
     def number(self, *, finite: bool = True) -> float:
-        """A number, never NaN."""
+        """Return the value, which must be a number. ``finite=False`` allows infinity, not NaN."""
         numeric = isinstance(self.value, int | float | np.integer | np.floating)
         self._expect(numeric and not isinstance(self.value, bool), "a number")
         try:
@@ -92,7 +92,7 @@ class Node:
         return number
 
     def numbers(self, size: int | None = None) -> Array:
-        """A non-empty list of finite numbers, of the given length."""
+        """Return a non-empty list of finite numbers as an array, checking its ``size`` if given."""
         value = self.value.tolist() if isinstance(self.value, np.ndarray) else self.value
         plain = isinstance(value, list) and all(type(x) is float for x in value)
         if not (plain and math.isfinite(sum(value))):
@@ -104,7 +104,7 @@ class Node:
 
 
 def load(source: Source, what: str) -> Node:
-    """A JSON file, or what a JSON parser has made of one."""
+    """Return the top node of a JSON file, or of JSON data that have been parsed already."""
     if not isinstance(source, str | os.PathLike):
         return Node(source, f"The {what}")
     if isinstance(source, str) and source.lstrip().startswith(("{", "[")) and '"' in source:
@@ -130,6 +130,7 @@ def load(source: Source, what: str) -> Node:
 
 
 def _explain(error: json.JSONDecodeError) -> str:
+    """Describe a JSON syntax error in plain words, with a remedy for the common ones."""
     rest = error.doc[error.pos : error.pos + 20]
     if not error.doc.strip():
         return "the file is empty."

@@ -1,4 +1,4 @@
-"""Warnings about workspaces that can be read, but probably not as their author meant them."""
+"""Warnings about workspaces that are valid, but probably do not say what their author meant."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,11 @@ from stc_hep.model.spec import Gaussian
 from ._document import Node
 
 _Doubt = tuple[str, str]
-"""A topic and a message."""
+"""The topic of a warning and its message. Only the first message on each topic is shown."""
 
 
 def warn_of_doubts(workspace: Node, model: Model, *, is_patched: bool) -> None:
-    """Give one warning on each topic for a workspace that has been read as ``model``."""
+    """Warn of likely mistakes in a workspace that was read as ``model``, once for each topic."""
     found: dict[str, list[str]] = {}
     for topic, message in (
         *_of_whole(workspace, model, is_patched),
@@ -27,6 +27,7 @@ def warn_of_doubts(workspace: Node, model: Model, *, is_patched: bool) -> None:
 
 
 def _of_whole(workspace: Node, model: Model, is_patched: bool) -> Iterator[_Doubt]:
+    """Yield doubts about ignored settings and observations, and about the luminosity's width."""
     if "measurements" in workspace and workspace.get("parameters", None).value:
         message = "they are ignored here. Move them into the 'config' of the measurement."
         yield "parameters", f"{workspace['parameters'].where}: {message}"
@@ -47,6 +48,7 @@ def _of_whole(workspace: Node, model: Model, is_patched: bool) -> Iterator[_Doub
 
 
 def _of_samples(workspace: Node, model: Model) -> Iterator[_Doubt]:
+    """Yield doubts about samples that are signal in some channels only, and about modifiers."""
     roles: dict[str, bool] = {}
     for channel in workspace.named("channels", "channel").values():
         for name, sample in channel.named("samples", "sample").items():
@@ -65,7 +67,10 @@ def _of_samples(workspace: Node, model: Model) -> Iterator[_Doubt]:
 
 
 def _odd_size(kind: str, data: Node, nominal: Array) -> str:
-    """What is wrong with numbers that look like percentages or changes, if anything."""
+    """Say why a modifier's numbers look mistaken, or return an empty string if they do not.
+
+    The usual mistakes are percentages in place of factors, and changes in place of varied yields.
+    """
     if kind == "normsys":
         sides = [data[key].number() for key in ("lo", "hi")]
         # A computed factor has many digits, and a percentage that someone typed has few.

@@ -1,4 +1,17 @@
-"""From plain samples to pyhf's modifiers and parameter settings."""
+"""Translating the samples of `_plain.py` into pyhf's modifiers and parameter settings.
+
+What acts on all bins of a sample is written as follows:
+
+    lognormal factor                               normsys
+    shape                                          histosys
+    free factor                                    normfactor
+    factor with a Poisson constraint               normfactor and a control channel
+    factor with a Gaussian constraint, named lumi  lumi
+    any other factor with a Gaussian constraint    symmetric histosys
+
+Parameters that act on single bins arrive in the families of `_per_bin.py`, and each family becomes
+one staterror, shapesys or shapefactor.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +30,7 @@ from ._plain import Differences, Plain, note
 Json = dict[str, Any]
 
 _FAR = 1e4
-"""JSON has no infinity: an open bound is written as this many times the start value."""
+"""JSON has no infinity, so an open bound is written as this times max(abs(start), 1)."""
 
 
 @dataclass
@@ -29,10 +42,10 @@ class Translation:
     modifiers: dict[tuple[str, str], list[Json]] = field(default_factory=dict)
     settings: dict[str, Json] = field(default_factory=dict)
     controls: dict[str, Poisson] = field(default_factory=dict)
-    """The control regions, which become channels, by the name of their parameter."""
+    """The Poisson constraints that become control channels, by the name of their parameter."""
 
     def add_sample(self, sample: Plain) -> None:
-        """Translate what acts on all bins, after moving constants into the template."""
+        """Write the modifiers that act on all bins, after moving constants into the template."""
         lognormals: dict[str, Array] = {}
         linears = []
         for factor in sample.factors:
@@ -55,7 +68,10 @@ class Translation:
             self._put(sample, "histosys", parameter, {"lo_data": down, "hi_data": up})
 
     def add_family(self, family: Family) -> None:
-        """Translate a modifier with a parameter for each bin. Bins without one are fixed."""
+        """Write a modifier that has a parameter for each bin.
+
+        Bins for which the model has no parameter get an uncertainty of 0, which fixes them.
+        """
         name = family.name
         while name in self.settings or name in self.parameters:
             name += "_"
@@ -70,7 +86,10 @@ class Translation:
             self._of(sample).append({"name": name, "type": family.kind, "data": data})
 
     def _add_multiplier(self, sample: Plain, parameter: Parameter, factor: Linear) -> bool:
-        """Write a factor that is proportional to its parameter, if there is a modifier for it."""
+        """Write a factor as a normfactor or lumi if possible, and return whether it was.
+
+        The factor must be proportional to its parameter.
+        """
         constraint = parameter.constraint
         is_lumi = isinstance(constraint, Gaussian) and parameter.name == "lumi"
         if factor.offset or not (is_lumi or constraint is None or isinstance(constraint, Poisson)):
@@ -85,7 +104,10 @@ class Translation:
         return True
 
     def _as_shape(self, sample: Plain, parameter: Parameter, factor: Linear) -> Parameter:
-        """Turn a normal factor into a symmetric shape, and its parameter into a unit normal."""
+        """Turn a factor with a Gaussian constraint into a symmetric shape of the sample.
+
+        Return its parameter, rescaled to the unit width that a histosys needs.
+        """
         constraint = parameter.constraint
         if not isinstance(constraint, Gaussian):
             _refuse(parameter, "it has no modifier for this factor and constraint")
@@ -106,12 +128,14 @@ class Translation:
         return replace(parameter, start=start, low=low, high=high, constraint=Gaussian(observed))
 
     def _put(self, sample: Plain, kind: str, parameter: Parameter, data: Json | None) -> None:
+        """Add a modifier to a sample, and record the settings of its parameter."""
         settings = _settings(parameter.name, kind, [parameter])
         if self.settings.setdefault(parameter.name, settings) != settings:
             _refuse(parameter, "it would be modifiers of types that cannot share a parameter")
         self._of(sample).append({"name": parameter.name, "type": kind, "data": data})
 
     def _of(self, sample: Plain) -> list[Json]:
+        """Return the list of a sample's modifiers."""
         return self.modifiers.setdefault((sample.channel, sample.name), [])
 
 
@@ -123,13 +147,14 @@ def _refuse(parameter: Parameter, reason: str) -> NoReturn:
 
 
 def _unit(parameter: Parameter) -> Parameter:
-    """The parameter of a normsys or histosys."""
+    """Return the parameter of a normsys or histosys, which must have a Gaussian width of 1."""
     if not (isinstance(parameter.constraint, Gaussian) and parameter.constraint.sigma == 1):
         _refuse(parameter, "shapes and lognormal factors need a unit normal constraint there")
     return parameter
 
 
 def _width(parameter: Parameter) -> float:
+    """Return the relative uncertainty of a factor near 1, or 0 if it is unconstrained."""
     constraint = parameter.constraint
     if isinstance(constraint, Poisson):
         return 1 / math.sqrt(constraint.scale)
@@ -137,7 +162,11 @@ def _width(parameter: Parameter) -> float:
 
 
 def _errors(samples: Sequence[Plain], widths: Array) -> list[Any]:
-    """Absolute errors for each sample that add up, in quadrature, to the relative widths."""
+    """Share out the uncertainty of each bin among the samples, as absolute errors.
+
+    The shares are proportional to the samples' own MC errors. Added in quadrature and divided by
+    the total yield, they give the relative ``widths``.
+    """
     shares = np.array([sample.errors for sample in samples])
     shares[:, ~shares.any(axis=0)] = 1.0
     total = np.abs(np.sum([sample.nominal for sample in samples], axis=0))
@@ -145,7 +174,7 @@ def _errors(samples: Sequence[Plain], widths: Array) -> list[Any]:
 
 
 def _settings(name: str, kind: str, members: Sequence[Parameter]) -> Json:
-    """The entry of a measurement."""
+    """Return a modifier's entry in the ``parameters`` list of the measurement."""
     settings: Json = {
         "name": name,
         "inits": [float(member.start) for member in members],

@@ -1,4 +1,13 @@
-"""pyhf's parameter sets: their defaults, and what a measurement changes in them."""
+"""The parameters of each type of modifier, with pyhf's defaults and a measurement's settings.
+
+The start values, bounds and constraints follow pyhf. For a bin with the relative uncertainty w, the
+factor gamma has one of these constraint terms by default:
+
+    staterror:  Normal(1 | gamma, w)
+    shapesys:   Poisson(tau | gamma * tau),  with tau = 1 / w^2
+
+A normsys or histosys has a unit Gaussian constraint, and a normfactor or shapefactor has none.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +22,11 @@ from ._document import Node
 
 @dataclass(frozen=True)
 class Kind:
-    """A type of modifier: its defaults, and the settings that it takes beyond the common ones."""
+    """The default start value and bounds of a type of modifier.
+
+    ``settings`` lists the keys that a measurement may give for it besides the common ones, and is
+    empty for an unconstrained modifier. ``per_bin`` says that it has a parameter for each bin.
+    """
 
     start: float
     bounds: tuple[float, float]
@@ -33,10 +46,10 @@ KINDS = {
 
 
 def parameter_set(name: str, kind: str, widths: Array, settings: Node) -> list[Parameter]:
-    """The parameters of one modifier.
+    """Return the parameters of one modifier, with the measurement's ``settings`` applied.
 
-    ``widths`` has an entry for each: the relative uncertainty of a ``staterror`` or ``shapesys``,
-    and otherwise 1. Where it is 0 the parameter is fixed, as in pyhf.
+    ``widths`` has an entry for each parameter: the relative uncertainty for a ``staterror`` or
+    ``shapesys``, and 1 otherwise. A parameter whose width is 0 is fixed, as in pyhf.
     """
     defaults, size = KINDS[kind], len(widths)
     settings.allow(("name", "inits", "bounds", "fixed", *defaults.settings))
@@ -67,7 +80,7 @@ def parameter_set(name: str, kind: str, widths: Array, settings: Node) -> list[P
 
 
 def strength(name: str, settings: Node) -> Parameter:
-    """The parameter of interest, which is free in [0, inf) whatever the measurement says."""
+    """Return the parameter of interest, which is free in [0, inf) whatever the settings say."""
     settings.allow(("name", "inits", "bounds", "fixed"))
     start = float(settings.get("inits", [1.0]).numbers(1)[0])
     default = Parameter(name, 1.0, 0.0, math.inf, kind="poi")

@@ -14,7 +14,10 @@ Patch: TypeAlias = PathType | Sequence[Any]
 
 
 def patched(workspace: Node, patchset: Source | None, patch: Patch | None) -> Node:
-    """The workspace with one patch of a set, or a patch on its own, applied to a copy."""
+    """Return the workspace with a patch applied, leaving the original as it is.
+
+    With a ``patchset``, ``patch`` selects one of its patches. Without one, it is a JSON patch.
+    """
     if patchset is not None:
         patches = load(patchset, "patch set")
         _verify(workspace, patches)
@@ -31,6 +34,7 @@ def patched(workspace: Node, patchset: Source | None, patch: Patch | None) -> No
 
 
 def _verify(workspace: Node, patches: Node) -> None:
+    """Raise an error unless the patch set's digests are those of this workspace."""
     digests = patches["metadata"]["digests"]
     digests.allow(("md5", "sha256"))
     if not digests.value:
@@ -50,7 +54,7 @@ def _verify(workspace: Node, patches: Node) -> None:
 
 
 def _choose(patches: Node, key: Patch | None) -> Node:
-    """The patch of this name or, for a sequence, with these values."""
+    """Return the patch with this name or, if ``key`` is a list or tuple, with these values."""
     entries = [(entry["metadata"]["name"].name(), entry) for entry in patches["patches"].items()]
     names = [name for name, _ in entries]
     if key is None:
@@ -69,6 +73,7 @@ def _choose(patches: Node, key: Patch | None) -> Node:
 
 
 def _apply(workspace: Node, operations: Node) -> Node:
+    """Apply the operations of a JSON patch to a copy of the workspace."""
     import jsonpatch
 
     result = copy.deepcopy(workspace.value)

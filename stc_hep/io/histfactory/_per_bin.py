@@ -1,4 +1,17 @@
-"""Parameters of single bins, gathered into staterror, shapesys and shapefactor modifiers."""
+"""Grouping the parameters that act on single bins into staterror, shapesys and shapefactor.
+
+A model has a separate parameter for each such bin, whereas HistFactory has one modifier for all
+bins of a sample. The parameters that can share a modifier are called a family here. The constraint
+decides its type: Gaussian for staterror, Poisson for shapesys, and none for shapefactor.
+
+HistFactory multiplies the bin by the parameter itself. So a linear factor of the parameter t is
+rewritten as
+
+    offset + slope * t = reference * gamma,
+
+where the constant `reference` goes into the template. The start value, bounds and constraint of t
+are transformed to those of gamma.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +26,10 @@ _Use = tuple[Plain, LogNormal | Linear]
 
 @dataclass
 class Family:
-    """One modifier: the samples that it acts on and, by bin, the parameters as factors near 1."""
+    """The parameters that become one per-bin modifier, and the samples on which it acts.
+
+    ``members`` holds the parameters by bin, each rescaled to a factor near 1.
+    """
 
     name: str
     kind: str
@@ -24,7 +40,7 @@ class Family:
 def gather(
     samples: Sequence[Plain], parameters: Mapping[str, Parameter]
 ) -> tuple[list[Family], set[str]]:
-    """The families, and the channels in which some parameter of a single bin fits none."""
+    """Return the families, and the channels that have a per-bin parameter which fits no family."""
     uses: dict[str, list[_Use]] = {}
     for sample in samples:
         for factor in sample.factors:
@@ -54,14 +70,14 @@ def gather(
 
 
 def reference(parameter: Parameter, factor: Linear) -> float:
-    """The value of a factor that goes into the template, so that what is left is about 1."""
+    """Return the constant part of a factor, which goes into the template and leaves about 1."""
     if (factor.offset, factor.slope) == (0.0, 1.0):
         return 1.0
     return factor.offset + factor.slope * parameter.start
 
 
 def _kind(parameter: Parameter, places: Sequence[_Use]) -> str | None:
-    """The modifier that a parameter acting on one bin can be part of."""
+    """Return the type of modifier that can express a parameter of one bin, or None if none can."""
     first, factor = places[0]
     samples = [sample for sample, _ in places]
     alike = all(use == factor for _, use in places) and len(set(map(id, samples))) == len(places)
@@ -80,7 +96,7 @@ def _kind(parameter: Parameter, places: Sequence[_Use]) -> str | None:
 
 
 def _as_factor(parameter: Parameter, factor: Linear) -> Parameter:
-    """The parameter in the units of its factor, relative to the `reference`."""
+    """Return the parameter rescaled so that its value is the factor divided by its `reference`."""
     offset, slope = (x / reference(parameter, factor) for x in (factor.offset, factor.slope))
     constraint = parameter.constraint
     if isinstance(constraint, Gaussian):
@@ -95,7 +111,7 @@ def _as_factor(parameter: Parameter, factor: Linear) -> Parameter:
 
 
 def above_zero(parameter: Parameter) -> Parameter:
-    """A factor that neither starts at zero nor reaches it, since pyhf's fits fail there."""
+    """Return the parameter with a positive start and lower bound, as pyhf's fits fail at zero."""
     if parameter.fixed or parameter.high <= 1e-10:
         return parameter
     start = parameter.start if parameter.start > 1e-10 else min(1.0, parameter.high)

@@ -1,4 +1,21 @@
-"""A model restated in HistFactory's terms: templates, additive shapes and plain factors."""
+"""Restating a model's samples in HistFactory's terms: templates, additive shapes and factors.
+
+HistFactory gives the yield of a sample in a bin as
+
+    yield = (product of factors) * (nominal + sum of the changes due to shapes).
+
+Combine's rules also normalise the variations, floor the bins and add MC statistics. This module
+makes those steps explicit, by a translation of our own, and records each place where the result is
+only an approximation. For example, Combine's MC statistics shift a bin by t * error, where t is a
+unit Gaussian parameter. Here that becomes the factor
+
+    1 + t * error / yield,
+
+with the error and the yield taken at the start values.
+
+The HistFactory model is described in K. Cranmer et al., "HistFactory: A tool for creating
+statistical models for use with RooFit and RooStats", CERN-OPEN-2012-016 (2012).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -21,12 +38,16 @@ from stc_hep.model.spec import (
 )
 
 Differences = dict[str, dict[str, None]]
-"""The parameters or processes that each difference from the model concerns."""
+"""Each way in which the workspace differs from the model, with the names that it concerns."""
 
 
 @dataclass
 class Plain:
-    """A sample. ``shapes`` holds the changes at -1 and +1, which add to ``nominal``."""
+    """A sample in HistFactory's terms.
+
+    ``errors`` holds the MC uncertainty of each bin. ``shapes`` holds, for each nuisance parameter,
+    the changes that are added to ``nominal`` when the parameter is -1 and +1.
+    """
 
     channel: str
     name: str
@@ -36,14 +57,14 @@ class Plain:
     factors: list[LogNormal | Linear] = field(default_factory=list)
 
     def scale(self, factor: float, bin: int | None = None) -> None:
-        """Multiply all bins, or one, by a constant."""
+        """Multiply all bins, or one bin, by a constant, along with their errors and shapes."""
         factors = np.ones(len(self.nominal))
         factors[slice(None) if bin is None else bin] = factor
         self.nominal, self.errors = self.nominal * factors, self.errors * np.abs(factors)
         self.shapes = {n: (down * factors, up * factors) for n, (down, up) in self.shapes.items()}
 
     def single_bin(self, bin: int) -> "Plain":
-        """One bin, as a sample in a channel of its own."""
+        """Return one bin of the sample, as a sample in a channel of its own."""
         at = slice(bin, bin + 1)
         return Plain(
             f"{self.channel}_bin{bin}",
@@ -56,16 +77,16 @@ class Plain:
 
 
 def note(differences: Differences, what: str, name: str) -> None:
-    """Record that something is not written exactly."""
+    """Record that the workspace differs from the model in the way ``what``, for ``name``."""
     differences.setdefault(what, {})[name] = None
 
 
 def plain_samples(
     spec: Spec, parameters: dict[str, Parameter], differences: Differences
 ) -> list[Plain]:
-    """All samples, with Combine's normalising, flooring and MC statistics made explicit.
+    """Return all samples, with Combine's normalising, flooring and MC statistics made explicit.
 
-    What new parameters this takes are added to ``parameters``.
+    Any new parameters that this needs are added to ``parameters``.
     """
     samples = [_plain(column, spec, differences) for column in columns_of(spec)]
     for channel in spec.channels:
@@ -78,6 +99,7 @@ def plain_samples(
 
 
 def _plain(column: Column, spec: Spec, differences: Differences) -> Plain:
+    """Restate one sample, and raise an error if HistFactory cannot express one of its factors."""
     template, nominal = column.sample.template, column.nominal()
     variances = np.abs(template.values) if template.variances is None else template.variances
     plain = Plain(column.channel.name, column.sample.name, nominal, np.sqrt(variances))
@@ -101,6 +123,7 @@ def _plain(column: Column, spec: Spec, differences: Differences) -> Plain:
 
 
 def _changes(column: Column, shape: Shape, differences: Differences) -> tuple[Array, Array]:
+    """Return what a shape adds to each bin when its parameter is -1 and +1."""
     nominal = column.nominal()
     down, up = (shape.scale * delta for delta in column.deltas(shape))
     if shape.scale != 1 or any(other.scale < 1 for other in column.shapes):
@@ -122,13 +145,14 @@ def _changes(column: Column, shape: Shape, differences: Differences) -> tuple[Ar
 def _add_mc_term(
     term: McTerm, channel: Channel, samples: dict[str, Plain], parameters: dict[str, Parameter]
 ) -> None:
+    """Express one of Combine's MC-statistics parameters as factors on the samples in its bin."""
     name, bin = term.parameter, term.bin
     if term.process is not None and term.count is not None:
         samples[term.process].factors.append(Linear(name, 0.0, 1 / term.count, bin))
     elif term.process is not None:
         _add_mc_error(name, bin, [samples[term.process]], parameters)
     else:
-        # The signal's share grows with its strength, so it needs a parameter of its own.
+        # The signal's MC error grows with the signal strength, so it needs a parameter of its own.
         own = f"{name}_signal"
         while own in parameters:
             own += "_"
@@ -141,7 +165,7 @@ def _add_mc_term(
 def _add_mc_error(
     name: str, bin: int, samples: list[Plain], parameters: Mapping[str, Parameter]
 ) -> None:
-    """Let a unit normal parameter move the sum of some samples by its error in one bin."""
+    """Make a unit Gaussian parameter move the samples' total in one bin by its MC error."""
     weights = np.array([_start_weight(sample, bin, parameters) for sample in samples])
     errors = weights * [sample.errors[bin] for sample in samples]
     error = float(np.linalg.norm(errors))
@@ -149,7 +173,7 @@ def _add_mc_error(
     if error and total > error / 10:
         for sample in samples:
             sample.factors.append(Linear(name, 1.0, error / total, bin))
-    elif error:  # There is next to nothing to scale.
+    elif error:  # The yield is too small to scale, so a shape shifts the bin instead.
         largest = int(np.abs(errors).argmax())
         shift = np.zeros(len(samples[largest].nominal))
         shift[bin] = error / weights[largest]
@@ -157,7 +181,7 @@ def _add_mc_error(
 
 
 def _start_weight(sample: Plain, bin: int, parameters: Mapping[str, Parameter]) -> float:
-    """The product of a sample's linear factors at the start values."""
+    """Return the product of a sample's linear factors at their start values, or 1 if it is 0."""
     weight = 1.0
     for factor in sample.factors:
         if isinstance(factor, Linear) and factor.bin in (None, bin):

@@ -1,4 +1,4 @@
-"""From a workspace to a model."""
+"""Building a model from a HistFactory workspace, by the rules of pyhf."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from ._patches import Patch, patched
 
 @dataclass(frozen=True)
 class _Use:
-    """A modifier on one sample."""
+    """One occurrence of a modifier, with the channel and the sample on which it acts."""
 
     channel: str
     sample: str
@@ -28,6 +28,7 @@ class _Use:
     node: Node
 
     def errors(self) -> Array:
+        """Return the absolute uncertainty in each bin, for a staterror or shapesys."""
         return self.node["data"].numbers(len(self.nominal))
 
 
@@ -41,18 +42,42 @@ def read_histfactory(
 ) -> Model:
     """Read a HistFactory workspace in pyhf's JSON format.
 
-    Interpolation, parameter names, start values and bounds are pyhf's, except that the parameter
-    of interest is always free in [0, inf).
+    The interpolation, parameter names, start values and bounds are those of pyhf, except that the
+    parameter of interest is always free in [0, inf). pyhf itself is not needed.
 
     Args:
         source: A JSON file, which may be gzipped, or a dict such as a ``pyhf.Workspace``.
-        measurement: The name of the measurement. The default is the first.
-        patchset: A patch set, as a file or a dict. Its digests must match the workspace.
-        patch: The name, or the tuple of values, of a patch in ``patchset``. Without a patch set,
-            a JSON patch: a file or a list of operations.
+        measurement: The name of the measurement to use. The default is the first.
+        patchset: A pyhf patch set, as a file or a dict. Its digests must match the workspace.
+        patch: The patch to apply. With ``patchset``, this is the name or the tuple of values of one
+            of its patches. Without it, this is a JSON patch, as a file or a list of operations.
+
+    Returns:
+        The model. Its signals are the samples that the parameter of interest multiplies.
 
     Raises:
-        InputError: The workspace is malformed. The message names the place.
+        InputError: The workspace is malformed, the patch does not fit it, or the parameter of
+            interest is not a ``normfactor`` of some sample. The message names the place.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> mu = {"name": "mu", "type": "normfactor", "data": None}
+        >>> gamma = {"name": "gamma", "type": "shapesys", "data": [3.0, 7.0]}
+        >>> samples = [
+        ...     {"name": "signal", "data": [12.0, 11.0], "modifiers": [mu]},
+        ...     {"name": "background", "data": [50.0, 52.0], "modifiers": [gamma]},
+        ... ]
+        >>> workspace = {
+        ...     "channels": [{"name": "sr", "samples": samples}],
+        ...     "observations": [{"name": "sr", "data": [51, 48]}],
+        ...     "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": []}}],
+        ...     "version": "1.0.0",
+        ... }
+        >>> model = stc.read_histfactory(workspace)
+        >>> list(model.parameters)
+        ['mu', 'gamma[0]', 'gamma[1]']
+        >>> round(stc.hypotest(model, mu=1.0).cls, 3)
+        0.053
     """
     workspace = patched(load(source, "workspace"), patchset, patch)
     _check_kind(workspace)
@@ -83,6 +108,7 @@ def read_histfactory(
 
 
 def _check_kind(workspace: Node) -> None:
+    """Raise an error unless the document is a workspace in the supported version of the schema."""
     if "patches" in workspace:
         workspace.refuse("this is a patch set. Give it beside the workspace that it patches.")
     if "channels" not in workspace:
@@ -94,7 +120,7 @@ def _check_kind(workspace: Node) -> None:
 
 
 def _measurement(workspace: Node, name: str | None) -> tuple[str, dict[str, Node]]:
-    """The parameter of interest and the settings by parameter."""
+    """Return the name of a measurement's parameter of interest, and its settings by parameter."""
     if "measurements" not in workspace and name is None:  # The spec of a pyhf.Model.
         return "mu", workspace.named("parameters", "parameter") if "parameters" in workspace else {}
     measurements = workspace.named("measurements", "measurement")
@@ -122,6 +148,7 @@ def _measurement(workspace: Node, name: str | None) -> tuple[str, dict[str, Node
 def _add_channel(
     builder: ModelBuilder, name: str, channel: Node, poi: str, uses: dict[str, list[_Use]]
 ) -> None:
+    """Add the templates of a channel, and record each of their modifiers in ``uses``."""
     channel.allow(("name", "samples"))
     samples = channel.named("samples", "sample")
     if not samples:
@@ -144,7 +171,7 @@ def _add_channel(
 
 
 def _modifiers(sample: Node) -> dict[tuple[str, str], Node]:
-    """A sample's modifiers by name and type."""
+    """Return a sample's modifiers, keyed by name and type."""
     found: dict[tuple[str, str], Node] = {}
     for item in sample["modifiers"].items():
         item.allow(("name", "type", "data"))
@@ -186,6 +213,7 @@ def _check_poi(workspace: Node, poi: str, uses: Mapping[str, list[_Use]]) -> Non
 
 
 def _add_modifier(builder: ModelBuilder, name: str, uses: list[_Use], settings: Node) -> None:
+    """Declare the parameters of one modifier, and attach it to each sample that uses it."""
     kind = uses[0].kind
     for use in uses[1:]:
         if use.kind != kind and {use.kind, kind} != {"normsys", "histosys"}:
@@ -206,7 +234,10 @@ def _add_modifier(builder: ModelBuilder, name: str, uses: list[_Use], settings: 
 
 
 def _layout(kind: str, uses: list[_Use]) -> tuple[Array, dict[str, int]]:
-    """The relative width of each parameter of a set, and where each channel's start."""
+    """Return the relative widths of a modifier's parameters, and each channel's first index.
+
+    Only a staterror has separate parameters in each channel, so the indices are empty otherwise.
+    """
     first = uses[0]
     if kind == "staterror":
         widths: list[float] = []
@@ -230,7 +261,7 @@ def _layout(kind: str, uses: list[_Use]) -> tuple[Array, dict[str, int]]:
 
 
 def _relative(error: Array, nominal: Array) -> Array:
-    """The relative error, and 0 where pyhf finds none."""
+    """Return error / nominal, or 0 where either is not positive, as pyhf does."""
     valid = (error > 0) & (nominal > 0)
     with np.errstate(over="ignore"):
         ratio = np.clip(error / np.where(valid, nominal, 1.0), 1e-100, 1e100)
@@ -238,6 +269,7 @@ def _relative(error: Array, nominal: Array) -> Array:
 
 
 def _whole_sample(name: str, use: _Use) -> Factor | Shape:
+    """Return the factor or shape for a modifier that has one parameter for all bins."""
     if use.kind == "histosys":
         down, up = (use.node["data"][k].numbers(len(use.nominal)) for k in ("lo_data", "hi_data"))
         return Shape(name, down, up)

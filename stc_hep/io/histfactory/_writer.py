@@ -1,4 +1,4 @@
-"""From a model to a workspace."""
+"""Writing a model as a HistFactory workspace."""
 
 import gzip
 import json
@@ -21,14 +21,34 @@ from ._plain import Differences, Plain, plain_samples
 
 @checked
 def write_histfactory(model: Model, path: PathType) -> None:
-    """Write a model as a HistFactory workspace in pyhf's JSON format, gzipped for ``.gz``.
+    """Write a model as a HistFactory workspace in pyhf's JSON format.
 
-    A warning lists the parameters for which HistFactory's likelihood is not the model's. A control
-    region becomes a channel. Where HistFactory has no modifier for a parameter of one bin, each
-    bin of that channel becomes a channel.
+    HistFactory cannot express every model exactly, so a warning lists the parameters for which its
+    likelihood differs from the model's. A control region becomes a channel. If HistFactory has no
+    modifier for a parameter that acts on one bin, each bin of that channel becomes a channel of its
+    own. A model without data gets its expected background as the observation, with a warning.
+
+    Args:
+        model: The model to write.
+        path: The JSON file, which is gzipped if its name ends in ``.gz``. An existing file is
+            replaced.
 
     Raises:
-        InputError: HistFactory cannot express a formula or a constraint, which the message names.
+        InputError: HistFactory cannot express a formula or a constraint, which the message names,
+            or the file cannot be written.
+
+    Example:
+        >>> import json
+        >>> from pathlib import Path
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 9]).add_background("top", [50, 20])
+        >>> builder = builder.add_lognormal("top_norm", 1.1, processes="top").add_data([55, 18])
+        >>> stc.write_histfactory(builder.build(), "workspace.json")
+        >>> (channel,) = json.loads(Path("workspace.json").read_text())["channels"]
+        >>> for sample in channel["samples"]:
+        ...     print(sample["name"], [(m["name"], m["type"]) for m in sample["modifiers"]])
+        sig [('mu', 'normfactor')]
+        top [('top_norm', 'normsys')]
     """
     differences: Differences = {}
     workspace = _workspace(model, differences)
@@ -43,6 +63,7 @@ def write_histfactory(model: Model, path: PathType) -> None:
 
 
 def _workspace(model: Model, differences: Differences) -> Json:
+    """Return the workspace as JSON data, and record in ``differences`` where it is not exact."""
     data = model.data or model.expected(dict.fromkeys(model.pois, 0.0))
     parameters = _parameters(model, data)
     samples = plain_samples(spec_of(model), parameters, differences)
@@ -74,7 +95,7 @@ def _workspace(model: Model, differences: Differences) -> Json:
 
 
 def _parameters(model: Model, data: Mapping[str, Array]) -> dict[str, Parameter]:
-    """The parameters with the global observables of the data, and a finite range for the POI."""
+    """Return the parameters with the data's global observables, and a finite range for the POI."""
     parameters = dict(spec_of(model).parameters)
     for name, observed in spec_of(model).observables.items():
         constraint = parameters[name].constraint
@@ -88,7 +109,11 @@ def _parameters(model: Model, data: Mapping[str, Array]) -> dict[str, Parameter]
 
 
 def _far_excluded(model: Model, data: Mapping[str, Array]) -> float:
-    """A round strength at which the signal alone overfills some bin. pyhf searches below it."""
+    """Return an upper bound for the signal strength, below which pyhf will search for a limit.
+
+    It is the first power of ten, from 10 up, at which the signal in some bin reaches 3 * (max(data,
+    background) + 10) events.
+    """
     counts = np.concatenate(list(data.values()))
     none, one = (np.concatenate(list(model.expected({model.poi: x}).values())) for x in (0, 1))
     strongest = np.max((one - none) / (np.maximum(counts, none) + 10))
@@ -98,7 +123,11 @@ def _far_excluded(model: Model, data: Mapping[str, Array]) -> float:
 def _arrange(
     samples: list[Plain], parameters: Mapping[str, Parameter], data: dict[str, Array]
 ) -> tuple[list[Plain], list[Family]]:
-    """Split channels, in ``data`` too, until all parameters of single bins are in families."""
+    """Return the samples and the families of per-bin parameters, splitting channels as needed.
+
+    A channel with a per-bin parameter that fits no family becomes one channel for each bin. Its
+    entry in ``data`` is split in place.
+    """
     for sample in samples:
         _absorb_frozen(sample, parameters)
     while True:
@@ -124,7 +153,7 @@ def _arrange(
 
 
 def _absorb_frozen(sample: Plain, parameters: Mapping[str, Parameter]) -> None:
-    """Move frozen factors of single bins into the template, since pyhf fixes only whole sets."""
+    """Move frozen per-bin factors into the template, since pyhf fixes only whole modifiers."""
     kept = []
     for factor in sample.factors:
         parameter = parameters[factor.parameter]
@@ -136,6 +165,7 @@ def _absorb_frozen(sample: Plain, parameters: Mapping[str, Parameter]) -> None:
 
 
 def _unused(name: str, taken: Mapping[str, object]) -> str:
+    """Return the name, with underscores appended until it is not among those ``taken``."""
     while name in taken:
         name += "_"
     return name
