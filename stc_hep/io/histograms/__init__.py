@@ -1,9 +1,14 @@
 """Models from histograms in memory: those of hist and Coffea, and nested dicts of them.
 
+In this folder, a dataset is one named sample of the input, simulated or recorded, as in Coffea. A
+process of the model is one dataset or the sum of a group of them.
+
 Start with `_reader.py`, which has `from_histograms`. `_categories.py` sorts the histograms by
-channel, dataset and variation, whose usual spellings are in `_variations.py`. `_binning.py` cuts
-and rebins, `_processes.py` groups and scales datasets, and `_templates.py` sums them. `_extras.py`
-and the two `_checks` files notice histograms that are not what they were taken for.
+channel, dataset and variation, and `_variations.py` knows the usual spellings of up and down.
+`_binning.py` cuts and rebins, `_processes.py` groups and scales the datasets, and `_templates.py`
+sums them. `_extras.py` removes bookkeeping such as cut flows. `_channel_checks.py` and
+`_role_checks.py` look for likely mistakes, such as events that count twice or data that are used as
+a background.
 """
 
 from ._binning import Grid, as_grid, count_variances, prepare

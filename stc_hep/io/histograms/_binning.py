@@ -1,4 +1,9 @@
-"""Cutting, rebinning, projecting and unrolling histograms, always on a copy."""
+"""Cutting, rebinning, projecting and unrolling histograms, always on a copy.
+
+Cutting, rebinning and projecting all come down to summing runs of adjacent bins along each axis, in
+the contents and the variances alike. `_Cut` describes the runs of one axis. The result is then
+flattened, which unrolls it if several axes remain. "Flow bins" are the underflow and overflow bins.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,9 +23,10 @@ Rebin: TypeAlias = int | Sequence[float] | Array | Mapping[Any, Any]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Contents in any number of dimensions, with the flow bins that the axes have.
+    """The contents and variances of a histogram in any number of dimensions, with its flow bins.
 
-    ``earlier`` holds the axes of a template that was unrolled or projected before.
+    If the grid was made from a template that had been unrolled or projected before, ``earlier``
+    holds the axes which that template remembers.
     """
 
     values: Array
@@ -30,12 +36,12 @@ class Grid:
 
     @property
     def is_empty(self) -> bool:
-        """Whether nothing was filled."""
+        """Whether all contents and variances are zero."""
         return not (self.values.any() or (self.variances is not None and self.variances.any()))
 
 
 def as_grid(source: Any, where: str) -> Grid:
-    """A view of a histogram, or of anything else that can be a template."""
+    """Return a histogram, or anything else that can serve as a template, as a `Grid`."""
     if type(source).__module__.partition(".")[0] == "dask_histogram" or hasattr(source, "dask"):
         raise InputError(f"{where} has not been computed yet. Call dask.compute on it first.")
     if not is_histogram(source):
@@ -51,13 +57,13 @@ def as_grid(source: Any, where: str) -> Grid:
 
 
 def count_variances(values: Array) -> Array | None:
-    """The variances of contents that can be plain counts, and None for weighted ones."""
+    """Return the Poisson variances of contents that could be unweighted counts, or else None."""
     return values if np.array_equal(values, np.abs(np.rint(values))) else None
 
 
 @dataclass(frozen=True)
 class Binning:
-    """The arguments of `prepare`."""
+    """The options of `prepare`, which say how a histogram becomes a template."""
 
     observable: Any = None
     range: Range | None = None
@@ -70,7 +76,10 @@ class Binning:
             raise InputError(f"flow must be 'warn', 'drop', 'fold' or 'keep', not {self.flow!r}.")
 
     def apply(self, grid: Grid, where: str) -> tuple[Template, float]:
-        """The template, and the content of the flow bins that was left out without being asked."""
+        """Return the template of a histogram, and the amount of flow content to warn about.
+
+        That amount is what ``flow="warn"`` leaves out on the sides that the user has not cut.
+        """
         try:
             kept = self._kept_axes(grid.axes)
             ranges = _by_axis(self.range, grid.axes, kept, "range")
@@ -96,6 +105,7 @@ class Binning:
         return template, 0.0 if uncut.sum() <= inside * (1 + 1e-9) else float(uncut.sum() - inside)
 
     def _kept_axes(self, axes: Sequence[Axis]) -> list[int]:
+        """Return the indices of the axes that are not summed over."""
         if self.observable is not None:
             return [_find(self.observable, axes)]
         if len(axes) > 1 and not self.unroll:
@@ -106,10 +116,11 @@ class Binning:
 
 @dataclass(frozen=True, eq=False)
 class _Cut:
-    """What becomes of one axis, counted in its bins with flow.
+    """How the bins of one axis are selected and merged. All indices count the flow bins too.
 
-    The bins ``inside`` are merged from each of ``starts`` on. ``uncut`` adds those flow bins that
-    the user has not cut away.
+    ``inside`` selects the old bins that are used. ``starts`` holds the first old bin of each new
+    bin, counted from the start of ``inside``. ``uncut`` selects the bins that the user has not cut
+    away, which includes the flow bin at an open end.
     """
 
     inside: slice
@@ -119,7 +130,7 @@ class _Cut:
 
     @classmethod
     def of(cls, axis: Axis, extent: int, span: Any, rebin: Any, flow: Flow | None) -> "_Cut":
-        """The cut for an axis that is kept or, for ``flow=None``, summed over."""
+        """Return the cut for an axis of ``extent`` bins. ``flow=None`` sums over the whole axis."""
         size = extent - sum(axis.flow)
         if size == 0:
             raise InputError(f"the axis {axis.name!r} has no bins")
@@ -140,7 +151,7 @@ class _Cut:
 
 
 def _new_axes(grid: Grid, cuts: Sequence[_Cut], kept: Collection[int]) -> tuple[Axis, ...]:
-    """What the bins of the template stand for."""
+    """Return the axes that record what the bins of the new template stand for."""
     if grid.earlier and len(cuts[0].starts) == len(grid.values):
         return grid.earlier
     axes = [axis for axis in grid.earlier if axis.is_summed]
@@ -153,7 +164,7 @@ def _new_axes(grid: Grid, cuts: Sequence[_Cut], kept: Collection[int]) -> tuple[
 
 
 def _marks(edges: Array, span: Any, rebin: Any) -> tuple[Array, tuple[bool, bool]]:
-    """The indices of the edges that stay, and whether each end is a cut of the user's."""
+    """Return the indices of the edges that remain, and whether the user has cut each end."""
     last = len(edges) - 1
     if span is not None and not (isinstance(span, tuple | list) and len(span) == 2):
         raise InputError(f"range must be (low, high), not {span!r:.60}")
@@ -180,6 +191,7 @@ def _marks(edges: Array, span: Any, rebin: Any) -> tuple[Array, tuple[bool, bool
 
 
 def _edge_index(edges: Array, edge: Any) -> int:
+    """Return the index of the bin edge that equals ``edge`` to within 1e-4 of the bin width."""
     if not isinstance(edge, int | float | np.integer | np.floating):
         raise InputError(f"an edge must be a number, not {edge!r:.60}")
     after = int(np.clip(np.searchsorted(edges, edge), 1, len(edges) - 1))
@@ -192,6 +204,7 @@ def _edge_index(edges: Array, edge: Any) -> int:
 
 
 def _merge(array: Array, cuts: Sequence[_Cut]) -> Array:
+    """Sum the bins of an array as the cuts say, and flatten the result."""
     array = array[tuple(cut.inside for cut in cuts)]
     with np.errstate(invalid="ignore"):
         for index, cut in enumerate(cuts):
@@ -200,6 +213,7 @@ def _merge(array: Array, cuts: Sequence[_Cut]) -> Array:
 
 
 def _find(key: str | int, axes: Sequence[Axis]) -> int:
+    """Return the index of the axis with this name or number."""
     names = [axis.name for axis in axes]
     if isinstance(key, str) and key in names:
         return names.index(key)
@@ -209,6 +223,7 @@ def _find(key: str | int, axes: Sequence[Axis]) -> int:
 
 
 def _by_axis(option: Any, axes: Sequence[Axis], kept: list[int], what: str) -> dict[int, Any]:
+    """Return a ``range`` or ``rebin`` option as a dict by the index of the axis."""
     if option is None:
         return {}
     if isinstance(option, Mapping):
@@ -219,7 +234,7 @@ def _by_axis(option: Any, axes: Sequence[Axis], kept: list[int], what: str) -> d
 
 
 def warn_flow(left_out: Mapping[str, float]) -> None:
-    """One warning for all the histograms whose flow bins were left out."""
+    """Give one warning for all the histograms whose flow bins were left out."""
     if places := [f"{amount:.4g} in {name}" for name, amount in left_out.items() if amount]:
         warn(
             f"Events in the underflow and overflow bins are left out: {listed(places)}. "
@@ -230,7 +245,7 @@ def warn_flow(left_out: Mapping[str, float]) -> None:
 
 
 def warn_variances(names: Sequence[str]) -> None:
-    """One warning for all the weighted histograms without variances."""
+    """Give one warning for all the weighted histograms that have no variances."""
     if names:
         warn(
             f"Weighted, but without variances: {listed(names)}. The MC uncertainty is unknown. "
@@ -248,23 +263,46 @@ def prepare(
     flow: Flow = "warn",
     unroll: bool = False,
 ) -> Template:
-    """Cut, rebin, project or unroll a histogram. The original is left as it is.
+    """Cut, rebin, project or unroll a histogram, to make a template for `ModelBuilder`.
+
+    The original histogram is not modified.
 
     Args:
         histogram: A ``hist`` or ``boost_histogram`` object, an uproot TH1, TH2 or TH3, a
-            `Template` or an array, whose edges are 0, 1, 2, ...
-        observable: The name or number of the one axis to keep. The others are summed over, with
-            their flow bins unless ``range`` cuts them.
-        range: ``(low, high)`` on bin edges; None leaves an end open. For several axes, a dict by
-            axis name or number.
-        rebin: The number of bins to merge, or the new edges; a dict as for ``range``.
-        flow: What happens to all that lies outside the new edges. ``"fold"`` adds it to the outer
-            bins, ``"keep"`` gives it a bin on each side and ``"drop"`` leaves it out. ``"warn"``
-            leaves it out too, with a warning unless you cut that side yourself.
-        unroll: Lay the bins of several axes end to end, the last axis running fastest.
+            `Template`, or an array. The edges of an array are taken to be 0, 1, 2, ...
+        observable: The name or number of the one axis to keep. The other axes are summed over,
+            including their underflow and overflow bins unless ``range`` cuts them.
+        range: The interval ``(low, high)`` to keep. Both ends must be bin edges, or None to leave
+            that end open. For several axes, give a dict by the name or number of the axis.
+        rebin: The number of adjacent bins to merge, or the new edges, which must be among the old
+            ones. For several axes, give a dict as for ``range``.
+        flow: What happens to everything that lies outside the new edges. ``"fold"`` adds it to the
+            outer bins, ``"keep"`` gives it a bin on each side, and ``"drop"`` leaves it out.
+            ``"warn"`` leaves it out too, with a warning unless you cut that side yourself.
+        unroll: Whether to lay the bins of several axes end to end, with the last axis running
+            fastest.
 
-    >>> prepare([1, 2, 3, 4, 5], range=(1, None), rebin=2).values.tolist()
-    [5.0, 9.0]
+    Returns:
+        A one-dimensional `Template`.
+
+    Raises:
+        InputError: A limit or a new edge is not a bin edge, ``rebin`` does not divide the number of
+            bins, an axis does not exist, or the histogram has several axes and neither
+            ``observable`` nor ``unroll`` is given.
+
+    Example:
+        >>> import hist
+        >>> import stc_hep as stc
+        >>> masses = hist.Hist.new.Reg(6, 0, 300, name="mass").Weight()
+        >>> _ = masses.fill([20, 110, 160, 170, 240, 450])
+        >>> template = stc.prepare(masses, range=(100, None), rebin=2, flow="drop")
+        >>> template.edges.tolist(), template.values.tolist()
+        ([100.0, 200.0, 300.0], [3.0, 1.0])
+
+        Folding adds the events at 20 and 450 to the outer bins:
+
+        >>> stc.prepare(masses, rebin=[100, 200, 300], flow="fold").values.tolist()
+        [4.0, 2.0]
     """
     binning = Binning(observable, range, rebin, flow, unroll)
     grid = as_grid(histogram, "The histogram")
@@ -276,7 +314,7 @@ def prepare(
 
 
 def for_channel(binning: Binning, channel: str, channels: Sequence[str]) -> Binning:
-    """The binning of one channel, where an option may be a dict by channel."""
+    """Return the binning of one channel, from options that may be dicts by channel."""
 
     def pick(option: Any) -> Any:
         if not (isinstance(option, Mapping) and any(key in channels for key in option)):

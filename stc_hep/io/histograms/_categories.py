@@ -1,4 +1,10 @@
-"""From nested dicts and category axes to histograms by channel, dataset and variation."""
+"""Sorting the histograms in nested dicts and on category axes by channel, dataset and variation.
+
+Dicts and category axes are treated alike: each depth of dicts and each category axis is a "level".
+The input is first flattened into "leaves", which are single histograms with a label on each level.
+Then one level is identified as the datasets and at most one as the variations, and the remaining
+levels make up the channels.
+"""
 
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -24,7 +30,10 @@ MAX_DEPTH = 10
 
 @dataclass(frozen=True)
 class Leaf:
-    """One histogram. ``on_axis`` says that it exists whether or not it was ever filled."""
+    """One histogram of the input, with its label on each level.
+
+    ``on_axis`` marks a slice of a category axis. Such a slice exists even if it was never filled.
+    """
 
     labels: Mapping[Level, str]
     source: Any
@@ -32,21 +41,24 @@ class Leaf:
     on_axis: bool = False
 
     def grid(self, where: str) -> Grid:
-        """Its contents."""
+        """Return the contents as a `Grid`. ``where`` names the histogram in error messages."""
         return self.source if isinstance(self.source, Grid) else as_grid(self.source, where)
 
 
 Catalogue: TypeAlias = dict[str, dict[str, dict[str | None, Leaf]]]
-"""Leaves by channel, dataset and the label of the variation, which is None for the nominal.
+"""The leaves by channel, dataset and variation label, which is None for the nominal histogram.
 
-The channel is ``""`` for leaves that lack the levels by which the others have one, and for
-those of datasets that were not asked for.
+The special channel ``""`` holds the leaves that have no label on any channel level although others
+do, and those of the datasets that were not asked for.
 """
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which levels mean what, as far as the user has said."""
+    """The levels that the user has assigned to processes, systematics and channels.
+
+    ``nominal`` holds the labels that mark a nominal histogram.
+    """
 
     process: Level | None
     systematic: Level | None
@@ -55,11 +67,11 @@ class Layout:
 
     @property
     def given(self) -> list[Level]:
-        """The levels that have a meaning."""
+        """The levels that have been assigned a meaning."""
         return [x for x in (self.process, self.systematic, *self.channels) if x is not None]
 
     def is_label(self, name: str, categories: Sequence[Any] | None) -> bool:
-        """Whether an axis tells histograms apart, rather than being an observable."""
+        """Return whether an axis labels separate histograms, rather than being an observable."""
         if categories is None:
             return False
         named = name in (self.process, self.systematic, *self.channels)
@@ -74,10 +86,10 @@ def catalogue(
     others: Sequence[str],
     observables: Collection[Any],
 ) -> tuple[Catalogue, list[Level]]:
-    """The sorted histograms, and the levels that make up the channels.
+    """Sort the histograms into a `Catalogue`, and return it with the levels of the channels.
 
-    Levels that ``layout`` leaves open are told by name, then by content. Only the datasets
-    that match ``signals`` or ``others`` decide what the channels are.
+    A level that ``layout`` does not assign is recognised by its name or, failing that, by its
+    labels. Only the datasets that match ``signals`` or ``others`` decide what the channels are.
     """
 
     def is_label(name: str, categories: Sequence[Any] | None) -> bool:
@@ -113,7 +125,7 @@ def catalogue(
 
 
 def _levels(leaves: Iterable[Leaf]) -> dict[Level, dict[str, None]]:
-    """The labels on each level."""
+    """Return the labels that occur on each level."""
     levels: dict[Level, dict[str, None]] = {}
     for leaf in leaves:
         for level, label in leaf.labels.items():
@@ -122,6 +134,7 @@ def _levels(leaves: Iterable[Leaf]) -> dict[Level, dict[str, None]]:
 
 
 def _file(variations: dict[str | None, Leaf], label: str | None, leaf: Leaf) -> None:
+    """Store a leaf under its variation label, and raise an error if two filled leaves share it."""
     known = variations.setdefault(label, leaf)
     if known is leaf or (leaf.on_axis and leaf.source.is_empty):
         return
@@ -136,6 +149,7 @@ def _file(variations: dict[str | None, Leaf], label: str | None, leaf: Leaf) -> 
 def _flatten(
     source: Any, labels: dict[Level, str], is_label: Callable[[str, Any], bool]
 ) -> Iterator[Leaf]:
+    """Yield each single histogram in nested dicts and along category axes as a `Leaf`."""
     if isinstance(source, Mapping):
         if len(labels) >= MAX_DEPTH:
             raise InputError(f"The dicts of histograms nest more than {MAX_DEPTH} deep.")
@@ -151,7 +165,7 @@ def _flatten(
 def _slices(
     grid: Grid, labels: dict[Level, str], is_label: Callable[[str, Any], bool], where: str
 ) -> Iterator[Leaf]:
-    """A view for each combination of labels on the category axes."""
+    """Yield a view of the histogram for each combination of labels on its category axes."""
     chosen = {i: a for i, a in enumerate(grid.axes) if is_label(a.name, a.categories)}
     rest = tuple(axis for i, axis in enumerate(grid.axes) if i not in chosen)
     for i, axis in chosen.items():
@@ -173,6 +187,7 @@ def _slices(
 
 
 def _check_layout(levels: Collection[Level], layout: Layout) -> None:
+    """Raise an error if the user named a level that does not exist, or one level for two roles."""
     for level in layout.given:
         if level not in levels:
             raise InputError(f"{level!r} is no category axis or depth; these are {list(levels)}.")
@@ -188,14 +203,17 @@ def _candidates(
     names: Sequence[str],
     fits: Callable[[Collection[str]], bool],
 ) -> list[Level]:
-    """The levels left open by ``layout`` that have a usual name, or else fitting labels."""
+    """Return the unassigned levels that have one of ``names``, or else those whose labels fit."""
     free = [level for level in levels if level not in layout.given]
     named = [level for level in free if str(level).lower() in names]
     return named or [x for x in free if str(x).lower() not in _CHANNEL_AXES and fits(levels[x])]
 
 
 def _process_level(leaves: Sequence[Leaf], layout: Layout, signals: Sequence[str]) -> Level:
-    """Histograms decide before plain numbers, which may be sums of weights by dataset."""
+    """Return the level that holds the datasets.
+
+    Histograms are examined first, since plain numbers may be just the datasets' sums of weights.
+    """
     if layout.process is not None:
         return layout.process
     for levels in (_levels(leaf for leaf in leaves if leaf.is_histogram), _levels(leaves)):
@@ -208,6 +226,8 @@ def _process_level(leaves: Sequence[Leaf], layout: Layout, signals: Sequence[str
 def _systematic_level(
     levels: Mapping[Level, Collection[str]], layout: Layout, signals: Sequence[str]
 ) -> Level | None:
+    """Return the level that holds the variations, or None if there is no such level."""
+
     def has_variations(labels: Collection[str]) -> bool:
         if "nominal" in labels or all(x in layout.nominal for x in labels):
             return True
@@ -220,6 +240,7 @@ def _systematic_level(
 
 
 def _only(found: Sequence[Level], argument: str) -> Level:
+    """Return the one candidate, or raise an error that asks for ``argument`` to decide."""
     if len(found) > 1:
         raise InputError(f"Say which of {list(found)} is the {argument}.")
     return found[0]
@@ -230,7 +251,7 @@ def matches(patterns: Sequence[str], labels: Collection[str]) -> bool:
 
 
 def matching(patterns: Sequence[str], names: Collection[str]) -> list[str]:
-    """The names that match, where a pattern need not match any."""
+    """Return the names that match any of the names or globs. A pattern may match nothing."""
     found: set[str] = set()
     for pattern in patterns:
         found.update(names_matching(pattern, names))
@@ -238,7 +259,7 @@ def matching(patterns: Sequence[str], names: Collection[str]) -> list[str]:
 
 
 def _check_channel_level(level: Level, labels: list[str], layout: Layout) -> None:
-    """Refuse an axis that may hold the same events twice, such as the steps of a cut flow."""
+    """Raise an error for an unknown axis, which may hold events twice, as a cut flow does."""
     known = isinstance(level, int) or level in layout.channels or level.lower() in _CHANNEL_AXES
     if not known and len(labels) > 1:
         raise InputError(

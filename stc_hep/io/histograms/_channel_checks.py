@@ -1,4 +1,9 @@
-"""Signs that channels hold the same events, or hold something other than numbers of events."""
+"""Checks for channels that share events, and for histograms that are not numbers of events.
+
+The likelihood treats channels as independent, so an event that is in two of them counts twice.
+Histograms do not say which events they hold, so the checks are heuristics. They compare the names
+of the channels, their axes and the total yields of their datasets.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -17,16 +22,25 @@ from ._dataset_names import words
 _OBSERVABLE = re.compile(
     r"\b(pt|eta|phi|mass|met|ht|mt|mjj|mll|n ?jets?|n ?bjets?|score|bdt|dnn|energy|rapidity)\b"
 )
+"""Matches the words that suggest that a name stands for an observable."""
+
 _REGION = re.compile(
     r"^\d|\b20\d\d\b|\d (j|b|l|jets?|bjets?|tags?|lep)\b|"
     r"\b(low|lo|mid|medium|high|hi|gt|lt|to|[scv]r|region|cat|bin|run|pass|fail|ee|mm|em|mumu|emu)\b"
 )
+"""Matches the words that suggest that a name stands for a region, a category or a year."""
+
 _MOST_CHANNELS = 50
+"""Channels are compared in pairs only if they are fewer than this many places apart."""
 
 
 @dataclass(frozen=True)
 class _Channel:
-    """A channel's place in the input, its axes, and the sums of its datasets with flow bins."""
+    """A summary of a channel: its labels in the input, its axes and the totals of its datasets.
+
+    ``totals`` holds the sum of weights and of squared weights of each dataset that has events,
+    including the underflow and overflow bins.
+    """
 
     name: str
     labels: Mapping[Level, str]
@@ -47,7 +61,7 @@ class _Channel:
         return cls(name, leaves[key].labels, axes, totals)
 
     def has_same_events(self, other: "_Channel") -> bool:
-        """Whether every dataset has the same sum in both."""
+        """Return whether both channels have the same two or more datasets, with equal totals."""
         pairs = [
             (self.totals[key][0], other.totals[key][0])
             for key in self.totals.keys() & other.totals.keys()
@@ -57,7 +71,10 @@ class _Channel:
 
     @property
     def has_event_weights(self) -> bool:
-        """Whether the weights vary, so that sums cannot agree by chance or by design."""
+        """Whether the event weights vary, so that totals cannot agree by chance or by design.
+
+        With equal weights, the effective number of events is a whole number.
+        """
         effective = [
             total**2 / variance for total, variance in self.totals.values() if variance > 0
         ]
@@ -67,10 +84,10 @@ class _Channel:
 def check_independent(
     found: Catalogue, levels: Collection[Level], declared: Collection[Level], *, is_chosen: bool
 ) -> None:
-    """Refuse, or warn of, channels that are observables of the same events, or sums of others.
+    """Raise an error or warn if channels seem to be observables of the same events, or sums.
 
-    ``levels`` tell the channels apart, and the user has ``declared`` some of them as channels.
-    ``is_chosen`` says that the user has named the channels too.
+    ``levels`` are the levels that tell the channels apart, and ``declared`` those that the user
+    gave as ``channel_axis``. ``is_chosen`` says that the user has also named the channels.
     """
     guessed = [x for x in levels if isinstance(x, int) and x not in declared]
     if len(found) < 2 or (is_chosen and not guessed):
@@ -78,7 +95,10 @@ def check_independent(
     channels = [_Channel.of(name, datasets) for name, datasets in found.items()]
 
     def keys_between(first: _Channel, second: _Channel) -> list[Level]:
-        """The keys of dicts that are all that tells two channels apart."""
+        """Return the undeclared dict levels on which two channels differ.
+
+        The list is empty if they also differ on a level that the user has declared.
+        """
         differing = [x for x in levels if first.labels.get(x) != second.labels.get(x)]
         return [] if set(differing) & set(declared) else [x for x in differing if x in guessed]
 
@@ -104,6 +124,7 @@ def check_independent(
 
 
 def _what_to_do(is_guessed: bool) -> str:
+    """Return the advice that ends a message about overlapping channels."""
     if is_guessed:
         return (
             "Pick one with channels=. If they are channels that share no events, give their depth "
@@ -117,6 +138,7 @@ def _axis_names(channel: _Channel) -> list[str] | None:
 
 
 def _sign_of_overlap(first: _Channel, second: _Channel, keys: Collection[Level]) -> str:
+    """Return the reason to think that two channels hold the same events, or an empty string."""
     axes = [channel.axes or () for channel in (first, second)]
     titles = [sorted(axis.label for axis in own) for own in axes]
     edges = [[() if a.edges is None else tuple(a.edges) for a in own] for own in axes]
@@ -144,7 +166,7 @@ def _sign_of_overlap(first: _Channel, second: _Channel, keys: Collection[Level])
 
 
 def _check_inclusive(channels: list[_Channel]) -> None:
-    """Warn of a channel that is the sum of two others, or of all others."""
+    """Warn if a channel's totals are the sum of those of two other channels, or of all others."""
     datasets = sorted({name for channel in channels for name in channel.totals})
     sums = {
         c.name: np.array([c.totals.get(x, (0.0,))[0] for x in datasets])
@@ -168,7 +190,7 @@ def _check_inclusive(channels: list[_Channel]) -> None:
 def check_normalisation(
     model: Model, channel: str, backgrounds: Mapping[str, Template], data: Template | None
 ) -> None:
-    """Warn of histograms that were scaled to unit area, or divided by the widths of their bins."""
+    """Warn if histograms seem to be scaled to unit area, or divided by their bin widths."""
     if data is not None and not _is_whole(data.values):
         widths = _widths(data)
         if _has_unit_area(data) or (
@@ -198,7 +220,11 @@ def _widths(template: Template) -> Array | None:
 
 
 def _are_densities(data: Template, widths: Array) -> bool:
-    """Round numbers times round widths are whole too, so the errors or the widths must tell."""
+    """Return whether data were divided by the bin widths, given that undoing it gives integers.
+
+    Round numbers times round widths are integers too, so more evidence is needed: the variances
+    must fit or, without variances, the contents must have more than two decimals.
+    """
     if data.variances is not None and data.variances.any():
         return np.allclose(data.variances * widths, data.values, rtol=1e-5)
     return not _is_whole(data.values * 100)
@@ -209,6 +235,7 @@ def _is_whole(values: Array) -> bool:
 
 
 def _has_unit_area(template: Template) -> bool:
+    """Return whether several bins are filled, and their sum or their integral is 1."""
     widths = _widths(template)
     areas = [template.total, 0.0 if widths is None else float(template.values @ widths)]
     return int(np.count_nonzero(template.values)) > 1 and any(abs(x - 1) < 1e-6 for x in areas)

@@ -1,4 +1,4 @@
-"""What the name of a dataset says about it."""
+"""Guessing from a dataset's name whether it is data, a signal, a total or another version."""
 
 import re
 
@@ -10,11 +10,13 @@ _CMS_STREAMS = re.compile(
     r"Parking[a-z]+|ScoutingPF[a-z]*|ScoutingCalo[a-z]*)(?![a-z])",
     re.IGNORECASE,
 )
+"""Matches the names of CMS's primary datasets, which hold recorded data."""
+
 _DATA_WORDS = re.compile(
     r"(^| )(h|hist|all|real|pseudo|toy|obs)?data(obs|all|hist|run|[a-m])?( |$)"
     r"|(^| )(obs|observed|observation|asimov|physics main|all ?year|period ?[a-z])( |$)"
 )
-# Words that name a stream of data, but may as well name a background, such as fake taus.
+# These words can name a stream of recorded data, but also a background, such as fake taus.
 _PERHAPS_DATA = re.compile(
     rf"(^|/)(MET|Muons?|Mu|Electrons?|Ele|Tau|Photon|Jets?|HT)([0-9_-]|Run|$)|{_ERA}"
     r"|(^|[/_-])(Run|Era)[_-]?[A-J23]($|[/_-])|20[12]\d_?[A-J]($|[/_-]|v\d)",
@@ -33,45 +35,46 @@ _VERSIONS = re.compile(
 
 
 def words(name: str) -> str:
-    """A name as lower-case words: ``"h_obsData2018"`` gives ``"h obs data 2018"``."""
+    """Split a name into lower-case words: ``"h_obsData2018"`` gives ``"h obs data 2018"``."""
     return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)).lower()
 
 
 def _leaf(name: str) -> str:
-    """A name without its folders. A CMS dataset path starts with a slash, and stays whole."""
+    """Return a name without its folders. A CMS dataset path starts with a slash, and is kept."""
     return name if name.startswith("/") else name.rpartition("/")[2]
 
 
 def is_called_data(name: str) -> bool:
-    """Whether a name leaves no doubt that it stands for recorded data."""
+    """Return whether a name leaves no doubt that it stands for recorded data."""
     return _CERTAIN_DATA.search(name) is not None and not _is_prediction(_leaf(name))
 
 
 def looks_like_data(name: str) -> bool:
-    """Whether a name is one that recorded data usually have."""
+    """Return whether a name is typical of recorded data, such as ``SingleMuon`` or ``obs``."""
     leaf = _leaf(name)
     usual = _CMS_STREAMS.search(leaf) or _DATA_WORDS.search(words(leaf))
     return is_called_data(name) or (usual is not None and not _is_prediction(leaf))
 
 
 def may_be_data(name: str) -> bool:
-    """Whether a name is one that either data or a background may have."""
+    """Return whether a name could stand for either data or a background, as ``Tau`` can."""
     return _PERHAPS_DATA.search(_leaf(name)) is not None and not _is_prediction(_leaf(name))
 
 
 def _is_prediction(name: str) -> bool:
+    """Return whether a name mentions a background estimate or an event generator."""
     return bool(_ESTIMATES.search(name) or _SIMULATIONS.search(name))
 
 
 def looks_like_total(name: str) -> bool:
-    """Whether a name is one that a sum of processes usually has."""
+    """Return whether a name is typical of a sum of processes, such as ``total_background``."""
     leaf = words(_leaf(name))
     about = re.sub(r"\b(h|hist|of|backgrounds?|bkgs?|bg|mc|sm|procs|sig|signal|pred)\b", "", leaf)
     return _TOTALS.fullmatch(about.strip()) is not None
 
 
 def looks_like_signal(name: str, signal: str) -> bool:
-    """Whether a name is that of a signal, or differs from ``signal``'s in its numbers alone."""
+    """Return whether a name starts with "sig(nal)", or differs from ``signal`` only in numbers."""
     if re.search(r"^(h |hist )?(sig|signal)( |$)", words(_leaf(name))):
         return True
     own, other = (re.sub(r"\d+([p.]\d+)?", "#", _leaf(text)) for text in (name, signal))
@@ -79,5 +82,5 @@ def looks_like_signal(name: str, signal: str) -> bool:
 
 
 def is_version_of(name: str, other: str) -> bool:
-    """Whether a name is another's with an ending such as ``_herwig`` or ``_pdf12``."""
+    """Return whether ``name`` is ``other`` with an ending such as ``_herwig`` or ``_pdf12``."""
     return name.startswith(other) and _VERSIONS.match(name, len(other)) is not None

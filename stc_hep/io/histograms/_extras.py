@@ -1,4 +1,4 @@
-"""Telling a processor's histograms from its sums of weights, cut flows and other bookkeeping."""
+"""Removing sums of weights, cut flows and other bookkeeping from a Coffea processor's output."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -17,18 +17,21 @@ from ._dataset_names import words
 _BOOKKEEPING = re.compile(
     r"cut ?flows?|(^| )(sum ?(of )?(gen ?)?(w|wgts?|weights?)|gen ?weights? sum|weights? sum)( |$)"
 )
+"""Matches the names of cut flows and sums of weights, which are left out even as histograms."""
+
 _TALLIES = re.compile(
     r"(n|num|n ?[a-z]*events?|(num|total|processed|all|selected) ?events?|events?( processed)?|"
     r"n ?evts?|n? ?entries|n (selected|sel|pass|passed|total|gen|processed|files|chunks)|"
     r"processed|counts?|total|xsec|cross section|lumi|luminosity|"
     r"meta ?(data)?|metrics|is mc|is data|year)"
 )
+"""Matches the names of counters and metadata, which are left out only if they have no bins."""
 
 
 def without_extras(source: Any, named: Collection[str], depth: int = 0) -> Any:
-    """Nested dicts without the entries whose keys say that they are bookkeeping.
+    """Return nested dicts without the entries whose keys say that they are bookkeeping.
 
-    A key stays if the user has ``named`` it, or if there is nothing else beside it.
+    An entry stays if the user has ``named`` it, or if its dict would otherwise be empty.
     """
     if not isinstance(source, Mapping) or depth >= MAX_DEPTH:
         return source
@@ -49,6 +52,7 @@ def without_extras(source: Any, named: Collection[str], depth: int = 0) -> Any:
 
 
 def _has_bins(source: Any, depth: int) -> bool:
+    """Return whether a value is a histogram or an array of numbers, or a dict that holds one."""
     if isinstance(source, Mapping):
         return depth < MAX_DEPTH and any(_has_bins(x, depth + 1) for x in source.values())
     if isinstance(source, list | tuple):
@@ -61,7 +65,7 @@ def _is_array(source: Any) -> bool:
 
 
 def without_tallies(found: Catalogue) -> Catalogue:
-    """The channels without those that hold no bins at all, provided that others have histograms."""
+    """Drop the channels that hold only plain numbers, provided that others hold histograms."""
     leaves = {
         name: [leaf for dataset in channel.values() for leaf in dataset.values()]
         for name, channel in found.items()

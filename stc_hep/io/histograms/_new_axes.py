@@ -1,4 +1,7 @@
-"""What the bins of a histogram stand for once it is cut, rebinned, projected or unrolled."""
+"""Recording what the bins stand for after a histogram is cut, rebinned, projected or unrolled.
+
+The bins of a channel's templates are later matched by these edges and labels.
+"""
 
 from dataclasses import replace
 from itertools import pairwise, product
@@ -10,9 +13,10 @@ from stc_hep.model.templates import Axis, Template
 def cut_axis(
     axis: Axis, marks: Array, edges: Array | None, filled: Array, *, is_summed: bool
 ) -> Axis:
-    """The axis whose bins run from each of ``marks`` to the next.
+    """Return the new axis, whose bins run from each old bin index in ``marks`` to the next.
 
-    ``marks`` and ``filled``, which says where there are events, count the flow bins too.
+    ``filled`` says which old bins have events. Both it and ``marks`` count the underflow and
+    overflow bins too. ``is_summed`` marks an axis that is summed over and not kept.
     """
     inner = range(axis.flow[0], axis.flow[0] + axis.size)
     groups = [[i for i in range(*ends) if i in inner] for ends in pairwise(marks)]
@@ -34,7 +38,7 @@ def cut_axis(
 
 
 def flat_axis(template: Template) -> Axis:
-    """The one axis of a template. If it is unrolled, the labels say where each bin came from."""
+    """Return the single axis of a template. If it is unrolled, labels say what each bin was."""
     kept = [axis for axis in template.axes if not axis.is_summed]
     if len(kept) == 1:
         return replace(kept[0], label=template.label, edges=template.edges, flow=(False, False))

@@ -1,4 +1,11 @@
-"""Which datasets make up which process, and with what weight."""
+"""Grouping datasets into processes, assigning their roles, and normalising them.
+
+The role of a process is signal, background or data. Each simulated dataset is scaled by
+
+    luminosity * cross section / sum of weights,
+
+where a quantity that the user has not given counts as 1.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -11,7 +18,7 @@ from ._dataset_names import looks_like_data as looks_like_data
 
 
 def as_list(names: Names | None, what: str) -> list[str]:
-    """One name or several as a list."""
+    """Return a name, a collection of names or None as a list of names."""
     if names is None:
         return []
     if isinstance(names, str):
@@ -23,9 +30,10 @@ def as_list(names: Names | None, what: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Roles:
-    """The datasets of each signal and background process, and those of the data.
+    """The datasets that make up each signal process, each background process and the data.
 
-    ``by_glob`` has the role of each dataset that the user has not named in full.
+    ``by_glob`` gives the role of each dataset that a glob matched and that the user has not named
+    in full. Only those are checked against their role.
     """
 
     signals: Mapping[str, list[str]]
@@ -35,7 +43,7 @@ class Roles:
 
     @property
     def simulated(self) -> dict[str, list[str]]:
-        """Signals, then backgrounds."""
+        """The datasets of each signal process, followed by those of each background process."""
         return {**self.signals, **self.backgrounds}
 
 
@@ -46,7 +54,10 @@ def assign_roles(
     background: list[str],
     data: list[str],
 ) -> Roles:
-    """Group the datasets and choose among the groups. A background glob takes only what is left."""
+    """Group the datasets into processes, and choose the signals, backgrounds and data among them.
+
+    A glob for the backgrounds matches only what is neither signal nor data.
+    """
     processes = _grouped(datasets, groups)
     if not signal or not background:
         raise InputError("Name at least one signal and one background.")
@@ -68,7 +79,7 @@ def assign_roles(
     by_glob: dict[str, str] = {}
     for role, chosen in (("signal", signals), ("background", backgrounds), ("data", observed)):
         for name in chosen:
-            # A group that a glob takes in is judged by its own name too.
+            # If a glob matches a group, the group's own name is checked as well as its datasets.
             by_glob |= {x: role for x in (name, *processes[name]) if x not in named}
     return Roles(
         {name: processes[name] for name in signals},
@@ -79,6 +90,7 @@ def assign_roles(
 
 
 def _grouped(datasets: Collection[str], groups: Mapping[str, Names]) -> dict[str, list[str]]:
+    """Return the datasets of each process. A dataset in no group is a process of its own."""
     owners: dict[str, str] = {}
     for group, members in groups.items():
         for dataset in select(members, datasets, f"dataset for the group {group!r}"):
@@ -101,7 +113,7 @@ def dataset_weights(
     cross_sections: Mapping[str, float] | None,
     sum_of_weights: Mapping[str, float] | None,
 ) -> dict[str, float]:
-    """Luminosity times cross section over the sum of weights, as far as these are given."""
+    """Return luminosity * cross section / sum of weights for each dataset, as far as given."""
     if cross_sections is not None and luminosity is None:
         raise InputError("cross_sections needs the luminosity, in the inverse unit.")
     common = 1.0 if luminosity is None else positive(luminosity, "luminosity")
@@ -122,7 +134,7 @@ def dataset_weights(
 
 
 def positive(value: Any, what: str) -> float:
-    """A finite number above zero."""
+    """Return a value as a float, and raise an error unless it is finite and above zero."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):

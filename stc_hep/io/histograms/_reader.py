@@ -1,4 +1,4 @@
-"""A whole model from histograms with category axes, or from nested dicts of them."""
+"""Building a model from histograms with category axes, or from nested dicts of histograms."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,42 +46,74 @@ def from_histograms(
     channel_axis: Level | Sequence[Level] | None = None,
     nominal: str | None = None,
 ) -> Model:
-    """Build a model from a histogram with category axes, nested dicts, or a mix of both.
+    """Build a model from a histogram with category axes, from nested dicts, or from a mix of both.
 
-    The axes, or levels of dicts, that hold processes, systematics and channels are found by their
-    names and labels. Names may be globs. The histograms are not modified.
+    The axes or levels of dicts that hold the processes, systematics and channels are recognised by
+    their names and labels. Pairs of variations such as ``jesUp`` and ``jesDown`` become shape
+    uncertainties. Wherever you name processes, channels or systematics, you may use globs. The
+    histograms are not modified.
 
     Args:
-        histograms: As a Coffea processor or `fill_templates` returns them.
+        histograms: The histograms, as a Coffea processor or `fill_templates` returns them.
         signal: The signal processes.
-        background: The backgrounds. A glob passes over signal and data, so ``"*"`` is the rest.
-        data: The data; several are added up. Without any, results are expected ones.
+        background: The background processes. A glob skips the signal and the data, so ``"*"`` means
+            all the rest.
+        data: The datasets that hold the data. Several are added up. Without data, all results are
+            expected ones.
         groups: Processes that are sums of datasets, as ``{"top": ["ttbar", "single_top_*"]}``.
         channels: The channels to use. The default is all.
         systematics: The systematics to use, by their names without up or down. The default is all.
-        symmetrize: Mirror a lone variation about the nominal template, instead of refusing it.
-        signal_uncertainty: A relative lognormal uncertainty, ``signal_norm``, on all signals.
-        background_uncertainty: Likewise ``background_norm``, on all backgrounds: 0.2 is 20%.
-        mc_stats: Add MC statistics. True is Combine's ``autoMCStats 0``, and a number is its
-            threshold, so 0 is the same as True.
-        builder: A `ModelBuilder` to add the histograms to. Further uncertainties come in through
-            it, as in ``builder=ModelBuilder().add_lognormal("lumi", 1.025)``.
-        luminosity: Multiplies every dataset but the data.
-        cross_sections: Multiplies each simulated dataset, by name.
-        sum_of_weights: Divides each simulated dataset, by name.
-        observable: As in `prepare`, or a dict by channel.
-        range: As in `prepare`, or a dict by channel.
-        rebin: As in `prepare`, or a dict by channel.
-        flow: As in `prepare`.
-        unroll: As in `prepare`.
-        process_axis: The name of the axis of processes, or their depth in the dicts from 0.
-        systematic_axis: The same for the variations.
-        channel_axis: The same for the channels. The labels of several are joined with ``_``.
-        nominal: The label of the nominal histograms, if it is not ``nominal`` or ``central``.
+        symmetrize: Whether to mirror a variation that has only one side, as
+            ``2 * nominal - variation``. Otherwise such a variation is an error.
+        signal_uncertainty: A relative lognormal uncertainty on all signals, where 0.2 means 20%.
+            Its nuisance parameter is ``signal_norm``.
+        background_uncertainty: A relative lognormal uncertainty on all backgrounds, where 0.2 means
+            20%. Its nuisance parameter is ``background_norm``.
+        mc_stats: Whether to add uncertainties for the limited MC statistics. True is Combine's
+            ``autoMCStats 0``. A number is the threshold of that line, so 0 is the same as True.
+        builder: A `ModelBuilder` to add the histograms to. Use it for further uncertainties, as in
+            ``builder=ModelBuilder().add_lognormal("lumi", 1.025)``.
+        luminosity: The integrated luminosity, which multiplies every dataset except the data.
+        cross_sections: The cross section of each simulated dataset, by name. It multiplies the
+            dataset, and needs a ``luminosity`` in the inverse unit.
+        sum_of_weights: The sum of generator weights of each simulated dataset, by name. It divides
+            the dataset.
+        observable: The one axis to keep, as in `prepare`, or a dict of these by channel.
+        range: The interval to keep, as in `prepare`, or a dict of these by channel.
+        rebin: The number of bins to merge or the new edges, as in `prepare`, or a dict of these by
+            channel.
+        flow: What happens to the events outside the edges, as in `prepare`.
+        unroll: Whether to lay the bins of several axes end to end, as in `prepare`.
+        process_axis: The name of the axis that holds the processes, or their depth in the dicts,
+            counted from 0.
+        systematic_axis: The name of the axis that holds the variations, or their depth.
+        channel_axis: The name of the axis that holds the channels, or their depth. For a list of
+            these, the labels are joined with ``_``.
+        nominal: The label of the nominal histograms, if it is not a usual one such as ``nominal``
+            or ``central``.
 
-    >>> counts = {"sig": [3, 6], "bkg": {"nominal": [9, 4], "jesUp": [10, 4], "jesDown": [8, 4]}}
-    >>> list(from_histograms(counts, signal="sig", background="bkg").parameters)
-    ['mu', 'jes']
+    Returns:
+        The model, whose signal strength is ``mu`` unless ``builder`` names another.
+
+    Raises:
+        InputError: A name matches nothing, the meaning of an axis or level is unclear, the bins
+            within a channel do not match, a variation has no partner, or a glob would make a
+            background of the data or count events twice.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> histograms = {
+        ...     "zprime": [2, 8],
+        ...     "top": {"nominal": [50, 20], "jesUp": [52, 23], "jesDown": [48, 18]},
+        ...     "data": [53, 24],
+        ... }
+        >>> model = stc.from_histograms(
+        ...     histograms, signal="zprime", background="*", data="data", background_uncertainty=0.1
+        ... )
+        >>> sorted(model.parameters)
+        ['background_norm', 'jes', 'mu']
+        >>> round(stc.upper_limit(model).observed, 2)
+        1.86
     """
     binning = Binning(observable, range, rebin, flow, unroll)
     signals, groups = as_list(signal, "signal"), groups or {}
@@ -147,7 +179,7 @@ def from_histograms(
 
 
 def _add_channel(builder: ModelBuilder, channel: str, roles: Roles, source: Collector) -> list[str]:
-    """Add the data and the processes that have any events, and return the latter."""
+    """Add a channel's data and its non-empty processes, and return the names of the processes."""
     added = []
     source.load(channel, [*(x for names in roles.simulated.values() for x in names), *roles.data])
     for process, datasets in roles.simulated.items():
@@ -176,7 +208,7 @@ def _add_channel(builder: ModelBuilder, channel: str, roles: Roles, source: Coll
 
 
 def _present(what: str, processes: list[str], used: Mapping[str, list[str]]) -> list[str]:
-    """Those processes that have events in some channel."""
+    """Return the processes that have events in some channel, and warn about the others."""
     present = [name for name in processes if any(name in names for names in used.values())]
     if not present:
         raise InputError(f"The {what} ({', '.join(processes[:10])}) has no events in any bin.")
@@ -186,6 +218,7 @@ def _present(what: str, processes: list[str], used: Mapping[str, list[str]]) -> 
 
 
 def _add_uncertainty(builder: ModelBuilder, what: str, size: Any, processes: list[str]) -> None:
+    """Add a lognormal uncertainty of this relative size to the signals or the backgrounds."""
     if size is None or size == 0:
         return
     size = positive(size, f"The {what} uncertainty")

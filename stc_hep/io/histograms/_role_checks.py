@@ -1,4 +1,9 @@
-"""Signs that a dataset is not what its role says, above all where a glob gave it that role."""
+"""Checks that a dataset fits the role of signal, background or data that a glob has given it.
+
+A glob such as ``"*"`` can easily match the data, a variation, a second signal or the sum of all
+backgrounds. The checks look at each dataset's name and contents. A dataset that the user has named
+in full is never questioned.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
@@ -22,7 +27,7 @@ _CONFIRM = "Name the processes in full, to confirm it or to leave it out."
 
 
 def check_names(roles: Roles, known: Collection[str]) -> None:
-    """Refuse data and variations that a glob takes in, as far as their names leave no doubt."""
+    """Raise an error if a glob matches a name that clearly stands for data or for a variation."""
     for name, role in roles.by_glob.items():
         if role == "background" and is_called_data(name):
             raise _data_error(name, role)
@@ -43,9 +48,10 @@ def _data_error(name: str, role: str) -> InputError:
 def check_roles(
     roles: Roles, channels: Sequence[Mapping[str, Template]], weights: Mapping[str, float]
 ) -> None:
-    """Refuse, or warn of, what a glob takes in and does not look like its role.
+    """Raise an error or warn if a dataset that a glob matched does not look like its role.
 
-    ``channels`` hold the nominal templates by dataset, multiplied by their ``weights``.
+    Each entry of ``channels`` holds one channel's nominal templates by dataset. They have already
+    been multiplied by their ``weights``.
     """
     signals, backgrounds = (
         [name for names in processes.values() for name in names]
@@ -91,6 +97,11 @@ def _doubts(
     bins: Mapping[str, Array],
     counts: Collection[str],
 ) -> Iterator[str]:
+    """Yield the reasons to doubt a dataset's role, or raise an error if it is surely wrong.
+
+    ``others`` are the other datasets of that role. ``bins`` holds each dataset's contents in all
+    channels, and ``counts`` names the datasets that look like unweighted events.
+    """
     own, rest = bins[name], sum((bins[other] for other in others), np.zeros(len(bins[name])))
     if role != "data" and looks_like_data(name):
         if name in counts and role == "background":
@@ -128,6 +139,7 @@ def _doubts(
 
 
 def _holds_counts(template: Template) -> bool:
+    """Return whether the contents and variances could be those of unweighted events."""
     values, variances = template.values, template.variances
     if not np.allclose(values, np.abs(np.rint(values)), rtol=1e-9, atol=0):
         return False
@@ -136,5 +148,6 @@ def _holds_counts(template: Template) -> bool:
 
 
 def _is_close(counts: Array, expected: Array) -> bool:
+    """Return whether over 20 events follow the expectation within 20% plus 2 sigma in each bin."""
     slack = 0.2 * np.abs(expected) + 2 * np.sqrt(np.abs(expected) + 1)
     return bool(counts.sum() > 20 and (np.abs(counts - expected) < slack).all())

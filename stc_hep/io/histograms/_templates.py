@@ -1,4 +1,11 @@
-"""From the histograms of datasets to the nominal and varied templates of processes."""
+"""Turning the histograms of datasets into the nominal and varied templates of processes.
+
+Each histogram is rebinned, scaled by its dataset's weight and aligned with the others of its
+channel. A process is the sum of its datasets, and a dataset that lacks a systematic enters the
+varied sums with its nominal template. On request, a variation with only one side is mirrored:
+
+    mirror = max(2 * nominal - variation, min(nominal, 0))
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +20,16 @@ from ._categories import Catalogue, Leaf
 from ._variations import Side, split_variation
 
 _Sides = dict[Side, str]
+"""The labels of the up and down variations of one systematic."""
 
 
 def pair_variations(
     found: Catalogue, datasets: Sequence[str], wanted: Sequence[str] | None
 ) -> dict[str, tuple[str, Side]]:
-    """The systematic and side of each wanted label. One without a side counts as up."""
+    """Return the systematic and the side, up or down, for each label of a wanted systematic.
+
+    A label that names no side, such as ``herwig``, counts as up.
+    """
     leaves = (channel[name] for channel in found.values() for name in datasets if name in channel)
     labels = dict.fromkeys(label for own in leaves for label in own if label is not None)
     split: dict[str, tuple[str, Side]] = {
@@ -30,7 +41,7 @@ def pair_variations(
 
 @dataclass
 class Collector:
-    """Makes templates, and keeps what deserves a warning until all are made."""
+    """Makes the templates of each channel, and saves up the warnings until all are made."""
 
     found: Catalogue
     binning: Binning
@@ -43,7 +54,7 @@ class Collector:
     _no_variances: dict[str, None] = field(default_factory=dict)
 
     def load(self, channel: str, datasets: Sequence[str]) -> None:
-        """Make the templates of a channel, all on the same bins."""
+        """Make the nominal and varied templates of a channel's datasets, all on the same bins."""
         keys: dict[str, tuple[str, str, str | None]] = {}
         made, empty = {}, {}
         for dataset in self._present(channel, datasets):
@@ -70,11 +81,12 @@ class Collector:
         self._templates |= {keys[name]: template for name, template in made.items()}
 
     def nominal(self, channel: str, datasets: Sequence[str]) -> dict[str, Template]:
-        """The nominal templates of those datasets that are in a loaded channel."""
+        """Return the nominal templates of those datasets that are in a channel, after `load`."""
         found = {name: self._templates.get((channel, name, None)) for name in datasets}
         return {name: template for name, template in found.items() if template is not None}
 
     def _present(self, channel: str, datasets: Sequence[str]) -> Iterator[str]:
+        """Yield the datasets that are in a channel, and raise an error if one lacks its nominal."""
         for dataset in datasets:
             own = self.found[channel].get(dataset, {})
             filled = [label for label, leaf in own.items() if _is_filled(leaf)]
@@ -95,7 +107,10 @@ class Collector:
     def shapes(
         self, channel: str, nominal: Mapping[str, Template]
     ) -> Iterator[tuple[str, Template, Template]]:
-        """Each systematic of a group of datasets, with its down and up templates."""
+        """Yield the name of each systematic of a process, with its down and up templates.
+
+        ``nominal`` holds the nominal templates of the datasets that make up the process.
+        """
         varied: dict[str, dict[str, tuple[Template, Template]]] = {}
         for dataset, template in nominal.items():
             for name, sides in self._sides(channel, dataset).items():
@@ -109,15 +124,16 @@ class Collector:
             yield name, down, up
 
     def warn(self) -> None:
-        """Give the warnings."""
+        """Warn about the flow bins that were left out, and about missing variances."""
         warn_flow(self._left_out)
         warn_variances(list(self._no_variances))
 
     def _sides(self, channel: str, dataset: str) -> dict[str, _Sides]:
-        """The labels of each systematic that acts here.
+        """Return the up and down labels of each systematic that acts on a dataset in a channel.
 
-        A category axis has every label for every dataset, so there an empty histogram counts only
-        if the other side is filled and the dataset has that label in some channel.
+        A category axis has every label for every dataset, whether it was filled or not. So an empty
+        histogram on such an axis counts as a variation only if the other side is filled, and if the
+        dataset has events under that label in some channel.
         """
         own = self.found[channel][dataset]
         systematics: dict[str, _Sides] = {}
@@ -141,6 +157,7 @@ class Collector:
     def _pair(
         self, channel: str, dataset: str, name: str, sides: _Sides, nominal: Template
     ) -> tuple[Template, Template]:
+        """Return the down and up templates of a systematic, mirroring a lone one if allowed."""
         made = {side: self._templates[channel, dataset, label] for side, label in sides.items()}
         if len(made) == 2:
             return made["down"], made["up"]
@@ -167,7 +184,11 @@ class Collector:
         return any(leaf is not None and _is_filled(leaf) for leaf in leaves)
 
     def _template(self, channel: str, dataset: str, label: str | None) -> Template | None:
-        """None for a histogram with a growing axis that was never filled, and so has no bins."""
+        """Return the rebinned and weighted template of one histogram.
+
+        The result is None if the histogram has a growing axis that was never filled, and so has no
+        bins.
+        """
         where = f"Channel {channel!r}, {_name(dataset, label)}"
         leaf = self.found[channel][dataset][label]
         grid, binning = leaf.grid(where), for_channel(self.binning, channel, self.channels)
@@ -183,6 +204,7 @@ class Collector:
 
 
 def _is_filled(leaf: Leaf) -> bool:
+    """Return False for an empty slice of a category axis, and True for any other histogram."""
     return not (leaf.on_axis and leaf.source.is_empty)
 
 
@@ -199,7 +221,7 @@ def _has_events(template: Template | None) -> bool:
 
 
 def add(templates: Collection[Template]) -> Template:
-    """The sum of aligned templates, which has variances only if all of them do."""
+    """Return the sum of aligned templates. It has variances only if all of them do."""
     first = next(iter(templates))
     variances = [t.variances for t in templates if t.variances is not None]
     return Template(

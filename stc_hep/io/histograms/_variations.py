@@ -1,4 +1,4 @@
-"""The usual spellings of nominal, up and down templates."""
+"""Recognising the usual spellings of the labels of nominal, up and down templates."""
 
 import re
 from collections.abc import Container
@@ -24,9 +24,11 @@ _PARTNERS = {"up": "down", "down": "up", "UP": "DOWN", "DOWN": "UP"}
 
 
 def split_variation(label: str, others: Container[str] = ()) -> tuple[str, Side] | None:
-    """The systematic and side in a label such as ``jesUp``, ``jes_up`` or ``JES__1down``.
+    """Split a label such as ``jesUp``, ``jes_up`` or ``JES__1down`` into systematic and side.
 
-    ``jesup`` counts only if ``jesdown`` is among the ``others``, since ``pileup`` is no variation.
+    The result is None if the label is not that of a variation. A label without a separator or a
+    capital, such as ``jesup``, counts only if ``jesdown`` is among the ``others``. Otherwise
+    ``pileup`` would be taken for a variation.
     """
     for ending, partner in _PARTNERS.items():
         head = label.removesuffix(ending)
