@@ -1,7 +1,8 @@
 """Histograms in ROOT files, read through uproot.
 
-Start with `_reader.py`, which has `read_root`. `_names.py` tells channel, process and systematic
-from a histogram's name. `_file.py` opens a file and finds its objects, and `_th1.py` decodes a TH1.
+Start with `_reader.py`, which has `read_root`. `_names.py` works out the channel, process and
+systematic from a histogram's name. `_file.py` opens a file and finds its objects, and `_th1.py`
+decodes the bytes of a TH1.
 """
 
 from ._file import RootFile, is_root_file, is_table

@@ -1,4 +1,9 @@
-"""Local ROOT files, indexed once, with errors that name the file and the object."""
+"""Opening local ROOT files and finding the objects in them.
+
+Each folder of a file is indexed only once, and errors name both the file and the object. ROOT keeps
+the earlier versions of an object that was written several times. These versions are called cycles,
+and ``"top;2"`` names the second cycle of ``top``.
+"""
 
 import re
 from collections.abc import Iterator
@@ -21,7 +26,10 @@ _MAX_DEPTH = 100
 
 
 def is_root_file(path: PathType) -> bool:
-    """Whether a file starts as ROOT files do. False for what cannot be read or rewound."""
+    """Return whether a file starts with the bytes that mark a ROOT file.
+
+    The answer is False for a file that cannot be read, or that cannot be rewound, such as a pipe.
+    """
     try:
         if not Path(path).is_file():
             return False
@@ -32,7 +40,7 @@ def is_root_file(path: PathType) -> bool:
 
 
 def is_table(kind: str) -> bool:
-    """Whether objects of this class hold events."""
+    """Return whether the ROOT class of this name holds events, as a TTree or RNTuple does."""
     return kind in ("TTree", "TNtuple", "TNtupleD") or kind.endswith("RNTuple")
 
 
@@ -72,16 +80,16 @@ class RootFile:
         self.close()
 
     def close(self) -> None:
-        """Release the file."""
+        """Close the file."""
         self._close()
 
     def __contains__(self, name: str) -> bool:
-        """Whether there is an object of this name, of whatever class."""
+        """Return whether the file has an object of this name, of any class."""
         return bool(self._keys(name))
 
     @contextmanager
     def reading(self, what: str) -> Iterator[None]:
-        """Report whatever uproot and the decompressors raise on damaged bytes as bad input."""
+        """Turn the errors that uproot and the decompressors raise on damage into `InputError`."""
         try:
             yield
         except (StcError, Warning):
@@ -94,41 +102,41 @@ class RootFile:
 
     @cached_property
     def classes(self) -> dict[str, str]:
-        """The class of each object that is not a folder, in the order of the file."""
+        """The ROOT class of each object other than a folder, by path and in the file's order."""
         return dict(self._walk(""))
 
     def names(self, *, any_dimension: bool = False) -> list[str]:
-        """The names of the TH1s in all folders and, if asked, those of the TH2s and TH3s."""
+        """Return the paths of all TH1s, and with ``any_dimension`` also of the TH2s and TH3s."""
         wanted = _ANY_HISTOGRAM if any_dimension else _HISTOGRAM
         return [name for name, kind in self.classes.items() if wanted.fullmatch(kind)]
 
     def get(self, name: str) -> Any:
-        """The newest cycle of an object, as uproot reads it."""
+        """Return the newest cycle of an object, as uproot reads it."""
         key = self._key(name, first_cycle=False)
         with self.reading(repr(name)):
             return key.get()
 
     def is_newest(self, name: str) -> bool:
-        """Whether a name with a cycle, such as ``"top;2"``, picks the newest one."""
+        """Return whether a name with a cycle, such as ``"top;2"``, refers to the newest cycle."""
         return self._key(name, False) is self._key(name.rpartition(";")[0], False)
 
     def grid(self, name: str) -> Grid:
-        """A histogram in up to three dimensions, with its flow bins."""
+        """Return a histogram of up to three dimensions, with its underflow and overflow bins."""
         if self._key(name, first_cycle=False).fClassName.startswith(("TH2", "TH3")):
             with self.reading(repr(name)):
                 return as_grid(self.get(name), f"{self.path}, histogram {name!r}")
         found = self.th1(name)
-        # Real files have NaN in the Sumw2 of their data: such errors are unknown, not zero.
+        # Some real files have NaN in the Sumw2 of their data. Such errors are unknown, not zero.
         known = found.sumw2 is not None and (found.sumw2 >= 0).all()
         variances = found.sumw2 if known else count_variances(found.values)
         axis = root_axis("xaxis", found.label, found.edges, found.bin_labels)
         return Grid(found.values, variances, (axis,))
 
     def th1(self, name: str, *, first_cycle: bool = False) -> Th1:
-        """A TH1 as ROOT reads it, unchecked.
+        """Return a TH1 with the contents that ROOT would read, without checking them.
 
-        Of several cycles the newest is read or, with ``first_cycle``, the first key listed, as
-        Combine does. ``"name;2"`` picks one.
+        If there are several cycles, the newest is read. With ``first_cycle``, the first key listed
+        in the file is read instead, as Combine does. A name such as ``"top;2"`` selects one cycle.
         """
         key = self._key(name, first_cycle)
         if not _HISTOGRAM.fullmatch(key.fClassName):
@@ -147,6 +155,7 @@ class RootFile:
             return Th1(values, sumw2, source.axis().edges(), axis.label, axis.bin_labels, zoom)
 
     def _key(self, name: str, first_cycle: bool) -> Any:
+        """Return the key of one cycle of an object, or raise an error if there is none."""
         keys = self._keys(name)
         if keys:
             return keys[0] if first_cycle else max(keys, key=lambda key: abs(key.fCycle))
@@ -156,7 +165,10 @@ class RootFile:
         raise InputError(f"{self.path} has no {name!r}. {nearest(name, self._similar(name))}")
 
     def _similar(self, name: str, count: int = 300) -> list[str]:
-        """The names that share the most letter pairs with ``name``, to keep `nearest` quick."""
+        """Return the names that share the most letter pairs with ``name``.
+
+        This shortlist keeps `nearest` quick in a file with many objects.
+        """
         text = name.lower()
         pairs = {text[i : i + 2] for i in range(min(len(text), 100))}
 
@@ -167,7 +179,7 @@ class RootFile:
         return sorted(self.classes, key=distance)[:count]
 
     def _keys(self, name: str) -> list[Any]:
-        """The keys of all cycles of a name, in the order listed."""
+        """Return the keys of all cycles of an object, in the order in which the file lists them."""
         folder, _, leaf = "/".join(filter(None, name.split("/"))).rpartition("/")
         listing = self._listing(folder)
         if leaf in listing:
@@ -176,7 +188,7 @@ class RootFile:
         return [key for key in listing.get(leaf, []) if str(key.fCycle) == cycle]
 
     def _listing(self, folder: str) -> dict[str, list[Any]]:
-        """The keys in a folder by name; none if there is no such folder."""
+        """Return the keys in a folder by name, or an empty dict if there is no such folder."""
         if folder not in self._listings:
             if folder.count("/") >= _MAX_DEPTH:
                 raise InputError(f"{self.path}: folders nest more than {_MAX_DEPTH} deep.")
@@ -186,13 +198,14 @@ class RootFile:
                     [k for k in self._keys(folder) if k.fClassName in _FOLDERS] if folder else []
                 )
                 directory = found[0].get() if found else None if folder else self._top
-                # uproot has no public way to the keys in the order of the file.
+                # uproot has no public way to list the keys in the order of the file.
                 for key in () if directory is None else directory._keys:  # noqa: SLF001
                     listing.setdefault(key.fName, []).append(key)
             self._listings[folder] = listing
         return self._listings[folder]
 
     def _walk(self, folder: str) -> Iterator[tuple[str, str]]:
+        """Yield the path and class of each object in a folder and its subfolders."""
         for leaf, keys in self._listing(folder).items():
             name = f"{folder}/{leaf}" if folder else leaf
             kind = max(keys, key=lambda key: abs(key.fCycle)).fClassName
@@ -203,7 +216,10 @@ class RootFile:
 
 
 def _open(path: Path) -> Any:
-    """The file as a stream, so that uproot reads nothing into its name."""
+    """Open a ROOT file as a stream, or raise an error that says why it cannot be read.
+
+    uproot is given the stream and not the name, which it might interpret as more than a path.
+    """
     if path.is_file() and not is_root_file(path):
         try:
             with open(path, "rb") as stream:
@@ -228,7 +244,7 @@ def _open(path: Path) -> Any:
 
 
 def _describe(kind: str) -> str:
-    """What an object of this class is, and how to get a TH1 from it."""
+    """Say what an object of this class is, and how to get a TH1 from it, for an error message."""
     if kind.startswith("Roo"):
         return f"a RooFit object ({kind}), which only ROOT can read. Export its shapes as TH1s"
     if kind in _FOLDERS:

@@ -1,4 +1,9 @@
-"""Reading channel, process and systematic from the names of histograms."""
+"""Working out the channel, process and systematic from the name of a histogram.
+
+A pattern such as ``{channel}/{process}_{systematic}`` says how the names are built. Its parts in
+braces are called fields. Since a field may itself contain the separator, one name can have several
+readings: ``single_top_jesUp`` could belong to the process ``single`` or ``single_top``.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -13,7 +18,7 @@ _Fields = dict[str, str]
 
 @dataclass(frozen=True)
 class Place:
-    """What a histogram is. ``label`` is None for a nominal one."""
+    """The channel, process and variation of a histogram. ``label`` is None for the nominal one."""
 
     channel: str
     process: str
@@ -22,12 +27,13 @@ class Place:
 
 @dataclass(frozen=True)
 class _Pattern:
-    """Literal text and the names of fields, in turn."""
+    """A parsed pattern, in whose ``parts`` literal text alternates with the names of fields."""
 
     parts: tuple[str, ...]
 
     @classmethod
     def of(cls, text: str) -> "_Pattern":
+        """Parse a pattern, and raise an error if it is malformed."""
         parts = _FIELD.split(text.strip("/"))
         fields = parts[1::2]
         if any(re.search(r"[{}$]", literal) for literal in parts[::2]) or "process" not in fields:
@@ -43,7 +49,7 @@ class _Pattern:
         return cls(tuple(parts))
 
     def without_systematic(self) -> "_Pattern":
-        """The pattern of nominal names: without that field and the separator beside it."""
+        """Return the pattern of nominal names, which lack ``{systematic}`` and its separator."""
         if "systematic" not in self.parts[1::2]:
             return self
         at = 2 * self.parts[1::2].index("systematic") + 1
@@ -55,10 +61,11 @@ class _Pattern:
         return _Pattern((*self.parts[: at - 1], joined, *self.parts[at + 2 :]))
 
     def name(self, fields: _Fields) -> str:
+        """Return the name of the histogram that has these values of the fields."""
         return "".join(fields[part] if i % 2 else part for i, part in enumerate(self.parts))
 
     def readings(self, name: str, at: int = 0, known: _Fields | None = None) -> Iterator[_Fields]:
-        """Every way to split a name into the fields, none of which holds a slash."""
+        """Yield every way to split a name into the fields. No field may contain a slash."""
         known = known or {}
         if not name.startswith(self.parts[at]):
             return
@@ -80,10 +87,11 @@ class _Pattern:
 def by_pattern(
     names: Collection[str], text: str, wanted: Sequence[str], nominal: Collection[str]
 ) -> dict[str, Place]:
-    """The place of each histogram that fits a pattern.
+    """Return the channel, process and variation of each histogram whose name fits a pattern.
 
-    Underscores make names ambiguous. A variation belongs to the longest nominal name that exists,
-    and a nominal name is split where that gives a process that was asked for.
+    Underscores make names ambiguous, so two rules decide. A variation belongs to the longest
+    nominal name that exists. A nominal name is split at the point that gives one of the ``wanted``
+    processes. ``nominal`` lists the labels that mark a nominal histogram.
     """
     full = _Pattern.of(text)
     bare, known = full.without_systematic(), set(names)
@@ -115,7 +123,7 @@ def _parents(
     names: Collection[str],
     nominal: Collection[str],
 ) -> list[tuple[str, str]]:
-    """The nominal histograms of which a name may be a variation, each with the label."""
+    """Return (nominal name, label) for each histogram of which a name may be a variation."""
     parents = []
     for reading in readings:
         label = reading["systematic"]
@@ -128,7 +136,7 @@ def _parents(
 
 @dataclass(frozen=True)
 class _Siblings:
-    """The labels that exist for one channel and process."""
+    """The variation labels that exist for one channel and process, to be tested with ``in``."""
 
     pattern: _Pattern
     reading: _Fields
@@ -139,6 +147,11 @@ class _Siblings:
 
 
 def _resolve(nominals: Mapping[str, list[_Fields]], wanted: Sequence[str]) -> dict[str, Place]:
+    """Choose one reading of each nominal name.
+
+    A reading that gives a ``wanted`` process is preferred, and then one whose channel is known from
+    an unambiguous name.
+    """
     options = {
         name: list(dict.fromkeys(Place(r.get("channel", "main"), r["process"]) for r in readings))
         for name, readings in nominals.items()
@@ -164,7 +177,10 @@ def _resolve(nominals: Mapping[str, list[_Fields]], wanted: Sequence[str]) -> di
 def without_variations(
     chosen: Sequence[str], named: Collection[str], names: Collection[str]
 ) -> list[str]:
-    """Drop the variations that a glob has caught, which would be stacked as processes."""
+    """Return the chosen names without the variations that a glob matched, and warn about those.
+
+    They would otherwise be stacked as processes. A name that the user has ``named`` in full stays.
+    """
 
     def is_variation(name: str) -> bool:
         return name not in named and split_variation(name.rpartition("/")[2], leaves) is not None

@@ -1,4 +1,4 @@
-"""A model from a ROOT file of histograms."""
+"""Building a model from a ROOT file of histograms."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -23,16 +23,50 @@ def read_root(
 ) -> Model:
     """Build a model from the histograms in a local ROOT file.
 
+    Without a pattern you name histograms, and get a model with one channel and no shape
+    systematics. With a pattern you name processes, and the channels and systematics are found from
+    the names of the histograms.
+
     Args:
-        path: The file.
-        signal: The signal histograms, by name or glob. With a pattern, the signal processes.
-        background: Likewise the backgrounds. A glob passes over signal and data.
-        data: Likewise the data; several are added up. Without any, results are expected ones.
-        pattern: How the histograms are named, such as ``"{channel}/{process}_{systematic}"``.
-            A nominal histogram has ``nominal`` for the systematic, or lacks that part altogether.
-            Without a pattern the model has one channel and no shape systematics.
-        **options: As for `from_histograms`: ``background_uncertainty``, ``mc_stats``,
-            ``builder``, ``groups``, ``rebin`` and so on.
+        path: The ROOT file.
+        signal: The signal histograms or, with a pattern, the signal processes. Give a name, a glob
+            or a list of these.
+        background: The background histograms or processes. A glob skips the signal and the data.
+        data: The histograms or processes that hold the data. Several are added up. Without data,
+            all results are expected ones.
+        pattern: How the histograms are named, such as ``"{channel}/{process}_{systematic}"``. A
+            nominal histogram has ``nominal`` in place of the systematic, or lacks that part
+            altogether.
+        **options: The options of `from_histograms`, such as ``background_uncertainty``,
+            ``mc_stats``, ``builder``, ``groups`` and ``rebin``.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: The file is missing or damaged, a name or the pattern matches no histogram, or
+            `from_histograms` refuses the histograms.
+
+    Example:
+        >>> import numpy as np
+        >>> import uproot
+        >>> import stc_hep as stc
+        >>> counts = {"sig": [2, 8], "top": [50, 20], "data": [53, 24]}
+        >>> counts |= {"top_jesUp": [52, 23], "top_jesDown": [48, 18]}
+        >>> with uproot.recreate("shapes.root") as file:
+        ...     for name, values in counts.items():
+        ...         file[f"sr/{name}"] = np.array(values, float), np.array([0.0, 100.0, 200.0])
+        >>> model = stc.read_root(
+        ...     "shapes.root",
+        ...     pattern="{channel}/{process}_{systematic}",
+        ...     signal="sig",
+        ...     background="top",
+        ...     data="data",
+        ... )
+        >>> list(model.channels), list(model.parameters)
+        (['sr'], ['mu', 'jes'])
+        >>> round(stc.upper_limit(model).observed, 2)
+        1.82
     """
     roles = [as_list(signal, "signal"), as_list(background, "background"), as_list(data, "data")]
     groups = options.get("groups") or {}
@@ -63,10 +97,11 @@ def read_root(
 
 
 def _by_name(file: RootFile, names: Sequence[str], wanted: Sequence[str]) -> dict[str, Place]:
+    """Select histograms by name or glob, and make each a process of the channel ``main``."""
     known = dict.fromkeys(names)
     for name in wanted:
         if not matching([name], known):
-            file.th1(name)  # Explains what is wrong, unless the name has a cycle.
+            file.th1(name)  # This raises a helpful error, unless the name selects a cycle.
             known[name] = None
     chosen = without_variations(matching(wanted, known), wanted, known)
     for name in chosen:
@@ -82,7 +117,7 @@ def _by_name(file: RootFile, names: Sequence[str], wanted: Sequence[str]) -> dic
 def _check_one_channel(
     file: RootFile, names: Collection[str], signal: Sequence[str], background: Sequence[str]
 ) -> None:
-    """Refuse globs that would stack the histograms of several channels in one."""
+    """Raise an error if globs would stack the histograms of several channels in one channel."""
     signals = set(matching(signal, names))
     folders = [
         {name.rpartition("/")[0] for name in chosen}
@@ -104,6 +139,7 @@ def _by_process(
     pattern: str,
     nominal: Collection[str],
 ) -> dict[str, Place]:
+    """Select all histograms of the wanted processes, as the pattern identifies them."""
     try:
         places = by_pattern(names, pattern, wanted, nominal)
     except InputError as error:
@@ -121,7 +157,10 @@ def _by_process(
 
 
 def _warn_of_extensions(processes: Collection[str], named: Collection[str]) -> None:
-    """``top_herwig`` beside ``top`` may be another process, or another version of the same."""
+    """Warn if a glob matches both a process and a longer name, as ``top`` and ``top_herwig``.
+
+    The longer name may be another process, or another version of the same one.
+    """
     doubtful = [
         name
         for name in sorted(processes)
@@ -136,6 +175,7 @@ def _warn_of_extensions(processes: Collection[str], named: Collection[str]) -> N
 
 
 def _read(file: RootFile, places: Mapping[str, Place]) -> dict[str, Any]:
+    """Read the histograms into nested dicts by channel, process and variation."""
     histograms: dict[str, Any] = {}
     seen: dict[Place, str] = {}
     for name, place in places.items():

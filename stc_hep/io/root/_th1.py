@@ -1,7 +1,8 @@
-"""The few members of a streamed TH1 that a template needs.
+"""A fast decoder for the few members of a TH1 that a template needs.
 
-uproot builds some twenty objects for each histogram, which takes minutes for the shapes of a
-large analysis. Every streamed class starts with its length, so most can simply be stepped over.
+uproot builds some twenty objects for each histogram, which takes minutes for the shapes of a large
+analysis. In ROOT's binary format each class starts with its length in bytes, so most members can be
+skipped without decoding them. A histogram whose layout is not the usual one is left to uproot.
 """
 
 import struct
@@ -15,16 +16,25 @@ from stc_hep.model.templates import root_labels
 
 _TYPES = {"TH1F": ">f4", "TH1D": ">f8", "TH1I": ">i4"}
 _HAS_LENGTH = 0x40000000
+"""The bit that ROOT sets in a 32-bit word to mark the rest of it as a length in bytes."""
+
 _IS_REFERENCED = 0x10
+"""The bit of a TObject which says that two more bytes follow it."""
+
 _IS_ZOOMED = 1 << 11
+"""The bit of a TAxis which says that only a range of its bins is shown."""
+
 _NEW_CLASS = 0xFFFFFFFF
+"""The tag in a pointer which says that the name of the object's class follows."""
 
 
 @dataclass(frozen=True, eq=False)
 class Th1:
-    """Contents and Sumw2, if there is one, with the flow bins; and the x axis.
+    """The contents, sums of squared weights and x axis of a TH1.
 
-    ``zoom`` holds the bins that a zoomed axis shows, counted from the underflow bin.
+    ``values`` and ``sumw2`` include the underflow and overflow bins, and ``sumw2`` is None if the
+    histogram has none. ``zoom`` selects the bins that a zoomed axis shows, with the underflow bin
+    as number 0.
     """
 
     values: Array
@@ -36,21 +46,24 @@ class Th1:
 
 
 def zoom_of(bits: int, first: int, last: int) -> slice | None:
-    """The bins that an axis with these members shows, if it is zoomed."""
+    """Return the bins that an axis shows, from its fBits, fFirst and fLast; None if not zoomed."""
     return slice(first, last + 1) if bits & _IS_ZOOMED else None
 
 
 class _Stream:
+    """The bytes of a ROOT object, and the position ``at`` up to which they have been read."""
+
     def __init__(self, data: bytes) -> None:
         self.data, self.at = data, 0
 
     def take(self, layout: str) -> tuple[int, ...]:
+        """Read the fields that a format string of the `struct` module describes."""
         fields = struct.unpack_from(layout, self.data, self.at)
         self.at += struct.calcsize(layout)
         return fields
 
     def enter(self, versions: range = range(100)) -> int:
-        """Read the header of a class, and return where the class ends."""
+        """Read the header of a class, and return the position at which the class ends."""
         length, version = self.take(">IH")
         if not length & _HAS_LENGTH or version not in versions:
             raise ValueError("unknown layout")
@@ -61,14 +74,14 @@ class _Stream:
             self.at = self.enter()
 
     def identity(self) -> tuple[int, int]:
-        """Read a TObject, and return its number and its bits."""
+        """Read a TObject, and return its unique ID and its bits."""
         _, number, bits = self.take(">HII")
         if bits & _IS_REFERENCED:
             self.take(">H")
         return number, bits
 
     def follow(self) -> bool:
-        """Read a pointer up to the start of its object, and return whether there is one."""
+        """Read a pointer up to the start of its object, and return False if it is null."""
         (length,) = self.take(">I")
         if length and not length & _HAS_LENGTH:
             raise ValueError("unknown layout")
@@ -91,7 +104,7 @@ class _Stream:
 
 
 def decode_th1(kind: str, data: bytes) -> Th1 | None:
-    """A histogram from its uncompressed bytes, or None if their layout is not the usual one."""
+    """Decode a TH1 from its uncompressed bytes, or return None if their layout is unusual."""
     try:
         return _decode(_Stream(data), _TYPES[kind])
     except (KeyError, ValueError, struct.error):
@@ -120,6 +133,7 @@ def _decode(stream: _Stream, dtype: str) -> Th1 | None:
 
 
 def _axis(stream: _Stream, bins: int) -> tuple[Array, str, tuple[str, ...] | None, slice | None]:
+    """Read a TAxis, and return its edges, title, bin labels and zoom."""
     end = stream.enter(range(9, 11))
     end_of_name = stream.enter()
     _, bits = stream.identity()
@@ -139,6 +153,7 @@ def _axis(stream: _Stream, bins: int) -> tuple[Array, str, tuple[str, ...] | Non
 
 
 def _numbered_labels(stream: _Stream) -> Iterator[tuple[int, str]]:
+    """Read the list of an axis's bin labels, and yield each label with its bin number."""
     stream.enter(range(5, 6))
     stream.identity()
     stream.text()  # The name of the list.
