@@ -1,4 +1,4 @@
-"""Events a chunk at a time, from files, uproot objects and arrays."""
+"""Reading events one chunk at a time, from files, uproot objects and arrays."""
 
 import glob
 import os
@@ -18,7 +18,8 @@ from stc_hep.io.root import RootFile, is_table
 class LazyEvents:
     """A chunk of a TTree or RNTuple, whose branches are read when they are first used.
 
-    Like an awkward array of records, it takes a name as a key or an attribute, and a mask.
+    As with an awkward array of records, ``events["pt"]`` and ``events.pt`` give a branch, and
+    ``events[mask]`` selects events.
     """
 
     def __init__(self, read: Callable[[str], Any], fields: list[str], size: int) -> None:
@@ -40,13 +41,13 @@ class LazyEvents:
 
 
 def no_branch(name: str, known: list[str]) -> InputError:
-    """The error for a name that is not in the events."""
+    """Return the error to raise when the events have no branch of this name."""
     hint = "" if name.isidentifier() else " Text is never evaluated: give a function of the events."
     return InputError(f"There is no branch {name!r}. {nearest(name, known)}{hint}")
 
 
 def chunks(source: Any, tree: str | None, step: int) -> Iterator[Any]:
-    """The chunks of a source, or of a list of them."""
+    """Yield the events of a source, or of a list of sources, about ``step`` at a time."""
     seen: set[Path] = set()
     for item in _expanded(source):
         if isinstance(item, Path):
@@ -63,6 +64,7 @@ def chunks(source: Any, tree: str | None, step: int) -> Iterator[Any]:
 
 
 def _expanded(source: Any) -> Iterator[Any]:
+    """Yield the sources one by one, with each glob replaced by the files that it matches."""
     items = source if isinstance(source, list | tuple) else [source]
     if not items:
         raise InputError("The list of files is empty.")
@@ -76,6 +78,7 @@ def _expanded(source: Any) -> Iterator[Any]:
 
 
 def _table(file: RootFile, name: str | None) -> Any:
+    """Return the named TTree or RNTuple of a file; by default the only one, or ``Events``."""
     tables = [key for key, kind in file.classes.items() if is_table(kind)]
     if name is None and (len(tables) == 1 or "Events" in tables):
         name = "Events" if "Events" in tables else tables[0]
@@ -94,7 +97,7 @@ def _table_chunks(table: Any, step: int, file: RootFile | None) -> Iterator[Lazy
 
     def chunk(start: int, stop: int) -> LazyEvents:
         def read(name: str) -> Any:
-            # Only a look-up by name: uproot's expressions and cuts go through eval.
+            # Look the branch up by name only, since uproot passes expressions and cuts to eval.
             with reading(f"the branch {name!r}"):
                 try:
                     branch = table[name]
@@ -108,7 +111,7 @@ def _table_chunks(table: Any, step: int, file: RootFile | None) -> Iterator[Lazy
 
 
 def _starts(table: Any, step: int) -> list[int]:
-    """The first entry of each chunk. An RNTuple can only be read in whole clusters."""
+    """Return the first entry of each chunk. An RNTuple can only be read in whole clusters."""
     if not hasattr(table, "cluster_summaries"):
         return list(range(0, table.num_entries, step))
     starts: list[int] = []
@@ -120,6 +123,7 @@ def _starts(table: Any, step: int) -> list[int]:
 
 
 def _records(source: Any) -> Any:
+    """Convert events in memory, such as a dict or a data frame, to an awkward array of records."""
     if isinstance(source, Mapping) or hasattr(source, "columns"):
         columns = {name: source[name] for name in source}
         if len(lengths := {np.size(c) if np.isscalar(c) else len(c) for c in columns.values()}) > 1:

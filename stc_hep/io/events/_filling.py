@@ -1,4 +1,4 @@
-"""Filling templates from events."""
+"""Filling histograms from events, with selections, weights and weight variations."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +15,8 @@ from stc_hep.io.histograms import NOMINAL
 from ._chunks import chunks, no_branch
 
 Column: TypeAlias = str | Callable[[Any], Any]
+"""A quantity of each event: the name of a branch, or a function of a chunk of events."""
+
 Weight: TypeAlias = Column | float | Sequence[Column | float]
 
 _CONCERNS = {
@@ -39,26 +41,59 @@ def fill_templates(
     tree: str | None = None,
     step_size: int = 200_000,
 ) -> "hist.Hist[Any]":
-    """Fill one histogram, with axes for process, channel and systematic, for `from_histograms`.
+    """Fill a histogram from events, in the form that `from_histograms` takes.
 
     An observable, selection or weight is the name of a branch, or a function of a chunk of events
-    such as ``lambda events: events["MET_pt"] > 30``. Text is never evaluated. Only the branches in
-    use are read, a chunk at a time, and observable and weights see only the selected events.
+    such as ``lambda events: events["MET_pt"] > 30``. Text is never evaluated as an expression. Only
+    the branches in use are read, one chunk at a time. The observable and the weights are computed
+    for the selected events only.
 
     Args:
-        samples: The events of each process: a ROOT file, a glob, an uproot TTree or RNTuple, an
-            awkward array of records, a dict of columns, or a list of these.
-        observable: What to fill. Missing values are skipped. Each entry of a jagged array gets the
-            weight of its event.
+        samples: The events of each process, by its name. Each value is a ROOT file, a glob, an
+            uproot TTree or RNTuple, an awkward array of records, a dict of columns, or a list of
+            these.
+        observable: The quantity to fill. Missing values are skipped, and so are NaNs, with a
+            warning. Each entry of a jagged array gets the weight of its event.
         bins: The bin edges, or an axis such as ``hist.axis.Regular(10, 0, 200)``.
-        selection: True for the events to keep; a missing value is false. A dict gives channels.
-        weight: One value for each event, which may be negative. A list is multiplied together, and
-            a dict gives each process, by name or glob, its own.
-        weight_variations: Weights by labels such as ``"pileupUp"``. Each takes the place of the
-            whole nominal weight. With a dict by process, the others have no such variation.
-        data: The samples that get neither weights nor variations.
-        tree: The TTree or RNTuple in each file. The default is the only one, or ``Events``.
+        selection: True for the events to keep; a missing value counts as false. A dict of
+            selections gives one channel for each key. Otherwise the only channel is ``main``.
+        weight: The weight of each event, which may be negative. The weights in a list are
+            multiplied together. A dict gives each process, by name or glob, its own weight.
+        weight_variations: The varied weights, by labels such as ``"pileupUp"``. Each replaces the
+            whole nominal weight. If one is a dict by process, the processes that it leaves out do
+            not have that variation.
+        data: The samples that are data, and so get neither weights nor variations.
+        tree: The name of the TTree or RNTuple in each file. The default is the only one there is,
+            or else ``Events``.
         step_size: The number of events in a chunk.
+
+    Returns:
+        A ``hist.Hist`` with ``Weight`` storage. Its axes are ``process``, ``channel``,
+        ``systematic`` and the observable.
+
+    Raises:
+        InputError: A file, tree or branch cannot be read, a file is listed twice, the bins are
+            invalid, a selection or weight does not give one value for each event, or a selected
+            event has a missing, NaN or infinite weight.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> samples = {
+        ...     "sig": {"mass": [124, 126, 131], "jets": [2, 3, 2], "w": [0.5, 0.5, 0.5]},
+        ...     "top": {"mass": [105, 112, 125, 138], "jets": [2, 4, 2, 0], "w": [3, 2, 4, 3]},
+        ... }
+        >>> templates = stc.fill_templates(
+        ...     samples,
+        ...     observable="mass",
+        ...     bins=[100, 120, 140],
+        ...     selection=lambda events: events["jets"] >= 2,
+        ...     weight="w",
+        ... )
+        >>> templates["top", "main", "nominal", :].values().tolist()
+        [5.0, 4.0]
+        >>> model = stc.from_histograms(templates, signal="sig", background="top")
+        >>> model.expected()["main"].round(2).tolist()
+        [5.0, 5.5]
     """
     if not (isinstance(samples, Mapping) and samples and all(isinstance(x, str) for x in samples)):
         raise InputError("samples must be a dict of events by process, as {'top': 'top.root'}.")
@@ -89,7 +124,7 @@ def fill_templates(
 def _weights(
     samples: list[str], data: list[str], weight: Any, variations: Mapping[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """The weights of each sample, by the label of the variation."""
+    """Return the weights of each sample, keyed by ``"nominal"`` and by its variations' labels."""
     if reserved := [label for label in variations if label in NOMINAL]:
         raise InputError(f"{reserved[0]!r} cannot name a variation. Give that weight as weight=.")
     weights: dict[str, dict[str, Any]] = {name: {} for name in samples}
@@ -107,6 +142,7 @@ def _weights(
 
 
 def _axis(bins: Any, observable: Column) -> Any:
+    """Return the observable's axis, from bin edges or from an axis that the user gave."""
     name = observable if isinstance(observable, str) else ""
     if isinstance(bins, hist.axis.Integer):
         return hist.axis.Variable(bins.edges, name=bins.name, label=bins.label)
@@ -126,7 +162,7 @@ def _axis(bins: Any, observable: Column) -> Any:
 
 @dataclass
 class _Filler:
-    """Fills the chunks of one process, and counts what deserves a warning."""
+    """Fills the events of one process into the histogram, and counts those that need a warning."""
 
     histogram: Any
     process: str
@@ -135,6 +171,7 @@ class _Filler:
     concerns: Counter[str] = field(default_factory=Counter)
 
     def fill(self, events: Any, selections: Mapping[str, Column | None]) -> None:
+        """Fill one chunk of events into each channel whose selection they pass."""
         taken = np.zeros(len(events), dtype=int)
         for channel, selection in selections.items():
             passed = np.ones(len(events), bool) if selection is None else _mask(selection, events)
@@ -144,7 +181,7 @@ class _Filler:
         self.concerns["several"] += int((taken > 1).sum())
 
     def _fill_channel(self, events: Any, channel: str) -> Array:
-        """Fill the selected events, and return how many entries each gave."""
+        """Fill the selected events, and return the number of entries that each event gave."""
         values, rows = _entries(_evaluate(self.observable, events, "The observable"))
         known = ~np.isnan(values)
         self.concerns["nan"] += int((~known).sum())
@@ -161,9 +198,11 @@ class _Filler:
 
 
 def _off_the_edges(values: Array, edges: Array) -> Array:
-    """The values as float64, where one that equals an edge in its own precision lies above it.
+    """Convert values to float64, and move those that lie on a bin edge into the bin above it.
 
-    A float32 value of 0.9 is a little less than the edge 0.9, but passes the cut ``>= 0.9``.
+    A value lies on an edge if the two are equal in the value's own precision. For example, a
+    float32 value of 0.9 is a little less than the float64 edge 0.9, although it passes the cut
+    ``>= 0.9``.
     """
     wide = values.astype(float)
     finite = edges[np.isfinite(edges)]
@@ -178,7 +217,7 @@ def _off_the_edges(values: Array, edges: Array) -> Array:
 
 
 def _evaluate(column: Any, events: Any, what: str) -> Any:
-    """An awkward array with an entry for each event."""
+    """Evaluate a branch name or a function, and return an awkward array with an entry per event."""
     if isinstance(column, str):
         if isinstance(events, ak.Array) and column not in events.fields:
             raise no_branch(column, events.fields)
@@ -198,12 +237,14 @@ def _evaluate(column: Any, events: Any, what: str) -> Any:
 
 
 def _flat(array: Any, missing: Any, what: str, hint: str) -> Array:
+    """Return one value per event as a NumPy array, with ``missing`` in place of missing values."""
     if array.ndim != 1:
         raise InputError(f"{what} has a list for each event, but must have one value. {hint}")
     return np.asarray(ak.to_numpy(ak.fill_none(array, missing)))
 
 
 def _mask(selection: Column, events: Any) -> Array:
+    """Return whether each event passes a selection."""
     hint = "Reduce it with ak.any, or select the objects in the observable."
     mask = _flat(_evaluate(selection, events, "The selection"), False, "The selection", hint)
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
@@ -212,6 +253,7 @@ def _mask(selection: Column, events: Any) -> Array:
 
 
 def _product(weight: Any, events: Any, what: str) -> Array:
+    """Return the weight of each event, multiplying the factors if there is a list of them."""
     total = np.ones(len(events))
     for factor in weight if isinstance(weight, list | tuple) else [weight]:
         if not isinstance(factor, int | float | np.number):
@@ -223,7 +265,7 @@ def _product(weight: Any, events: Any, what: str) -> Array:
 
 
 def _entries(array: Any) -> tuple[Array, Array]:
-    """The values that are not missing, and the event of each."""
+    """Flatten a jagged array, and return its non-missing values and the event number of each."""
     rows = np.arange(len(array))
     while True:
         present = ~ak.to_numpy(ak.is_none(array))
