@@ -1,6 +1,8 @@
-"""Checks that a result from a file is whole: the types of its fields, and how they fit together.
+"""Checks that a result read from a file is intact.
 
-A failed check raises `ValueError` with the name of the field, and the reader adds the file's.
+Each field must have the type that its class declares, and the fields must be consistent with each
+other, for example in the lengths of their arrays. A failed check raises a `ValueError` that names
+the field, and `load_result` adds the name of the file.
 """
 
 import dataclasses
@@ -16,7 +18,7 @@ from stc_hep.common import kind_of, shown
 
 
 def make_record(cls: type[Any], members: Mapping[str, Any]) -> Any:
-    """An instance of a result's class, from the fields that a file gives for it."""
+    """Check the fields that a file gives for a result, and return the instance of ``cls``."""
     fields = {field.name: field for field in dataclasses.fields(cls)}
     if unknown := members.keys() - fields.keys():
         raise ValueError(f"{cls.__name__} has no field {min(unknown)!r}")
@@ -26,7 +28,7 @@ def make_record(cls: type[Any], members: Mapping[str, Any]) -> Any:
                 f"the field {name!r} of {cls.__name__} must be {_words(field.type)}, not "
                 f"{shown(members[name])}"
             )
-        if name not in members and field.default is field.default_factory:  # It has neither.
+        if name not in members and field.default is field.default_factory:  # Both are MISSING.
             raise ValueError(f"{cls.__name__} lacks its field {name!r}")
     made = cls(**members)
     if cls.__name__ in _RULES:
@@ -35,10 +37,12 @@ def make_record(cls: type[Any], members: Mapping[str, Any]) -> Any:
 
 
 def _words(annotation: Any) -> str:
+    """Describe a type annotation in words, for an error message."""
     return kind_of(annotation).one.replace("a number or a regular array", "an array")
 
 
 def _is_a(value: Any, annotation: Any) -> bool:
+    """Return whether a decoded value fits a type annotation."""
     origin, parts = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if hasattr(origin, "__value__"):  # An alias made by the ``type`` statement.
         return _is_a(value, origin.__value__)
@@ -65,17 +69,19 @@ def _is_a(value: Any, annotation: Any) -> bool:
 
 
 def _need(record: Any, name: str, holds: object, what: str) -> None:
+    """Raise an error which says that a field must do ``what``, unless the condition ``holds``."""
     if not holds:
         raise ValueError(f"the field {name!r} of {type(record).__name__} must {what}")
 
 
 def _entries(record: Any, name: str) -> Iterable[Any]:
-    """The value of a field, or each of them if it is a mapping. None has nothing to check."""
+    """Return the values to check in a field: all those of a mapping, and none for None."""
     value = getattr(record, name)
     return value.values() if isinstance(value, Mapping) else [] if value is None else [value]
 
 
 def _shaped(record: Any, shape: tuple[int, ...], *names: str) -> None:
+    """Raise an error unless the named fields have this shape."""
     what = f"have {shape[0]} entries" if len(shape) == 1 else f"have the shape {shape}"
     for name in names:
         for value in _entries(record, name):
@@ -84,7 +90,7 @@ def _shaped(record: Any, shape: tuple[int, ...], *names: str) -> None:
 
 
 def _axis(record: Any, name: str, values: Any, least: int = 1) -> int:
-    """Check the points along an axis, and return how many there are."""
+    """Check that at least ``least`` points lie in rising order, and return how many there are."""
     points = np.asarray(values, dtype=float)
     usable = points.ndim == 1 and len(points) >= least and not np.isnan(points).any()
     rising = usable and (points[1:] >= points[:-1]).all()
@@ -187,3 +193,4 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "YieldsResult": _yields,
     "SelectionResult": _selection,
 }
+"""The consistency check for each class of result, by the name of the class."""

@@ -1,4 +1,4 @@
-"""Results to and from versioned JSON."""
+"""Converting results to and from versioned JSON. ``docs/formats.md`` describes the format."""
 
 import base64
 import dataclasses
@@ -17,14 +17,19 @@ from ._result_checks import make_record
 
 _FORMAT, _VERSION = "stc-hep result", 1
 _LISTED_UP_TO = 4096
+"""An array of floats with more entries than this is stored in base64 and not as a list."""
+
 _DEEPEST = 50
+"""A file whose lists and objects nest more deeply than this is refused."""
+
 _LARGEST_FILE = 2**32
 
 
 def encode(value: Any) -> Any:
-    """A result as strict JSON data, from which `load_result` restores it exactly.
+    """Convert a result to strict JSON data, from which `load_result` restores it exactly.
 
-    What JSON lacks becomes an object with a key that starts with ``$``.
+    A value for which JSON has no type, such as an array or an infinity, becomes an object with a
+    key that starts with ``$``.
     """
     if isinstance(value, np.generic):
         value = value.item()
@@ -54,6 +59,7 @@ def _encode_array(array: Any) -> dict[str, Any]:
 
 
 def _decode(value: Any, depth: int = 0) -> Any:
+    """Restore the value that `encode` converted. Lists come back as tuples."""
     if depth > _DEEPEST:
         raise ValueError("it is nested too deeply")
     if isinstance(value, list):
@@ -100,7 +106,27 @@ def _record_class(name: Any) -> type[Any]:
 
 @checked
 def save_result(result: Any, path: PathType) -> None:
-    """Write any result to JSON, with its toys, package version, model hash, method and seed."""
+    """Save a result as a JSON file, which `load_result` reads.
+
+    The file holds every field of the result, including its toys, the package version, the model's
+    hash, the method and the seed. It is written atomically, so an interrupted call leaves an
+    existing file as it was.
+
+    Args:
+        result: The result of any calculation, such as `upper_limit` or `fit`.
+        path: The file to write. An existing file is replaced.
+
+    Raises:
+        InputError: ``result`` is not a result, or the file cannot be written.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [10]).add_background("bkg", [50])
+        >>> result = stc.significance(builder.add_data([65]).build())
+        >>> stc.save_result(result, "significance.json")
+        >>> stc.load_result("significance.json").p_value == result.p_value
+        True
+    """
     if type(result) not in RECORDS.values():
         raise InputError(f"Only results can be saved, not {shown(result)}.")
     document = {"format": _FORMAT, "version": _VERSION, "result": encode(result)}
@@ -109,7 +135,29 @@ def save_result(result: Any, path: PathType) -> None:
 
 @checked
 def load_result(path: PathType) -> Any:
-    """Read a result that `save_result` or ``--output`` wrote."""
+    """Load a result that `save_result` or ``stc --output`` wrote.
+
+    The type of every field is checked, and so are the lengths and shapes of the arrays. Files from
+    earlier releases can be loaded too.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The result, as an instance of the class that was saved, such as `LimitResult`.
+
+    Raises:
+        InputError: The file cannot be read, is not a saved result, is damaged, or has a newer
+            version of the format than this release knows.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [10]).add_background("bkg", [50])
+        >>> stc.save_result(stc.upper_limit(builder.add_data([50]).build()), "limit.json")
+        >>> limit = stc.load_result("limit.json")
+        >>> type(limit).__name__, round(limit.observed, 2)
+        ('LimitResult', 1.52)
+    """
     text = read_text(path, limit=_LARGEST_FILE)
     try:
         document = json.loads(text)
