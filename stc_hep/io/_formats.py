@@ -1,4 +1,4 @@
-"""Telling the kinds of model file apart."""
+"""Recognising whether a file is a datacard, a ROOT file or a HistFactory workspace."""
 
 import re
 from contextlib import suppress
@@ -11,10 +11,11 @@ from stc_hep.io.root import is_root_file
 Format: TypeAlias = Literal["datacard", "ROOT file", "workspace"]
 
 _OWN_HEAD = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"format":\s*"stc-hep (toys|result)"')
+"""Matches the start of a file of toys or of a result, with or without a byte-order mark."""
 
 
 def own_format(path: PathType) -> str | None:
-    """``"toys"`` or ``"result"`` for a file that stc-hep saved."""
+    """Return ``"toys"`` or ``"result"`` for a file that stc-hep saved, and None for any other."""
     with suppress(OSError, ValueError):
         if Path(path).is_file():
             with open(path, "rb") as stream:
@@ -24,10 +25,11 @@ def own_format(path: PathType) -> str | None:
 
 
 def format_of(path: PathType) -> Format:
-    """The kind of a file, by its content.
+    """Return the format of a model file, judged by its content.
 
-    The name decides only for what is broken, so that the right reader explains it, and for a
-    pipe, which can be read only once.
+    The file's suffix decides in only two cases: for a broken file, so that the right reader can
+    explain what is wrong, and for a pipe, which can be read only once. Saved toys and results raise
+    an `InputError`, since they are not models.
     """
     file = check_name(path)
     suffixes = [suffix.lower() for suffix in file.suffixes]

@@ -1,4 +1,4 @@
-"""What a ROOT file, a model or a file of toys holds, as plain records."""
+"""Listing the contents of a ROOT file, a model or a file of toys, for ``stc inspect``."""
 
 import math
 from collections import Counter
@@ -18,11 +18,11 @@ from stc_hep.model import Model, spec_of
 from ._template_checks import Flag, check_channel, check_contents, check_variation
 
 Inventory = dict[str, list[dict[str, Any]]]
-"""Sections by name, each a list of records with the same keys, which JSON can hold."""
+"""Tables by name. Each table is a list of rows with the same keys, and can be written as JSON."""
 
 
 def inspect_model(model: Model) -> Inventory:
-    """The channels, processes and parameters of a model, and its suspicious templates."""
+    """List the channels, processes and parameters of a model, and flag suspicious templates."""
     spec, expected = spec_of(model), model.expected()
     return {
         "channels": [
@@ -59,9 +59,10 @@ def inspect_model(model: Model) -> Inventory:
 
 
 def inspect_root(path: PathType, pattern: str | None = None) -> Inventory:
-    """The objects in a ROOT file, and its suspicious histograms.
+    """List the objects in a ROOT file, and flag suspicious histograms.
 
-    Without a pattern, variations are looked for as ``{process}_{systematic}`` in each folder.
+    Without a pattern, histograms named ``{process}_{systematic}`` are taken as variations of the
+    process in the same folder.
     """
     with RootFile(path) as file:
         grids = {name: file.grid(name) for name in file.names()}
@@ -81,7 +82,7 @@ def inspect_root(path: PathType, pattern: str | None = None) -> Inventory:
 
 
 def inspect_toys(path: PathType) -> Inventory:
-    """The settings of saved toys, and how many there are of each seed and hypothesis."""
+    """List the settings of a file of toys, and the number of toys for each seed and hypothesis."""
     counts: Counter[tuple[int, float, float]] = Counter()
     with closing(ToyFile(path)) as file:
         for place in file.places:
@@ -96,6 +97,7 @@ def inspect_toys(path: PathType) -> Inventory:
 
 
 def _entries(file: RootFile, name: str, kind: str) -> int | None:
+    """Return the number of events in a TTree or RNTuple, and None for any other object."""
     with file.reading(repr(name)):
         return int(file.get(name).num_entries) if is_table(kind) else None
 
@@ -108,20 +110,24 @@ def _histogram(name: str, grid: Grid) -> dict[str, Any]:
 
 
 def _inner(grid: Grid) -> tuple[Array, Array | None]:
+    """Return the contents and variances of a TH1 without its underflow and overflow bins."""
     return grid.values[1:-1], None if grid.variances is None else grid.variances[1:-1]
 
 
 def _yield(values: Array, variances: Array | None) -> dict[str, float | None]:
+    """Return the total yield and the effective number of events, sum(w)^2 / sum(w^2)."""
     total, variance = float(values.sum()), 0.0 if variances is None else float(variances.sum())
     effective = _finite(total * total / variance) if variance > 0 else None
     return {"yield": _finite(total), "effective_events": effective}
 
 
 def _finite(value: float) -> float | None:
+    """Return the value, or None if it is infinite or NaN, which JSON cannot hold."""
     return float(value) if math.isfinite(value) else None
 
 
 def _guess_places(grids: Mapping[str, Grid]) -> dict[str, Place]:
+    """Read the histograms' names as ``{process}_{systematic}``, with each folder as a channel."""
     folders: dict[str, list[str]] = {}
     for name in grids:
         folder, slash, leaf = name.rpartition("/")
@@ -134,6 +140,7 @@ def _guess_places(grids: Mapping[str, Grid]) -> dict[str, Place]:
 
 
 def _check_histogram(name: str, grid: Grid) -> Iterator[Flag]:
+    """Flag the problems of a nominal histogram. Data may have empty bins and no variances."""
     values, variances = _inner(grid)
     if outside := float(np.abs(grid.values[[0, -1]]).sum()):
         yield Flag(name, "flow", f"{outside:.4g} events in the underflow and overflow bins")
@@ -146,6 +153,7 @@ def _check_histogram(name: str, grid: Grid) -> Iterator[Flag]:
 
 
 def _check_variations(grids: Mapping[str, Grid], places: Mapping[str, Place]) -> Iterator[Flag]:
+    """Pair the up and down histograms of each process and systematic, and flag their problems."""
     processes: dict[Place, dict[str | None, str]] = {}
     for name, place in places.items():
         processes.setdefault(Place(place.channel, place.process), {})[place.label] = name

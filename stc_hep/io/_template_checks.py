@@ -1,4 +1,11 @@
-"""Signs that a template is not what its author meant, or is too poor to trust."""
+"""Checks that flag a template as a likely mistake, or as having too few simulated events.
+
+The MC statistics of a bin are measured by its effective number of events,
+
+    n_eff = (sum of weights)^2 / (sum of squared weights),
+
+which gives the bin a relative uncertainty of 1 / sqrt(n_eff).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +19,12 @@ FEW_EVENTS = 10
 """Below this many effective events, a bin's MC uncertainty exceeds 30%."""
 
 _NOTICEABLE = 1e-3
+"""A variation counts as moving a yield only if the relative change is larger than this."""
 
 
 @dataclass(frozen=True)
 class Flag:
-    """One finding about a template."""
+    """A problem found in a template: which template it is, the kind of problem, and the details."""
 
     where: str
     problem: str
@@ -24,7 +32,7 @@ class Flag:
 
 
 def check_contents(where: str, values: Array, variances: Array | None) -> Iterator[Flag]:
-    """Empty and negative bins, and poor MC statistics."""
+    """Flag bins that are not finite, empty or negative, or that have poor MC statistics."""
     if not np.isfinite(values).all():
         yield Flag(where, "not finite", _bins(~np.isfinite(values)))
         return
@@ -43,7 +51,7 @@ def check_contents(where: str, values: Array, variances: Array | None) -> Iterat
 
 
 def check_variation(where: str, nominal: Array, down: Array, up: Array) -> Iterator[Flag]:
-    """Variations that are identical, one-sided, empty or negative."""
+    """Flag up and down variations that are identical, one-sided, empty or negative."""
 
     def same(first: Array, second: Array) -> bool:
         return np.allclose(first, second, rtol=1e-6, atol=0)
@@ -65,6 +73,8 @@ def check_variation(where: str, nominal: Array, down: Array, up: Array) -> Itera
 
 
 def _same_direction(where: str, nominal: Array, down: Array, up: Array) -> Iterator[Flag]:
+    """Flag up and down variations that move the total yield, or most bins, the same way."""
+
     def together(centre: Array, first: Array, second: Array) -> Array:
         shifts = np.array([first - centre, second - centre])
         margin = _NOTICEABLE * np.abs(centre)
@@ -78,7 +88,7 @@ def _same_direction(where: str, nominal: Array, down: Array, up: Array) -> Itera
 
 
 def check_channel(channel: Channel) -> Iterator[Flag]:
-    """All templates of a channel, and the sum of its backgrounds."""
+    """Flag the problems of each template in a channel, and of the channel's total background."""
     for sample in channel.samples:
         where, template = f"{channel.name}/{sample.name}", sample.template
         yield from check_contents(where, template.values, template.variances)
@@ -98,5 +108,6 @@ def check_channel(channel: Channel) -> Iterator[Flag]:
 
 
 def _bins(chosen: Array) -> str:
+    """Name the bins that a mask selects, for use in a message."""
     numbers = [str(number) for number in np.flatnonzero(chosen)]
     return f"bin{'s' * (len(numbers) > 1)} {listed(numbers)}"
