@@ -34,6 +34,7 @@ def combine_cards(
     cards: Mapping[str, PathType] | Sequence[PathType],
     *,
     mass: float | None = None,
+    keywords: Mapping[str, object] | None = None,
     output: PathType | None = None,
 ) -> Model:
     """Combine datacards into one model, as ``combineCards.py name=card.txt ...`` does.
@@ -47,6 +48,7 @@ def combine_cards(
         cards: The paths of the cards by name, or a list of paths, which are then named ``ch1``,
             ``ch2``, ...
         mass: The value of ``$MASS`` in ``shapes`` lines and of ``MH`` in formulas.
+        keywords: The values of your own ``$KEYWORDS`` in ``shapes`` lines.
         output: Where to write the combined card, if you want one. It refers to the original shape
             files. It may not be one of those files, or one of the cards.
 
@@ -82,7 +84,7 @@ def combine_cards(
     with protected_files():
         target = None if output is None else check_writable(output)
         card = merge_cards(list(named))
-        model = build_model(card, mass)
+        model = build_model(card, mass, keywords)
         if target is not None:
             save_card(target, format_card(card, target.parent))
     return model

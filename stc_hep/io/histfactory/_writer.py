@@ -54,7 +54,8 @@ def write_histfactory(model: Model, path: PathType) -> None:
     workspace = _workspace(model, differences)
     content = (json.dumps(workspace, indent=1, allow_nan=False) + "\n").encode()
     with atomic_path(path) as scratch:
-        scratch.write_bytes(gzip.compress(content) if Path(path).suffix == ".gz" else content)
+        is_zipped = Path(path).suffix == ".gz"
+        scratch.write_bytes(gzip.compress(content, mtime=0) if is_zipped else content)
     if not model.has_data:
         warn(f"The model has no data, so {path} has the expected background as its observations.")
     if differences:

@@ -14,8 +14,6 @@ from typing import Any
 
 from stc_hep.common import InputError, Names, listed, nearest, select
 
-from ._dataset_names import looks_like_data as looks_like_data
-
 
 def as_list(names: Names | None, what: str) -> list[str]:
     """Return a name, a collection of names or None as a list of names."""

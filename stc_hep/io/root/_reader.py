@@ -3,7 +3,17 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from stc_hep.common import InputError, Names, PathType, advice, checked, listed, nearest, warn
+from stc_hep.common import (
+    ArgumentError,
+    InputError,
+    Names,
+    PathType,
+    advice,
+    checked,
+    listed,
+    nearest,
+    warn,
+)
 from stc_hep.io.histograms import NOMINAL, as_list, from_histograms, matching
 from stc_hep.model import Model
 
@@ -81,6 +91,8 @@ def read_root(
         else:
             places = _by_process(file, names, wanted, pattern, (nominal,) if nominal else NOMINAL)
         histograms = _read(file, places)
+    if axes := [name for name in options if name.endswith("_axis")]:
+        raise ArgumentError(f"read_root() has no argument {axes[0]!r}. Give a pattern instead.")
     try:
         return from_histograms(
             histograms,
