@@ -1,9 +1,12 @@
-"""p-values from pseudo-experiments: drawing them, fitting them, and keeping them on disk.
+"""p-values from pseudo-experiments (toys): drawing them, fitting them, and keeping them on disk.
 
-Start with `_method.py`, the user's choices, and `_runner.py`, which carries them out. It gets its
-toys from `_sources.py`: either workers draw and fit them (`_job.py`), or they are read from a file,
-whose format is in `_file.py`. `_importance.py` weights toys for small p-values, `_tails.py` counts
-them, and `_tests.py` makes the significance and CLs from the counts.
+Start with `_method.py`, which holds the user's choices, and `_runner.py`, which carries them out.
+The runner gets its toys from `_sources.py`: either workers draw and fit them (`_job.py`), or they
+are read from a file, whose format is in `_file.py`. `_importance.py` draws weighted toys for small
+p-values. `_tails.py` counts the toys beyond the observed statistic, and `_tests.py` turns those
+counts into the significance and CLs.
+
+Toys are drawn, fitted and saved in *chunks*: batches whose size depends only on the model.
 """
 
 from ._file import ToyFile, merge_toys

@@ -1,8 +1,11 @@
-"""The file that keeps toys: it only ever grows, so a kill costs at most the chunk being written.
+"""The file in which toys are saved.
 
-The first line is a JSON header. Each chunk follows as one line of JSON and its statistics, then
-any weights, as little-endian doubles. ``crc`` is the CRC-32 of the line's other fields and of
-those bytes.
+The file is only ever appended to, so killing a run loses at most the chunk that is being written.
+
+The first line is a JSON header. Each chunk follows as one line of JSON, and then as little-endian
+doubles: the test statistic of each toy and, under importance sampling, the weight of each. The
+field ``crc`` of a chunk's line is the CRC-32 checksum of the line's other fields and of those
+bytes. ``docs/formats.md`` lists all the fields.
 """
 
 import json
@@ -34,12 +37,15 @@ from stc_hep.common import (
 
 _FORMAT, _VERSION = "stc-hep toys", 1
 _LONGEST_LINE = 2**16
+"""The most bytes that are read for one line of JSON. A longer line counts as damage."""
+
 _LARGEST_CHUNK = 2**24
+"""The most toys that a chunk may claim to hold. A larger number counts as damage."""
 
 
 @dataclass(frozen=True)
 class Header:
-    """What toys must have in common to be pooled, and the size of a full chunk."""
+    """The first line of a file: the settings that pooled toys must share, and the chunk size."""
 
     model: str
     data: str
@@ -49,7 +55,7 @@ class Header:
     chunk_size: int
 
     def check(self, other: "Header", path: PathType) -> None:
-        """Refuse the toys in ``path``, whose header is ``other``, if they are not like these."""
+        """Raise an error if the header ``other``, read from ``path``, is of incompatible toys."""
         for name in ("model", "data", "statistic", "kind", "importance"):
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine != theirs:
@@ -60,13 +66,20 @@ class Header:
                 )
 
     def line(self) -> str:
-        """The header as it is written."""
+        """Return the header as the line of JSON that starts the file."""
         about = {"format": _FORMAT, "version": _VERSION, "stc_hep": __version__}
         return json.dumps(about | asdict(self)) + "\n"
 
 
 class Place(NamedTuple):
-    """Which toys a chunk holds: those that test ``mu``, drawn at the strength ``truth``."""
+    """The identity of a chunk of toys.
+
+    Attributes:
+        seed: The seed of the run.
+        mu: The signal strength that the statistic tests.
+        truth: The signal strength at which the toys were drawn.
+        number: The position of the chunk among those of this hypothesis, counted from 0.
+    """
 
     seed: int
     mu: float
@@ -76,7 +89,16 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Chunk:
-    """Finished toys. ``observed`` is the data's statistic, which guards against changed code."""
+    """The test statistics of one batch of fitted toys.
+
+    Attributes:
+        place: Which toys these are.
+        observed: The statistic of the observed data. If a later run finds another value, the code
+            of the statistic or the likelihood has changed, and the toys are refused.
+        values: The statistic of each toy, or NaN if its fit failed.
+        weights: The weight of each toy under importance sampling, and otherwise None.
+        fallbacks: The number of toys that were passed on to iminuit.
+    """
 
     place: Place
     observed: float
@@ -85,7 +107,7 @@ class Chunk:
     fallbacks: int
 
     def encode(self) -> bytes:
-        """The chunk as it is written."""
+        """Return the bytes that stand for the chunk in a file."""
         arrays = [self.values] if self.weights is None else [self.values, self.weights]
         body = np.concatenate(arrays).astype("<f8").tobytes()
         about = self.place._asdict() | {
@@ -115,7 +137,7 @@ def _open(path: PathType, *, writable: bool = False) -> BinaryIO:
 
 
 def _is_a(value: Any, kind: Any) -> bool:
-    """Whether a value from JSON has a field's type. Flags may be stored as 0 and 1, or as null."""
+    """Return whether a JSON value has the type ``kind``. A flag may also be 0, 1 or null."""
     if kind is bool:
         return value in (0, 1, None)
     if kind is float:
@@ -124,6 +146,7 @@ def _is_a(value: Any, kind: Any) -> bool:
 
 
 def _header(file: BinaryIO, path: PathType) -> Header:
+    """Read and validate the first line of an open file."""
     problem = "is not a file of stc-hep toys. Name another file."
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         about = json.loads(file.readline(_LONGEST_LINE))
@@ -144,13 +167,13 @@ def _header(file: BinaryIO, path: PathType) -> Header:
 
 
 def read_header(path: PathType) -> Header:
-    """A file's header."""
+    """Return the header of the file of toys at ``path``."""
     with _open(path) as file:
         return _header(file, path)
 
 
 def _chunks(file: BinaryIO, path: PathType) -> Iterator[tuple[int, Chunk]]:
-    """Each whole chunk with its position. The file is left at the end of the last one."""
+    """Yield each complete chunk with its byte offset, and leave the file just after the last."""
     while True:
         position = file.tell()
         chunk = _next_chunk(file, path)
@@ -161,6 +184,7 @@ def _chunks(file: BinaryIO, path: PathType) -> Iterator[tuple[int, Chunk]]:
 
 
 def _is_sound(about: dict[str, Any]) -> bool:
+    """Return whether the fields of a chunk's line have valid types and finite signal strengths."""
     return (
         all(_is_a(about[name], int) for name in ("seed", "number", "count", "fallbacks"))
         and all(_is_a(about[name], float) for name in ("mu", "truth", "observed"))
@@ -169,7 +193,7 @@ def _is_sound(about: dict[str, Any]) -> bool:
 
 
 def _next_chunk(file: BinaryIO, path: PathType) -> Chunk | None:
-    """None at the end of the file, also where it cuts a chunk short."""
+    """Read the next chunk, or return None if the file ends before or inside it."""
     position, line = file.tell(), file.readline(_LONGEST_LINE)
     if not line.endswith(b"\n") and len(line) < _LONGEST_LINE:
         return None
@@ -190,7 +214,11 @@ def _next_chunk(file: BinaryIO, path: PathType) -> Chunk | None:
 
 
 class ToyFile:
-    """An open file of toys, read on demand. With ``create`` it takes new chunks too."""
+    """An open file of toys, whose chunks are read on demand.
+
+    If a header is given as ``create``, the file is opened for appending too. It is created if
+    necessary, must match that header, and is locked against other runs.
+    """
 
     def __init__(self, path: PathType, *, create: Header | None = None) -> None:
         self.path = path
@@ -206,11 +234,13 @@ class ToyFile:
             raise
 
     def _scan(self, create: Header | None) -> None:
+        """Check the whole file, and record the byte offset of each chunk in ``places``."""
         self.header = _header(self._file, self.path)
         if create is not None:
             create.check(self.header, self.path)
             self._lock()
-        # A chunk that an extended run completed replaces its earlier, shorter self.
+        # Extending a run writes its last, partly filled chunk again with more toys. The later copy
+        # replaces the earlier one.
         self.places: dict[Place, int] = {}
         for position, chunk in _chunks(self._file, self.path):
             self.places[chunk.place] = position
@@ -238,11 +268,11 @@ class ToyFile:
 
     @property
     def seeds(self) -> set[int]:
-        """The seeds of the runs that the file holds."""
+        """The seeds of the runs whose toys are in the file."""
         return {place.seed for place in self.places}
 
     def read(self, place: Place) -> Chunk:
-        """One chunk."""
+        """Read the chunk that ``place`` identifies."""
         self._file.seek(self.places[place])
         chunk = _next_chunk(self._file, self.path)
         if chunk is None:
@@ -250,7 +280,7 @@ class ToyFile:
         return chunk
 
     def append(self, chunk: Chunk) -> None:
-        """Add a chunk, and hand it to the operating system at once."""
+        """Write a chunk at the end of the file, and flush it to the operating system at once."""
         try:
             position = self._file.seek(0, os.SEEK_END)
             self._file.write(chunk.encode())
@@ -260,12 +290,12 @@ class ToyFile:
         self.places[chunk.place] = position
 
     def close(self) -> None:
-        """Release the file."""
+        """Close the file, which also releases its lock."""
         self._file.close()
 
 
 def check_poolable(files: Sequence[ToyFile]) -> None:
-    """Refuse files of different models or settings, and the same seed twice."""
+    """Raise an error if the files differ in model or settings, or if two of them share a seed."""
     owner: dict[int, PathType] = {}
     for file in files:
         files[0].header.check(file.header, file.path)
@@ -280,9 +310,33 @@ def check_poolable(files: Sequence[ToyFile]) -> None:
 
 @checked
 def merge_toys(paths: Sequence[PathType], output: PathType) -> int:
-    """Pool the toys of separate runs in one file, and return how many there are.
+    """Merge the toys that separate runs saved into one file.
 
-    The runs must have the same model and options, and different seeds.
+    The runs must have the same model, data, test statistic and kind of toys, must agree on
+    importance sampling, and must have different seeds. `Toys.from_files` reads the merged file.
+
+    Args:
+        paths: The files that the runs wrote with ``Toys(output=...)``.
+        output: The file to write. It must be new, or else one of ``paths``, which is then replaced.
+
+    Returns:
+        The number of toys in the merged file, summed over all hypotheses.
+
+    Raises:
+        InputError: If a file is missing or damaged, if the runs do not match or share a seed, or if
+            ``output`` exists and is not among ``paths``.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(120).build()
+        >>> for seed in (1, 2):  # These could be two batch jobs.
+        ...     toys = stc.Toys(20_000, seed=seed, output=f"job{seed}.toys")
+        ...     result = stc.significance(model, method=toys)
+        >>> stc.merge_toys(["job1.toys", "job2.toys"], "all.toys")
+        40000
+        >>> round(stc.significance(model, method=stc.Toys.from_files("all.toys")).z, 1)
+        1.9
     """
     if not len(paths):
         raise InputError("Give at least one file of toys to merge.")

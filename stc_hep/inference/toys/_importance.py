@@ -1,8 +1,17 @@
-"""Importance sampling: toys from a mixture that reaches from a hypothesis to the data.
+"""Importance sampling, for p-values that are too small to reach with plain toys.
 
-A toy's weight is its density under the hypothesis over its density under the mixture. The
-hypothesis itself is one of the components, which bounds the weights, so the estimate is unbiased
-and its error honest whichever way the data lie.
+Toys are drawn from a mixture of hypotheses that lie between the tested one and the best fit to the
+data, so that many of them land near the observed statistic. A toy x is weighted by its probability
+density under the tested hypothesis, f_0, over its density under the mixture:
+
+    w(x) = f_0(x) / sum over k of share_k * f_k(x)
+    p = (sum of w over the toys with q >= q_observed) / (number of toys)
+
+The tested hypothesis is itself one of the components, so no weight exceeds 1 / share_0. The
+estimate is therefore unbiased, and its error is reliable wherever the data lie.
+
+This is a defensive mixture: T. Hesterberg, "Weighted Average Importance Sampling and Defensive
+Mixture Distributions", Technometrics 37 (1995) 185. The choice of the components is our own.
 """
 
 import math
@@ -18,17 +27,27 @@ from stc_hep.model.engine import NOTHING, BinnedLikelihood, Dataset, Likelihood,
 from stc_hep.model.spec import Constraint, Gaussian, Poisson, poisson_deviance
 
 _DISTANCES = (0.5, 0.75, 1.0, 1.2)
-"""Where the shifted components lie, with the hypothesis at 0 and the data at 1."""
+"""The positions of the shifted components, with the tested hypothesis at 0 and the data at 1."""
 
 _SIGNAL_ONLY = (1.0, 1.35, 1.8)
-"""Further components move the signal alone, for tail toys with other auxiliary counts."""
+"""The positions of further components, which shift only the signal strength.
+
+They cover the toys in the tail whose auxiliary measurements differ from those of the data.
+"""
 
 _SHARES = np.array([0.1, 0.07, 0.12, 0.27, 0.12, 0.12, 0.12, 0.08])
+"""The probability of each component: the tested hypothesis, `_DISTANCES`, then `_SIGNAL_ONLY`."""
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Parameter vectors to draw at, the hypothesis first. Hybrid toys centre their priors there."""
+    """The hypotheses from which weighted toys are drawn.
+
+    Attributes:
+        components: The parameter vector of each hypothesis, starting with the tested one.
+        hybrid: Whether the toys are hybrid. Each component then shifts the priors of the nuisance
+            parameters to its own vector.
+    """
 
     components: tuple[Array, ...]
     hybrid: bool
@@ -36,7 +55,7 @@ class Mixture:
     def draw(
         self, likelihood: Likelihood, size: int, rng: np.random.Generator
     ) -> tuple[Dataset, Array]:
-        """Toys in random order, and their weights."""
+        """Draw ``size`` toys from the mixture, and return them in random order with weights."""
         sizes = rng.multinomial(size, _SHARES).tolist()
         if self.hybrid and isinstance(likelihood, BinnedLikelihood):
             data, log_densities = self._hybrid(likelihood, sizes, rng)
@@ -49,6 +68,7 @@ class Mixture:
     def _frequentist(
         self, likelihood: Likelihood, sizes: list[int], rng: np.random.Generator
     ) -> tuple[Dataset, Array]:
+        """Return ``sizes[k]`` toys of each component k, and their log-density under each one."""
         pairs = zip(self.components, sizes, strict=True)
         data = Dataset.join([likelihood.draw(at, n, rng, "frequentist") for at, n in pairs if n])
         densities = []
@@ -61,7 +81,10 @@ class Mixture:
     def _hybrid(
         self, likelihood: BinnedLikelihood, sizes: list[int], rng: np.random.Generator
     ) -> tuple[Dataset, Array]:
-        """The densities are those of the counts together with the nuisances that were drawn."""
+        """Return ``sizes[k]`` hybrid toys of each component k, and their log-density under each.
+
+        The density is the joint one of the counts and of the nuisance parameters that were drawn.
+        """
         asimov, observed = likelihood.constraints.asimov, likelihood.observables[:, 0]
         shifts = [(asimov(theta) - asimov(self.components[0]))[:, 0] for theta in self.components]
         # The parameters of interest are not drawn, so their constraints are no part of the density.
@@ -94,7 +117,10 @@ class Mixture:
 def _log_inside(
     constraint: Constraint, centre: float, bounds: tuple[float, float] | None = None
 ) -> float:
-    """ln of the probability that a Gaussian draw falls within the bounds, or else its window."""
+    """Return the log-probability that a Gaussian draw around ``centre`` falls within ``bounds``.
+
+    The bounds default to the constraint's window. Other kinds of constraint give 0.
+    """
     if type(constraint) is not Gaussian:
         return 0.0
     low, high = (ndtr((end - centre) / constraint.sigma) for end in bounds or constraint.window)
@@ -102,7 +128,7 @@ def _log_inside(
 
 
 def _log_prior_norm(constraint: Constraint, centre: float, bounds: tuple[float, float]) -> float:
-    """ln of the integral of ``exp(-nll)`` over a parameter's bounds, up to a constant."""
+    """Return ln of the integral of a constraint's ``exp(-nll)`` over bounds, up to a constant."""
     if type(constraint) is not Poisson or bounds[0] == bounds[1]:
         return _log_inside(constraint, centre, bounds)
     low, high = gammainc(centre + 1, np.maximum(bounds, 0.0) * constraint.scale)
@@ -110,10 +136,10 @@ def _log_prior_norm(constraint: Constraint, centre: float, bounds: tuple[float, 
 
 
 def mixture_towards_data(analysis: Analysis, truth: Array, *, hybrid: bool) -> Mixture:
-    """The mixture for the hypothesis ``truth``.
+    """Return the mixture that leads from the parameter vector ``truth`` towards the data.
 
-    Only parameters whose density is known in full are shifted: those with Gaussian or Poisson
-    constraints and, for frequentist toys, the unconstrained ones.
+    A parameter is shifted only if its density is known in full. That is so for those with a
+    Gaussian or Poisson constraint and, in frequentist toys, for the unconstrained ones.
     """
     likelihood, profile, mu = analysis.likelihood, analysis.fits.profile(), float(truth[0])
     if hybrid and not isinstance(likelihood, BinnedLikelihood):
@@ -123,7 +149,9 @@ def mixture_towards_data(analysis: Analysis, truth: Array, *, hybrid: bool) -> M
     shifts[[likelihood.index[name] for name in analysis.model.pois]] &= not hybrid
     shifts[0] = True
     if hybrid:
-        # The likeliest way to the data: nuisances pulled as in the fit, and counts beyond them.
+        # Aim at the likeliest way for a hybrid toy to resemble the data: the nuisance parameters
+        # are pulled as in the fit at mu, and a fitted signal strength stands in for the remaining
+        # fluctuation of the counts.
         target = np.where(shifts, profile.at(mu).theta, truth)
         held = {at: (value, value) for at, value in enumerate(target.tolist())}
         only_mu = Objective(likelihood, held | {0: (0.0, math.inf)})

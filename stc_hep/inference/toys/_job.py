@@ -1,4 +1,4 @@
-"""What a worker does: draw a chunk of toys, fit it and evaluate the statistic."""
+"""The work that is sent to a worker: draw a chunk of toys, fit it and evaluate the statistic."""
 
 from dataclasses import dataclass, field
 
@@ -14,18 +14,33 @@ from ._file import Chunk, Place
 from ._importance import Mixture
 
 _CHUNK_NUMBERS = 2**17
+"""About how many numbers the largest work array of a chunk should hold: 1 MiB of doubles."""
+
 _DISTINCT_ROWS = 8
+"""The most bins that a model may have for its toys to be searched for duplicates."""
 
 
 def chunk_size(likelihood: Likelihood) -> int:
-    """Enough toys to hide Python's overhead, and few enough for the cache."""
+    """Return the number of toys in a chunk of this model.
+
+    It is large enough to make Python's overhead negligible, and small enough for the arrays to fit
+    in the processor's cache.
+    """
     fewest = 128 if likelihood.width <= 8192 else 32
     return int(np.clip(2 ** round(np.log2(_CHUNK_NUMBERS / likelihood.width)), fewest, 32768))
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """Toys drawn at the vector ``truth``, on which the statistic tests ``mu``."""
+    """Everything that is needed to draw the toys of one hypothesis and to test them.
+
+    Attributes:
+        mu: The signal strength that the statistic tests.
+        observed: The statistic of the observed data, which is saved with the toys.
+        truth: The parameter vector at which the toys are drawn.
+        typical: A dataset that resembles the toys, normally their Asimov dataset.
+        mixture: The mixture to draw from under importance sampling, and otherwise None.
+    """
 
     mu: float
     observed: float
@@ -41,7 +56,7 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Task:
-    """Chunks of one hypothesis, as (number, how many of its toys are wanted)."""
+    """Some chunks of one hypothesis, each given as (chunk number, how many toys are wanted)."""
 
     hypothesis: Hypothesis
     chunks: tuple[tuple[int, int], ...]
@@ -49,7 +64,7 @@ class Task:
 
 @dataclass
 class ToyJob:
-    """What all tasks of a run share."""
+    """The model and the settings that all tasks of a run share. Each worker receives it once."""
 
     model: BaseModel
     statistic: Statistic
@@ -59,7 +74,10 @@ class ToyJob:
     _guides: dict[float, Guide] = field(default_factory=dict)
 
     def guide(self, hypothesis: Hypothesis) -> Guide:
-        """The guide for a hypothesis. Only the latest few are kept: each holds a few matrices."""
+        """Return the `Guide` that the fits of this hypothesis's toys share.
+
+        Only the latest three are cached, because each holds several matrices.
+        """
         truth = hypothesis.key[1]
         guide = self._guides.get(truth)
         if guide is None:
@@ -71,15 +89,17 @@ class ToyJob:
 
 
 def run_task(job: ToyJob, task: Task) -> list[Chunk]:
-    """The task's chunks."""
-    # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping each.
+    """Draw and fit the toys of a task, and return them chunk by chunk."""
+    # This array is allocated only to be freed. Once glibc has freed a block this large, it keeps
+    # smaller blocks for reuse instead of returning each to the operating system.
     np.empty(2**24, dtype=np.uint8)
     return [_run_chunk(job, task.hypothesis, number, count) for number, count in task.chunks]
 
 
 def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> Chunk:
-    # A chunk is always drawn in full, from a stream of its own. Its toys then depend neither on
-    # the workers nor on the length of the run.
+    """Draw the chunk of this number, and evaluate the statistic on its first ``count`` toys."""
+    # A chunk is always drawn in full, from a random stream of its own. Its toys therefore depend
+    # neither on the number of workers nor on the length of the run.
     words = np.array(hypothesis.key, dtype="<f8").view("<u4").tolist()
     stream = np.random.SeedSequence(job.seed, spawn_key=(*words, number))
     rng, likelihood = np.random.Generator(np.random.PCG64(stream)), likelihood_of(job.model)
@@ -98,7 +118,12 @@ def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> 
 
 
 def _distinct(data: Dataset) -> tuple[Dataset, Array | slice]:
-    """The datasets without repeats, and which of those each one is, if they are a few counts."""
+    """Remove duplicate toys, so that each is fitted only once.
+
+    Return the distinct datasets, and the index among them of each original one. Duplicates are
+    sought only if a dataset consists of a few whole numbers with a small range. Each dataset is
+    then encoded as one integer, with its counts as the digits.
+    """
     if data.counts.dtype == object or len(data.counts) > _DISTINCT_ROWS:
         return data, slice(None)
     code, room = np.zeros(data.size), 1.0

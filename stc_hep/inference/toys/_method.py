@@ -19,28 +19,52 @@ from stc_hep.common import (
 from ._file import read_header
 
 MOST_TOYS = 10**9
+"""The largest number of toys that may be requested for one hypothesis."""
+
 _DEFAULT_TOYS = 10_000
 _MOST_FOR_PRECISION = 10**7
+"""The default cap on the number of toys in a run that stops at a given precision."""
 
 
 @checked
 @dataclass(frozen=True)
 class Toys:
-    """Pseudo-experiments.
+    """The choice to compute p-values from pseudo-experiments (toys), and its settings.
+
+    Pass it as ``method=`` to `significance`, `hypotest`, `upper_limit` and their like. Unlike the
+    asymptotic formulas, toys remain valid when there are few events.
 
     Args:
-        n: The toys for each hypothesis at each tested mu (default 10,000). With ``precision`` it
-            is the most that may be drawn (default 10,000,000).
-        seed: Reproduces a run, for any number of workers. If None, one is drawn and reported.
-        kind: ``"frequentist"`` draws at the conditional best fit and redraws the global
-            observables. ``"hybrid"`` draws the nuisances from their priors.
+        n: The number of toys for each hypothesis at each tested signal strength (default 10,000).
+            With ``precision``, it is the most that may be drawn (default 10,000,000).
+        seed: The random seed. It reproduces a run for any number of workers. If it is None, a seed
+            is drawn and reported in the result.
+        kind: ``"frequentist"`` toys are drawn with the nuisance parameters fitted to the data under
+            the hypothesis, and their global observables are drawn too. ``"hybrid"`` toys draw the
+            nuisance parameters from their priors, and keep the global observables.
         workers: The number of local processes.
-        client: A ``dask.distributed.Client`` to run on instead.
-        importance: Draw from a mixture of shifted hypotheses and weight the toys, for small
-            p-values.
-        precision: Stop at this relative Monte Carlo error on the p-value, CLs or limit.
-        output: A file that keeps every finished chunk. If it exists, the run resumes or extends it.
-        progress: Whether to show a progress bar. The default is to do so on a terminal.
+        client: A ``dask.distributed.Client`` to run on, in place of local processes.
+        importance: Whether to use importance sampling, which reaches small p-values by drawing
+            weighted toys from a mixture of shifted hypotheses.
+        precision: The relative Monte Carlo error on the p-value, CLs or limit at which to stop
+            drawing toys, such as 0.05.
+        output: A file in which every finished chunk of toys is saved. If it exists, the run resumes
+            or extends the one that wrote it.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+
+    Raises:
+        InputError: If a setting is out of range, such as fewer than one toy or a ``precision`` that
+            is not between 0 and 1.
+
+    Example:
+        With 5 events observed and 1.5 expected, the exact Poisson p-value is 0.0186.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 3).add_background("bkg", 1.5)
+        >>> model = builder.add_data(5).build()
+        >>> result = stc.significance(model, method=stc.Toys(100_000, seed=1))
+        >>> print(f"p = {result.p_value:.4f} +- {result.p_value_error:.4f}")
+        p = 0.018... +- 0.0004
     """
 
     n: int | None = None
@@ -73,7 +97,29 @@ class Toys:
     @classmethod
     @checked
     def from_files(cls, paths: PathType | Sequence[PathType]) -> "Toys":
-        """Use all the toys that earlier runs saved, and draw no new ones."""
+        """Return a method that uses all the toys that earlier runs saved, and draws no new ones.
+
+        The kind of toys and the use of importance sampling are taken from the files. The
+        calculation checks that the toys belong to its model, data and test statistic.
+
+        Args:
+            paths: One file or several, written by ``Toys(output=...)`` or by `merge_toys`.
+
+        Returns:
+            The method, to be passed as ``method=``.
+
+        Raises:
+            InputError: If no file is given, or if the first is not a readable file of toys.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 3).add_background("bkg", 1.5)
+            >>> model = builder.add_data(5).build()
+            >>> first = stc.significance(model, method=stc.Toys(5000, seed=1, output="run.toys"))
+            >>> again = stc.significance(model, method=stc.Toys.from_files("run.toys"))
+            >>> again.p_value == first.p_value
+            True
+        """
         files = (paths,) if isinstance(paths, str | os.PathLike) else tuple(paths)
         if not files:
             raise InputError("Give at least one file of toys.")
@@ -83,17 +129,17 @@ class Toys:
 
 
 def most_toys(method: Toys) -> int:
-    """The number of toys for each hypothesis or, with a precision, the most that may be drawn."""
+    """Return the number of toys for each hypothesis or, with a precision, the cap on it."""
     return method.n or (_DEFAULT_TOYS if method.precision is None else _MOST_FOR_PRECISION)
 
 
 def stored_files(method: Toys) -> tuple[PathType, ...]:
-    """The files that `Toys.from_files` was given."""
+    """Return the files that `Toys.from_files` was given, or none if the toys are to be drawn."""
     return method._files  # noqa: SLF001
 
 
 def plain_toys(method: Toys, what: str) -> Toys:
-    """The method of a calculation that needs unweighted toys."""
+    """Return ``method`` if it is unweighted toys, or raise an error that ``what`` needs those."""
     if not isinstance(method, Toys) or method.importance:
         how = advice(
             "method=stc_hep.Toys(n), without importance sampling",

@@ -1,4 +1,4 @@
-"""A run of toys: which hypotheses to draw them at, how many, and what the result says of them."""
+"""A run of toys: the hypotheses at which they are drawn, their number, and the notes on them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,15 +19,18 @@ from ._sources import FreshToys, StoredToys
 _R = TypeVar("_R")
 
 _MOST_FAILED = 0.05
+"""The largest fraction of failed toys that gives a warning and not an error."""
+
 _FIRST_ROUND = 2000
+"""The number of toys with which a run starts if it is to reach a given precision."""
 
 
 class ToyRunner:
-    """Draws toys for one analysis and statistic. Use it as a context manager.
+    """Supplies the toys for one analysis and test statistic. Use it as a context manager.
 
     Attributes:
-        source: Where the toys come from.
-        size: The number of toys that `draw` gives for each hypothesis.
+        source: The object that draws the toys, or reads them from files.
+        size: The number of toys that `draw` currently returns for each hypothesis.
     """
 
     def __init__(
@@ -59,20 +62,27 @@ class ToyRunner:
             problem[1].add_note(f"The finished toys are in {output}; run again to resume.")
 
     def hypothesis(self, mu: float, observed: float, truth: float) -> Hypothesis:
-        """Toys at the strength ``truth``. Those of the tested hypothesis may be weighted."""
+        """Return the hypothesis whose toys test ``mu`` and are drawn at the strength ``truth``.
+
+        Importance sampling applies only to the toys of the tested hypothesis, ``truth == mu``.
+        """
         analysis, kind = self.analysis, self.method.kind
         tested, hybrid = analysis.tested(truth, kind), kind == "hybrid"
         theta = tested.theta
         try:
             typical = tested.typical(kind)
-        except InputError:  # A custom model need not know its expected dataset.
+        # A custom model may have no Asimov dataset.
+        except InputError:
             typical = analysis.data
         weighted = self.method.importance and truth == mu
         mixture = mixture_towards_data(analysis, theta, hybrid=hybrid) if weighted else None
         return Hypothesis(mu, observed, theta, typical, mixture)
 
     def draw(self, hypotheses: Sequence[Hypothesis]) -> list[ToyDistribution]:
-        """The toys of each hypothesis. Those of the last call are extended, not drawn again."""
+        """Return the toys of each hypothesis, or raise an error if too many of them failed.
+
+        If the previous call had the same hypothesis, its toys are extended and not drawn again.
+        """
         distributions = self.source.collect(hypotheses, self.size)
         for hypothesis, toys in zip(hypotheses, distributions, strict=True):
             self._tally[hypothesis.key] = len(toys.values), toys.failed, toys.fallbacks
@@ -85,7 +95,11 @@ class ToyRunner:
         return distributions
 
     def to_precision(self, attempt: Callable[[], tuple[_R, float]]) -> _R:
-        """Repeat ``attempt``, which gives a result and its relative error, with more toys."""
+        """Repeat ``attempt`` with ever more toys until it is precise enough, and return its result.
+
+        ``attempt`` returns a result and its relative error. It runs once if no precision was
+        requested.
+        """
         goal, most = self.method.precision, self._most
         while True:
             result, error = attempt()
@@ -100,7 +114,7 @@ class ToyRunner:
             self.size = min(math.ceil(self.size * growth), most)
 
     def provenance(self, **settings: Any) -> dict[str, Any]:
-        """The shared fields of a result, with the notes on failed toys."""
+        """Return the fields that all results share, after adding any warnings about the toys."""
         method, source = self.method, self.source
         sizes, failed, fallbacks = zip(*self._tally.values(), strict=True)
         if sum(failed):
@@ -125,6 +139,7 @@ class ToyRunner:
         return self.analysis.provenance(f"{method.kind} toys", seed, **settings)
 
     def _note_free_parameters(self) -> None:
+        """Warn that hybrid toys do not vary the free parameters that have no prior."""
         pois = self.analysis.model.pois
         free = [
             p.name

@@ -28,6 +28,7 @@ class _Collection:
         self.chunks: dict[int, tuple[int, int]] = {}
 
     def put(self, start: int, chunk: Chunk) -> None:
+        """Copy in the toys of a chunk from the position ``start`` on, as far as they fit."""
         count = min(len(chunk.values), len(self.values) - start)
         self.values[start : start + count] = chunk.values[:count]
         if self.weights is not None and chunk.weights is not None:
@@ -49,7 +50,7 @@ class _Collection:
 
 
 class FreshToys:
-    """Toys that are drawn now, except for those that the output file of an earlier run holds.
+    """Draws and fits toys, except for those that an earlier run left in the output file.
 
     The output file, the workers and the progress bar stay open until ``stack`` is closed.
     """
@@ -68,16 +69,18 @@ class FreshToys:
         self._latest: dict[tuple[float, float], _Collection] = {}
 
     def collect(self, hypotheses: Sequence[Hypothesis], size: int) -> list[ToyDistribution]:
-        """Return ``size`` toys of each hypothesis. Those of the last call are extended."""
+        """Return ``size`` toys of each hypothesis, reusing those of the previous call."""
         self._latest = {h.key: self._latest.get(h.key) or _Collection(h, size) for h in hypotheses}
         self._complete(size)
         return [self._latest[hypothesis.key].distribution() for hypothesis in hypotheses]
 
     def _complete(self, size: int) -> None:
+        """Draw the chunks that are missing from the current collections, and save them."""
         missing = {
             key: list(self._missing(collection, size)) for key, collection in self._latest.items()
         }
-        # Long tasks hide the cost of sending them, and many tasks even out the load.
+        # Long tasks make the cost of sending them negligible, but many short ones spread the load
+        # more evenly over the workers.
         slots, total = self._executor.slots, sum(map(len, missing.values()))
         step = 1 if slots == 1 else min(max(total // (32 * slots), 1), 8)
         tasks = (
@@ -96,7 +99,7 @@ class FreshToys:
                 self._bar.update(len(chunk.values))
 
     def _missing(self, collection: _Collection, size: int) -> Iterator[tuple[int, int]]:
-        """Take what the output file has, and list the chunks that are still to be drawn."""
+        """Load the chunks in the output file, and yield (number, toys) of those still to draw."""
         if len(collection.values) != size:
             collection.grow(size)
         for number, start in enumerate(range(0, size, self._job.chunk_size)):
@@ -109,10 +112,10 @@ class FreshToys:
 
 
 class StoredToys:
-    """All the toys in the files of earlier runs, which must be of this model and statistic.
+    """Reads all the toys in the files of earlier runs, which must be of this model and statistic.
 
     Attributes:
-        strengths: The values of mu that the files test.
+        strengths: The values of mu that the files test, in increasing order.
         seeds: The seeds of the runs.
     """
 
@@ -133,7 +136,7 @@ class StoredToys:
         return grid
 
     def collect(self, hypotheses: Sequence[Hypothesis], size: int) -> list[ToyDistribution]:
-        """Return the toys of each hypothesis, however many there are."""
+        """Return all stored toys of each hypothesis. ``size`` is ignored."""
         return [self._pooled(hypothesis) for hypothesis in hypotheses]
 
     def _pooled(self, hypothesis: Hypothesis) -> ToyDistribution:
@@ -157,7 +160,7 @@ class StoredToys:
 
 
 def _seed(method: Toys, stored: set[int]) -> int:
-    """The seed of the run, which must be that of the toys in its output file."""
+    """Return the seed of the run, which must be that of any toys already in its output file."""
     if len(stored) > 1 or (stored and method.seed not in (None, *stored)):
         raise InputError(
             f"{method.output} holds toys of seed {', '.join(map(str, sorted(stored)))}. "
@@ -167,6 +170,7 @@ def _seed(method: Toys, stored: set[int]) -> int:
 
 
 def _checked(file: ToyFile, place: Place, hypothesis: Hypothesis) -> Chunk:
+    """Read a chunk, and raise an error if the observed statistic has changed since it was saved."""
     chunk = file.read(place)
     if not math.isclose(chunk.observed, hypothesis.observed, rel_tol=1e-4, abs_tol=1e-3):
         raise InputError(

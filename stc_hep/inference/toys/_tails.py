@@ -1,4 +1,18 @@
-"""p-values from toys, with their Monte Carlo errors."""
+"""p-values from toys, with their Monte Carlo errors.
+
+A p-value is the fraction of the N toys whose statistic q is at least the observed one. These toys
+are called the *tail*, and ties count into it. With weights w, which are 1 for plain toys,
+
+    p = sum(w) / N        error = sqrt(sum(w^2) - sum(w)^2 / N) / N
+
+where the sums run over the tail. For plain toys this is the binomial error. Toys whose fits failed
+are left out of N, and their fraction is added to the error.
+
+CLs is the ratio of two such p-values, CLs+b from toys with the tested signal and CLb from
+background-only toys: A. L. Read, "Presentation of search results: the CLs technique", J. Phys. G 28
+(2002) 2693. The expected values are the quantiles of CLs over the background-only toys, as in
+Combine.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,18 +27,28 @@ from stc_hep.inference.results import ToyDistribution
 from ._runner import ToyRunner
 
 FEW_TOYS = 10
+"""A tail with fewer toys than this gets a warning."""
+
 _FEW_WEIGHTED = 50
+"""A tail of weighted toys gets a warning if its effective number of toys is below this."""
+
 _BLOCK = 2**19
-"""Long runs are counted in blocks, and give their quantiles from the first, to bound the memory."""
+"""The number of toys that are processed at once, which bounds the memory of long runs.
+
+Tails are counted block by block, and quantiles are taken from the first block alone.
+"""
 
 
 @dataclass(frozen=True)
 class Tail:
-    """The share of toys at or above a value.
+    """The fraction of toys whose statistic is at or above some value.
 
     Attributes:
-        count: The effective number of toys in the tail.
-        size: The number of toys with a statistic.
+        p: The fraction, which estimates the p-value.
+        error: The Monte Carlo error of ``p``.
+        count: The effective number of toys in the tail, ``sum(w)^2 / sum(w^2)``.
+        size: The number of toys that did not fail.
+        weighted: Whether the toys come from importance sampling.
     """
 
     p: float
@@ -35,23 +59,23 @@ class Tail:
 
     @property
     def is_bound(self) -> bool:
-        """Whether no toy is in the tail."""
+        """Whether the tail is empty, so that only an upper bound on the p-value is known."""
         return self.count == 0
 
     @property
     def reported(self) -> float:
         """The p-value or, for an empty tail, its 95% upper bound."""
-        # No weight exceeds one over the share of the unshifted component, a tenth.
+        # A weight is at most 10, because a tenth of the mixture is the tested hypothesis itself.
         bound = -math.expm1(math.log(0.05) / self.size) * (10 if self.weighted else 1)
         return min(bound, 1.0) if self.is_bound else self.p
 
     @property
     def relative_error(self) -> float:
-        """Infinite for an empty tail."""
+        """The error over the p-value, which is infinite for an empty tail."""
         return math.inf if self.is_bound else self.error / self.p
 
     def note_if_few(self, analysis: Analysis, name: str) -> None:
-        """Warn where the tail is too thinly filled for its error to be trusted."""
+        """Warn if the tail holds too few toys for its error to be trusted."""
         if self.is_bound:
             analysis.note(
                 f"None of {self.size} toys reached the observed statistic, so {name} is an upper "
@@ -64,7 +88,10 @@ class Tail:
 
 
 def tail_of(toys: ToyDistribution, value: float, tie: float) -> Tail:
-    """The tail from ``value`` up. Toys within ``tie``, or within rounding, are equal to it."""
+    """Return the tail of the toys whose statistic is at least ``value``.
+
+    A toy that is below ``value`` by no more than ``tie``, or by rounding, counts as equal to it.
+    """
     sample = np.abs(toys.values[:64])
     scale = max(abs(value), np.max(sample, initial=0.0, where=np.isfinite(sample)))
     edge = value - max(tie, 1e-10 * scale) if math.isfinite(value) else value
@@ -87,14 +114,21 @@ def tail_of(toys: ToyDistribution, value: float, tie: float) -> Tail:
 
 @dataclass(frozen=True)
 class Ratio:
-    """CLs+b and CLb at one value of the statistic. ``spread`` comes from that value's own error."""
+    """The two p-values that make up CLs, at one value of the test statistic.
+
+    Attributes:
+        clsb: The tail of the toys with signal, CLs+b.
+        clb: The tail of the background-only toys, CLb.
+        spread: A further error, for when the value of the statistic is itself uncertain because it
+            is a quantile of toys.
+    """
 
     clsb: Tail
     clb: Tail
     spread: float = 0.0
 
     def estimate(self, criterion: str) -> tuple[float, float]:
-        """CLs or CLs+b with its error. CLs is taken as 1 if CLb's tail is empty."""
+        """Return CLs or CLs+b with its error. CLs is taken as 1 if the tail of CLb is empty."""
         if criterion == "clsb":
             return self.clsb.p, math.hypot(self.clsb.error, self.spread)
         if self.clb.is_bound:
@@ -106,7 +140,15 @@ class Ratio:
 
 @dataclass(frozen=True)
 class ToyTest:
-    """The toys of both hypotheses at one tested mu."""
+    """The toys with and without signal that test one signal strength.
+
+    Attributes:
+        mu: The tested signal strength.
+        statistic: The statistic of the observed data.
+        tie: The distance within which two values of the statistic count as equal.
+        signal: The toys drawn at ``mu``.
+        background: The toys drawn without signal.
+    """
 
     mu: float
     statistic: float
@@ -115,13 +157,13 @@ class ToyTest:
     background: ToyDistribution
 
     def at(self, value: float) -> Ratio:
-        """Both tails from ``value`` up."""
+        """Return CLs+b and CLb for data whose statistic is ``value``."""
         return Ratio(
             tail_of(self.signal, value, self.tie), tail_of(self.background, value, self.tie)
         )
 
     def expected(self, quantiles: Sequence[float], criterion: str) -> list[Ratio]:
-        """The tails of the background-only toys at each quantile of the criterion."""
+        """Return CLs+b and CLb at each quantile of the criterion over the background-only toys."""
         ranked = self._ranked(criterion)
 
         def at_share(share: float) -> Ratio:
@@ -139,7 +181,10 @@ class ToyTest:
         return ratios
 
     def _ranked(self, criterion: str) -> Array:
-        """The background-only statistics by rising criterion. CLs need not fall as they grow."""
+        """Return the statistics of the background-only toys, sorted by increasing CLs or CLs+b.
+
+        CLs+b falls as the statistic grows. CLs need not, so it is computed for every toy.
+        """
         values = self.background.values[:_BLOCK]
         rising = np.sort(values[~np.isnan(values)])
         if criterion == "clsb":
@@ -157,7 +202,7 @@ class ToyTest:
 
 
 def toy_tests(runner: ToyRunner, strengths: Sequence[float]) -> list[ToyTest]:
-    """Test each signal strength against the background."""
+    """Draw toys with and without signal for each signal strength, and return the tests."""
     observed = [runner.analysis.fits.statistic(runner.statistic, mu) for mu in strengths]
     pairs = list(zip(strengths, observed, strict=True))
     toys = runner.draw(
@@ -169,7 +214,10 @@ def toy_tests(runner: ToyRunner, strengths: Sequence[float]) -> list[ToyTest]:
 def single_tail(
     runner: ToyRunner, mu: float, truth: float, name: str
 ) -> tuple[float, Tail, ToyDistribution]:
-    """The observed statistic at ``mu``, its tail, and the toys at the strength ``truth``."""
+    """Return the observed statistic at ``mu``, its tail, and the toys, drawn at ``truth``.
+
+    ``name`` is what warnings call the p-value.
+    """
     value, tie = runner.analysis.fits.statistic(runner.statistic, mu)
     hypothesis = runner.hypothesis(mu, value, truth)
 

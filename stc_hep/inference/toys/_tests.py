@@ -1,4 +1,12 @@
-"""The significance and the CLs test from toys."""
+"""The significance and the CLs test from toys.
+
+The p-values are the tail fractions of `_tails.py`. With Phi the normal distribution function,
+
+    Z = Phi^-1(1 - p), but at least 0        CLs = CLs+b / CLb, but at most 1
+
+Frequentist toys follow the ATLAS and CMS "Procedure for the LHC Higgs boson search combination in
+Summer 2011" (CMS-NOTE-2011-005), as Combine's ``HybridNew`` does with ``--LHCmode``.
+"""
 
 import math
 
@@ -15,6 +23,7 @@ from ._tails import Ratio, ToyTest, single_tail, toy_tests
 
 
 def toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> SignificanceResult:
+    """Return the significance of the data, from background-only toys."""
     analysis.check_explained(analysis.tested(0.0, method.kind).theta, fatal=True)
     with ToyRunner(analysis, statistic, method) as runner:
         value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
@@ -33,11 +42,13 @@ def toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> 
 
 
 def _reported_cls(ratio: Ratio) -> float:
-    """CLs, or its upper bound if a tail is empty."""
+    """Return CLs, or its upper bound if a tail is empty."""
     return 1.0 if ratio.clb.is_bound else min(ratio.clsb.reported / ratio.clb.p, 1.0)
 
 
 def toy_hypotest(runner: ToyRunner, mu: float, quantiles: tuple[float, ...]) -> HypotestResult:
+    """Return the observed and expected CLs at the signal strength ``mu``, from toys."""
+
     def attempt() -> tuple[tuple[ToyTest, Ratio], float]:
         (test,) = toy_tests(runner, [mu])
         ratio = test.at(test.statistic)
@@ -73,7 +84,10 @@ def toy_hypotest(runner: ToyRunner, mu: float, quantiles: tuple[float, ...]) -> 
 
 
 def _asimov_statistic(runner: ToyRunner, mu: float) -> float | None:
-    """For the asymptotic curve over the toys, if the statistic and the model have one."""
+    """Return the statistic of the Asimov dataset, or None if asymptotics do not apply.
+
+    Plots need it to draw the asymptotic distribution over the toys.
+    """
     try:
         test = AsymptoticTest(runner.analysis, runner.statistic, prefit=False)
     except InputError:
