@@ -1,4 +1,13 @@
-"""Where a rising curve, known with errors at a few points, reaches a goal."""
+"""Find where a rising curve crosses zero, given a few points with Monte Carlo errors.
+
+The curve is close to a straight line, so each point (x, y) near the crossing gives an estimate of
+it. These estimates are averaged with weights w = 1 / error^2:
+
+    crossing = sum(w * (x - y / slope)) / sum(w)        its error = 1 / (slope * sqrt(sum(w)))
+
+If fewer than two points are near, the two that bracket the crossing are interpolated linearly. The
+method is our own.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,9 +19,15 @@ from stc_hep.common import Array
 
 @dataclass(frozen=True)
 class Curve:
-    """Points at rising, positive ``x``. ``y`` is measured from the goal, and is ``origin`` at 0.
+    """Noisy measurements of a rising function whose zero is sought.
 
-    Where ``is_empty``, ``y`` is only a guess that stands for a lower bound.
+    Attributes:
+        x: The positions of the points, which are positive and increasing.
+        y: The measured values, minus the value at which the limit lies.
+        error: The error of each ``y``.
+        is_empty: Whether no toy was in a point's tail. Its ``y`` is then only a guess that stands
+            in for a lower bound.
+        origin: The value of ``y`` at ``x = 0``, which is negative.
     """
 
     x: Array
@@ -23,7 +38,11 @@ class Curve:
 
     @property
     def split(self) -> int:
-        """How many points lie before the crossing: the choice that the points fit best."""
+        """The number of points before the crossing.
+
+        Noise can put points on the wrong side of zero. The split with the smallest chi-square of
+        such points is chosen.
+        """
         pulls = self.y / self.error
         too_high = np.concatenate([[0.0], np.cumsum(np.where(pulls > 0, pulls**2, 0.0))])
         too_low = np.concatenate(
@@ -33,14 +52,15 @@ class Curve:
 
     @property
     def is_bracketed(self) -> bool:
-        """Whether there are points on both sides."""
+        """Whether there are points on both sides of the crossing."""
         return 0 < self.split < len(self.x)
 
     def next_point(self, closeness: float, narrowness: float) -> float | None:
-        """Where to measure next, or None if the crossing is located.
+        """Return the ``x`` at which to measure next, or None if the crossing is located.
 
-        That is so once a neighbour agrees with the goal, within its error or ``closeness``, or
-        the two neighbours are within the relative distance ``narrowness``.
+        It is located once the two points that bracket it are within the relative distance
+        ``narrowness``. It is also located if they are within a factor of 1.6, and one of them is
+        compatible with zero: within twice its error, or within ``closeness``.
         """
         split = self.split
         if not self.is_bracketed:
@@ -53,12 +73,12 @@ class Curve:
         close = np.abs(ys) < np.maximum(2 * self.error[pair], closeness)
         if high < low * (1 + narrowness) or (close.any() and high < 1.6 * low):
             return None
-        # Staying off the ends narrows the bracket even where the curve jumps.
+        # Keeping away from the ends of the bracket narrows it even where the curve has a step.
         share = np.clip(ys[0] / (ys[0] - ys[1]), *((0.3, 0.7) if close.any() else (0.05, 0.95)))
         return float(low + share * (high - low))
 
     def crossing(self) -> tuple[float, float]:
-        """The crossing of a bracketed curve and its error, from all points that are near it."""
+        """Return the crossing of a bracketed curve and its error, from all points near it."""
         split, slope = self.split, self._slope()
         (low, high), (below, above) = self.x[split - 1 : split + 1], self.y[split - 1 : split + 1]
         share = below / (below - above)
@@ -75,14 +95,15 @@ class Curve:
             )
             return float(mean), float(weights.sum() ** -0.5 / slope)
         error = math.hypot((1 - share) * self.error[split - 1], share * self.error[split]) / slope
-        # Between points that both miss the goal, the curve may bend or jump.
+        # If no point is near the crossing, the curve may bend or jump there: widen the error.
         unknown = 0.0 if near.any() else 0.3 * min(guess - low, high - guess)
         return float(guess), math.hypot(error, unknown)
 
     def _slope(self) -> float:
-        """Between the closest points around the crossing whose difference is well measured.
+        """Return the slope between the closest points around the crossing that differ clearly.
 
-        Without such points nearby, it is that of the straight line from the origin.
+        If there are no such points nearby, return the slope of the straight line from
+        ``(0, origin)`` to the crossing.
         """
         low, high = self.split - 1, self.split
         centre = math.sqrt(self.x[low] * self.x[high])

@@ -1,4 +1,13 @@
-"""The limit and its band from toys."""
+"""The upper limit and its expected band from toys.
+
+The limit is the signal strength that solves
+
+    CLs(mu) = 1 - cl        (or CLs+b(mu) = 1 - cl)
+
+where each value of CLs comes from toys with and without signal. The expected limit at a quantile
+solves the same equation for that quantile of CLs over the background-only toys, as with Combine's
+``HybridNew --expectedFromGrid``. For CLs, see A. L. Read, J. Phys. G 28 (2002) 2693.
+"""
 
 import itertools
 import math
@@ -23,7 +32,7 @@ def toy_limit(
     quantiles: tuple[float, ...],
     grid: Sequence[float] | None,
 ) -> LimitResult:
-    """The limits from the stored points, from the user's grid, or from a search."""
+    """Return the limits from stored toys, from toys on the user's grid, or from a search in mu."""
     guesses: list[float] = []
     if not (grid or stored_files(method)):
         analysis.require_finite_fit(analysis.fits.profile())
@@ -44,6 +53,7 @@ def _toy_limit(
     grid: Sequence[float] | None,
     guesses: Sequence[float],
 ) -> LimitResult:
+    """Test points until the main limit has the requested precision, and build the result."""
     analysis = runner.analysis
     if grid is None and isinstance(runner.source, StoredToys):
         grid = runner.source.grid()
@@ -78,7 +88,7 @@ def _toy_limit(
 
 
 def _limits(points: TestedPoints) -> list[tuple[float, float] | None]:
-    """Each target's limit, with a note for those that are missing or thinly founded."""
+    """Return each target's limit and error, and warn of those that are missing or unreliable."""
     analysis = points.runner.analysis
     names = ["observed limit", *(f"{100 * p:.3g}% expected limit" for p in points.quantiles)]
     limits: list[tuple[float, float] | None] = [None] * len(names)
@@ -100,7 +110,8 @@ def _limits(points: TestedPoints) -> list[tuple[float, float] | None]:
             )
         elif found[0] and found[1] > 0.1 * found[0]:
             analysis.note(f"The {names[target]} is uncertain by over 10%. Use more toys or points.")
-    # Noise can swap neighbours in the band. The one nearer the median is the better measured.
+    # Noise can put neighbouring quantiles of the band out of order. The one nearer the median is
+    # the better measured, so the outer one is moved to it.
     order = sorted(range(1, len(names)), key=lambda target: points.quantiles[target - 1])
     middle = order.index(points.median)
     for side, pick in ((order[middle::-1], min), (order[middle:], max)):

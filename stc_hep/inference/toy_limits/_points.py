@@ -1,4 +1,13 @@
-"""The signal strengths that were tested with toys, and the limits that they give."""
+"""The signal strengths that were tested with toys, and the limits that follow from them.
+
+Before it is interpolated, CLs (or CLs+b) is transformed to
+
+    y(mu) = Phi^-1(1 - CLs(mu) / 2) - Phi^-1(1 - alpha / 2),        alpha = 1 - cl
+
+where Phi is the normal distribution function. The limit is the zero of y. In the asymptotic
+approximation (arXiv:1007.1727) the median CLs is 2 * (1 - Phi(mu / sigma)), so y is nearly a
+straight line, and a few points are enough to locate its zero.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,24 +22,42 @@ from ._crossing import Curve
 from ._pooling import neighbours, pooled, summed
 
 _ENOUGH = 25
+"""Close points are merged until the tail of CLs+b would hold this many toys at the limit."""
+
 _TOYS_AT_ONCE = 2_000_000
+"""Points are tested in batches of about this many toys for each of the two hypotheses."""
 
 
 class TestedPoints:
-    """The tested points. Each has a `Ratio` for every target: the observed limit, then the band."""
+    """The p-values at all signal strengths that have been tested so far.
+
+    Attributes:
+        ratios: For each tested mu, a `Ratio` for every target: the observed limit, then the band.
+        targets: The targets that are sought. A blind analysis leaves out the observed limit.
+        median: The target whose quantile is closest to a half.
+        main: The target that must be found, and to which a requested precision applies: the
+            observed limit or, in a blind analysis, the median.
+        smallest: The lower end of the range of a search, or 0 if a grid was given.
+        largest: The upper end of that range, or 0 if a grid was given.
+    """
 
     def __init__(self, runner: ToyRunner, cl: float, criterion: str, quantiles: Sequence[float]):
         self.runner, self.criterion, self.quantiles = runner, criterion, quantiles
         self.alpha = 1 - cl
         self.ratios: dict[float, list[Ratio]] = {}
-        self._band: dict[float, list[Ratio]] = {}  # The same with neighbours' toys pooled.
+        # The ratios for the band, for which neighbouring points may have pooled their toys.
+        self._band: dict[float, list[Ratio]] = {}
         self.targets = range(int(runner.analysis.blind), len(quantiles) + 1)
         self.median = 1 + int(np.argmin(np.abs(np.subtract(quantiles, 0.5))))
         self.main = self.median if runner.analysis.blind else 0
-        self.smallest = self.largest = 0.0  # The range of a search. A given grid has none.
+        self.smallest = self.largest = 0.0
 
     def test(self, strengths: Sequence[float], *, pool: bool = False) -> None:
-        """Draw toys at these points. With ``pool`` they rise, and may share toys for the band."""
+        """Draw toys at these signal strengths, and record their p-values.
+
+        With ``pool``, the strengths must be increasing, and close ones may share their toys for the
+        expected band.
+        """
         tests = self._tests(strengths)
         for group in neighbours(tests) if pool else ([test] for test in tests):
             for test in group:
@@ -48,16 +75,17 @@ class TestedPoints:
             yield from toy_tests(self.runner, strengths[first : first + step])
 
     def _room(self, ratio: Ratio) -> float:
-        """How many toys the tail of CLs+b would hold if the criterion were at its goal."""
+        """Return how many toys the tail of CLs+b would hold if this point were at the limit."""
         share = ratio.clb.p if self.criterion == "cls" else 1.0
         if ratio.clsb.weighted and share:
             return max(ratio.clsb.count, 1.0)
         return ratio.clsb.size * share * self.alpha
 
     def _pools(self, target: int) -> list[list[tuple[float, Ratio]]]:
-        """The points in rising order, with close neighbours together where their tails are thin.
+        """Return the points in increasing order, with close ones grouped if they have few toys.
 
-        Many merged jobs give many such points, whose logarithms would not average to the truth.
+        Merging many jobs gives many points with few toys in their tails. These must be counted
+        together, because the average of their logarithms would be biased.
         """
         two_sided = target == 0 and self.runner.statistic.name in TWO_SIDED
         lowest = self.runner.analysis.fits.profile().estimate if two_sided else 0.0
@@ -71,10 +99,12 @@ class TestedPoints:
         return pools
 
     def curve(self, target: int) -> Curve:
+        """Return the transformed CLs curve, y(mu), whose zero is the limit of this target."""
         goal, rows = straighten(math.log(self.alpha)), []
         for pool in self._pools(target):
             rooms = np.array([self._room(ratio) for _, ratio in pool])
-            if rooms.sum() > 0.999:  # Else even one toy in the tail would lie above the goal.
+            # With less, even a single toy in the tail would put the criterion above alpha.
+            if rooms.sum() > 0.999:
                 weights = rooms / rooms.sum()
                 value, error = summed([ratio for _, ratio in pool]).estimate(self.criterion)
                 y = straighten(math.log(value or 0.5 * min(error, self.alpha)))
@@ -84,22 +114,23 @@ class TestedPoints:
         return Curve(x, y_values, errors, empty > 0, -goal)
 
     def excludes_all(self, curve: Curve) -> bool:
+        """Return whether CLs+b excludes even the smallest mu of the search, so the limit is 0."""
         return bool(self.criterion == "clsb" and curve.split == 0 and curve.x[0] <= self.smallest)
 
     def _is_coarse(self, curve: Curve) -> bool:
-        """Whether the bracket is wide and ends at an empty tail, which is only a bound."""
+        """Return whether the bracket is wide and ends at an empty tail, which is only a bound."""
         low, high = curve.x[curve.split - 1 : curve.split + 1]
         return bool(high > 1.6 * low and curve.is_empty[curve.split])
 
     def limit(self, target: int) -> tuple[float, float] | None:
-        """A target's limit and its error, if the points bracket it."""
+        """Return a target's limit and its error, or None if no close points bracket it."""
         curve = self.curve(target)
         if len(curve.x) and self.excludes_all(curve):
             return 0.0, float(curve.x[0])
         return curve.crossing() if curve.is_bracketed and not self._is_coarse(curve) else None
 
     def why_not(self, target: int) -> str:
-        """Why a target has no limit."""
+        """Return the reason that a target has no limit, as the end of a message to the user."""
         curve, name = self.curve(target), "CLs" if self.criterion == "cls" else "CLs+b"
         if curve.is_bracketed:
             low, high = curve.x[curve.split - 1 : curve.split + 1]
@@ -120,9 +151,10 @@ class TestedPoints:
         return f"the grid starts too late: its first point, mu = {last:g}, is excluded already."
 
     def tail_counts(self, target: int, limit: float) -> tuple[float, float]:
-        """About how many toys decide a target's limit: in all, and at a single point.
+        """Return about how many toys decide a target's limit: in total, and at a single point.
 
-        For the band, a point also needs background toys on both sides of the quantile.
+        The second number matters only for the band, where a point also needs background-only toys
+        on both sides of the quantile. For the observed limit it is infinite.
         """
         pool = min(self._pools(target), key=lambda pool: abs(pool[0][0] - limit))
         rooms = [self._room(ratio) for _, ratio in pool]
@@ -133,6 +165,7 @@ class TestedPoints:
         return sum(rooms), min(max(rooms), beyond)
 
     def scan(self) -> LimitScan:
+        """Return the observed and expected CLs (or CLs+b) at every tested point."""
         strengths = sorted(self.ratios)
         table = np.array(
             [[r.estimate(self.criterion) for r in self.ratios[mu]] for mu in strengths]

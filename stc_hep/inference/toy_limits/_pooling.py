@@ -1,7 +1,12 @@
-"""Pooling the toys of neighbouring signal strengths, where each has too few of its own.
+"""Pool the toys of neighbouring signal strengths, where each has too few of its own.
 
-A quantile of a few toys is biased, and averaging over many points shrinks its error but not its
-bias. So the toys are put together first, and the quantile is taken of all of them.
+A quantile of a few toys is biased, and averaging it over many points shrinks its error but not its
+bias. So the toys are put together first, and the quantile is taken of all of them. The pooled toys
+count as one test at the mean of the signal strengths, weighted by their numbers of toys N:
+
+    mu = sum(N * mu) / sum(N)
+
+The method is our own.
 """
 
 import math
@@ -16,14 +21,14 @@ _ENOUGH = 8000
 """This many toys put ten into the tail that decides the lower edge of a 95% band."""
 
 _WIDEST = 1.05
-"""The largest ratio of pooled strengths. It smears the limits by about 0.1%."""
+"""The largest ratio of two signal strengths that are pooled. It smears the limits by about 0.1%."""
 
 _MOST_TIES = 0.005
-"""The chance of two toys being equal, above which a statistic counts as discrete."""
+"""A statistic counts as discrete if two toys are equal with a higher probability than this."""
 
 
 def neighbours(tests: Iterable[ToyTest]) -> Iterator[list[ToyTest]]:
-    """Tests at rising strengths, in narrow groups that end once they have enough toys."""
+    """Group tests of increasing mu. A group ends once it has enough toys, or would be too wide."""
     group: list[ToyTest] = []
     toys = 0
     for test in tests:
@@ -36,10 +41,10 @@ def neighbours(tests: Iterable[ToyTest]) -> Iterator[list[ToyTest]]:
 
 
 def pooled(group: Sequence[ToyTest]) -> ToyTest | None:
-    """One test with all the toys of a group, at its mean strength.
+    """Return one test with all the toys of a group, at the group's mean signal strength.
 
-    None for a single test, and for a discrete statistic: equal counts have slightly different
-    values at each strength, and would no longer tie.
+    Return None for a group of one, and for a discrete statistic. Toys with equal counts have
+    slightly different statistics at each signal strength, so pooling would break their ties.
     """
     if len(group) < 2 or _chance_of_tie(group) > _MOST_TIES:
         return None
@@ -50,7 +55,10 @@ def pooled(group: Sequence[ToyTest]) -> ToyTest | None:
 
 
 def _chance_of_tie(group: Sequence[ToyTest]) -> float:
-    """Among the toys of one strength and hypothesis. A one-sided statistic's zeros always tie."""
+    """Return the probability that two toys of the same mu and hypothesis have equal statistics.
+
+    Zeros are left out, because a one-sided statistic has many of them even if it is continuous.
+    """
     ties = pairs = 0
     for toys in (each for test in group for each in (test.signal, test.background)):
         counts = np.unique(toys.values[toys.values != 0], return_counts=True, equal_nan=False)[1]
@@ -70,7 +78,7 @@ def _joined(parts: Sequence[ToyDistribution]) -> ToyDistribution:
 
 
 def summed(ratios: Sequence[Ratio]) -> Ratio:
-    """The tails of neighbouring points counted together, which an average of ratios is not."""
+    """Add up the tails of neighbouring points, which is not the same as averaging their CLs."""
     if len(ratios) == 1:
         return ratios[0]
     spread = math.hypot(*(ratio.spread for ratio in ratios)) / len(ratios)
@@ -79,7 +87,7 @@ def summed(ratios: Sequence[Ratio]) -> Ratio:
 
 def _sum(tails: Sequence[Tail]) -> Tail:
     size, count = sum(tail.size for tail in tails), sum(tail.count for tail in tails)
-    # An empty tail has the error of one toy, which must not add up over many points.
+    # An empty tail is given the error of one toy, which must not add up over many points.
     errors = [tail.error * tail.size for tail in tails if tail.count] or [1.0]
     p = sum(tail.p * tail.size for tail in tails) / size
     return Tail(p, math.hypot(*errors) / size, count, size, tails[0].weighted)

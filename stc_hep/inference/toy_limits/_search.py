@@ -1,4 +1,14 @@
-"""Where to draw toys next, so that a few points locate a limit and its band."""
+"""Choose the signal strengths at which to draw toys, so that a few locate a limit and its band.
+
+The search starts at the asymptotic limits. In each round, every limit that is not yet located
+proposes one more point: by extrapolation until it is bracketed, and then by interpolation between
+the two points that bracket it,
+
+    mu_next = mu_low + (mu_high - mu_low) * y_low / (y_low - y_high)
+
+where y is the transformed CLs of `_points.py`. This is the method of false position, with our own
+rules for noisy points (`Curve.next_point`).
+"""
 
 from collections.abc import Sequence
 
@@ -11,16 +21,23 @@ from stc_hep.inference.asymptotics import AsymptoticTest, LimitSearch
 from ._points import TestedPoints
 
 _ROUNDS = 16
+"""The most rounds of new points in one search."""
+
 _SMALLEST = 0.02
-"""CLs+b that excludes this share of the typical limit is taken to exclude everything."""
+"""If CLs+b excludes this fraction of the largest first guess, it is taken to exclude every mu."""
 
 _LARGEST = 100.0
+"""The search ends at this multiple of the largest first guess."""
 
 
 def first_guesses(
     analysis: Analysis, cl: float, criterion: str, quantiles: Sequence[float]
 ) -> list[float]:
-    """The asymptotic limits or, failing those, the reach of the observed likelihood."""
+    """Return the signal strengths at which the search starts.
+
+    These are the asymptotic limits. If there are none, they are the mu at which the profiled NLL of
+    the data has risen by 2, and half and twice that mu.
+    """
     try:
         test = AsymptoticTest(analysis, BUILT_IN["qtilde"], prefit=False)
         search = LimitSearch(test, cl, criterion)
@@ -46,7 +63,7 @@ def explore(points: TestedPoints, guesses: Sequence[float]) -> None:
     for _ in range(_ROUNDS):
         strengths: list[float] = []
         for mu, slack in wanted:
-            # Short numbers let separate jobs meet at the same points.
+            # Rounding to four digits lets separate jobs arrive at the same points.
             mu = float(f"{mu:.4g}")
             if mu not in points.ratios and all(abs(mu / other - 1) > slack for other in strengths):
                 strengths.append(mu)
@@ -54,7 +71,7 @@ def explore(points: TestedPoints, guesses: Sequence[float]) -> None:
             break
         points.test(strengths)
         wanted = [point for target in points.targets if (point := _next_point(points, target))]
-    # Points just clear of the main limit measure the slope there, and sharpen it.
+    # Points just outside the main limit's error measure the slope there, and reduce that error.
     for least in (0.02, 0.0):
         limit, error = points.limit(points.main) or (0.0, 0.0)
         wanted = [
@@ -70,6 +87,10 @@ def explore(points: TestedPoints, guesses: Sequence[float]) -> None:
 
 
 def _next_point(points: TestedPoints, target: int) -> tuple[float, float] | None:
+    """Return the next mu to test for a target, or None if it needs no more.
+
+    The second number is the relative distance within which another new point would do as well.
+    """
     curve = points.curve(target)
     if not len(curve.x) or points.excludes_all(curve):
         return None
