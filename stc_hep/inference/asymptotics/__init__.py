@@ -1,7 +1,7 @@
-"""p-values and limits from the large-sample formulas, without toys.
+"""p-values and limits from the asymptotic (large-sample) formulas, without toys.
 
-Start with `_distributions.py`, which has the distribution of each test statistic. `_tests.py` makes
-the significance and CLs from them, and `_limit.py` searches for the limit and its band.
+Start with `_distributions.py`, which has the distribution of each test statistic. `_tests.py`
+computes the significance and CLs from them, and `_limit.py` searches for the limit and its band.
 """
 
 from ._distributions import (

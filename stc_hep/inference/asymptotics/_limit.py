@@ -1,4 +1,16 @@
-"""The limit and its band from the asymptotic formulas."""
+"""The upper limit and its expected band from the asymptotic formulas.
+
+The observed limit is the root of CLs(mu) = alpha, where alpha = 1 - cl. An expected limit is found
+in two steps. The first needs no fits: it finds the ``reach``, mu / sigma, at which data at the
+quantile p of the background-only hypothesis are just excluded. The second finds the mu at which the
+statistic q_A of the Asimov dataset gives that reach. For CLs with a one-sided statistic, the two
+steps amount to
+
+    sqrt(q_A(mu)) = Phi^-1(p) + Phi^-1(1 - alpha * p)
+
+This is the equation that Combine's ``AsymptoticLimits`` solves. It follows from Cowan, Cranmer,
+Gross and Vitells, arXiv:1007.1727 (2010).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,10 +28,11 @@ from stc_hep.inference.results import LimitResult, LimitScan
 from ._distributions import TWO_SIDED, AsymptoticTest, expected_log_tails, log_criterion, straighten
 
 _SCAN_POINTS = 8
+"""The number of evenly spaced points in the default scan, which also includes the limits."""
 
 
 class LimitSearch:
-    """Finds where the criterion falls to ``1 - cl``. None means that it never does."""
+    """Finds the signal strengths at which CLs (or CLs+b) falls to ``1 - cl``."""
 
     def __init__(self, test: AsymptoticTest, cl: float, criterion: str) -> None:
         self._test, self._criterion = test, criterion
@@ -27,7 +40,7 @@ class LimitSearch:
         self._width = test.asimov.profile().width()
 
     def expected(self, quantile: float) -> float | None:
-        """First the reach at which data at that quantile are excluded, then the mu that has it."""
+        """Return the expected limit at a quantile, or None if no signal strength is excluded."""
 
         def excess(reach: float) -> float:
             tails = expected_log_tails(self._test.name, quantile, reach)
@@ -48,7 +61,7 @@ class LimitSearch:
         return mu
 
     def observed(self) -> float | None:
-        """The limit from the data."""
+        """Return the observed limit, or None if no signal strength is excluded."""
         return self._checked(self._observed, self._miss, self._test.recheck)
 
     def _checked(
@@ -57,7 +70,10 @@ class LimitSearch:
         miss: Callable[[float], float],
         recheck: Callable[[float], bool],
     ) -> float | None:
-        """A root at which no fit has a lower minimum, and which does solve its equation."""
+        """Repeat the root search ``find`` until ``recheck`` finds no lower minimum at the root.
+
+        Raise an error if the root does not solve its equation, ``miss(mu) = 0``.
+        """
         data = self._test.analysis.fits.profile()
         for _ in range(MOST_ROUNDS):
             mu = find()
@@ -71,11 +87,14 @@ class LimitSearch:
         raise restless()
 
     def _miss(self, mu: float) -> float:
+        """Return how far the observed, straightened criterion is from its value at the limit."""
         return straighten(log_criterion(self._criterion, self._test.observed(mu)[1])) - self._goal
 
     def _observed(self) -> float | None:
+        """Search once for the observed limit, without looking for other minima of the fits."""
         best = self._test.analysis.fits.profile().estimate
-        # Below the best fit, one-sided p-values are a half or more.
+        # Below the best fit, one-sided p-values are a half or more, so at the usual confidence
+        # levels the search can start at the best fit.
         above_best = self._test.name in TWO_SIDED or self._goal >= straighten(math.log(0.5))
         if above_best and best > 1e-3 * self._width:
             limit = _root_above(self._miss, best, self._goal * self._width, 1e-6)
@@ -88,7 +107,10 @@ class LimitSearch:
 def _root_above(
     function: Callable[[float], float], lowest: float, guess: float, tolerance: float
 ) -> float | None:
-    """The root above ``lowest``, or 0 if the function is positive there already."""
+    """Return the root of a rising function above ``lowest``, or None if it has none.
+
+    Return 0 if the function is not negative at ``lowest``.
+    """
     first = function(lowest)
     if first >= 0:
         return 0.0
@@ -103,7 +125,7 @@ def asymptotic_limit(
     quantiles: tuple[float, ...],
     grid: Sequence[float] | None,
 ) -> LimitResult:
-    """The result, with a scan around the limits for plots."""
+    """Return the observed and expected limits, with a scan of CLs around them for plots."""
     analysis, search = test.analysis, LimitSearch(test, cl, criterion)
     poi = analysis.model.poi
     if not analysis.blind:
@@ -151,7 +173,11 @@ def asymptotic_limit(
 
 
 def note_artefacts(analysis: Analysis, limits: Sequence[float | None]) -> None:
-    """Explain limits that floors make, and those of 0, which only warn if the observed one is."""
+    """Add notes on limits that depend on the floors of the templates, and on limits of 0.
+
+    ``limits`` starts with the observed one. A limit of 0 issues a warning only if it is the
+    observed limit, and is otherwise just recorded in the result.
+    """
     if analysis.likelihood.signal_in_floors(max(filter(None, limits), default=0.0)) > 0.05:
         analysis.note(
             "The limits are so large that the floors of the signal's empty bins, 1e-9 as in "
@@ -168,9 +194,10 @@ def note_artefacts(analysis: Analysis, limits: Sequence[float | None]) -> None:
 def _scan(
     test: AsymptoticTest, criterion: str, quantiles: Sequence[float], grid: Sequence[float]
 ) -> LimitScan:
+    """Return the observed and expected CLs (or CLs+b) at each signal strength of the grid."""
     rows = []
     for mu in map(float, grid):
-        # The scan is for plots: a point that fails to fit is left out, and the limits stand.
+        # The scan is only for plots, so a point whose fit fails is left out without an error.
         with suppress(CalculationError):
             if test.has_several_minima:
                 test.recheck(mu)

@@ -1,4 +1,14 @@
-"""The significance and the CLs test from the asymptotic formulas."""
+"""The significance and the CLs test from the asymptotic formulas.
+
+With Phi the normal distribution function, the default statistic for discovery gives
+
+    Z = sqrt(q0)        p = 1 - Phi(Z)
+
+Other statistics give a p-value through `_distributions.py`, and then Z = Phi^-1(1 - p), but at
+least 0. An exclusion test reports CLs = CLs+b / CLb.
+
+Reference: Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727 (2010).
+"""
 
 import math
 
@@ -18,6 +28,7 @@ from ._distributions import (
 
 
 def asymptotic_significance(analysis: Analysis, statistic: Statistic) -> SignificanceResult:
+    """Return the significance of the data's excess over the background-only hypothesis."""
     name, profile = check_asymptotic(statistic), analysis.fits.profile()
     background = analysis.tested(0.0)
     null = background.theta
@@ -41,6 +52,7 @@ def asymptotic_significance(analysis: Analysis, statistic: Statistic) -> Signifi
 
 
 def asymptotic_hypotest(test: AsymptoticTest, mu: float, band: tuple[float, ...]) -> HypotestResult:
+    """Return the observed CLs at ``mu``, and the expected CLs at the quantiles in ``band``."""
     test.recheck(mu)
     value, tails = test.observed(mu)
     asimov = test.asimov_statistic(mu)
