@@ -16,7 +16,7 @@ RECORDS: dict[str, type[Any]] = {}
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
 def record(cls: type[_T]) -> type[_T]:
-    """Make a frozen, keyword-only dataclass that can be saved."""
+    """Turn a class into a frozen, keyword-only dataclass, and register it so it can be saved."""
     made = dataclass(frozen=True, kw_only=True, eq=False, repr=not issubclass(cls, Printable))(cls)
     RECORDS[cls.__name__] = made
     return made
@@ -24,16 +24,28 @@ def record(cls: type[_T]) -> type[_T]:
 
 @record
 class Result(Printable):
-    """What all results share.
+    """The base class of all results, which records how a number was obtained.
+
+    A result is immutable, prints as a table, and can be saved with `save_result`.
 
     Attributes:
-        method: ``"asymptotic"``, ``"frequentist toys"``, ``"hybrid toys"``, and so on.
-        data: ``"observed"``, or which pseudo-data stood in for the data.
+        method: The method, such as ``"asymptotic"``, ``"frequentist toys"`` or ``"hybrid toys"``.
+        data: ``"observed"``, or a description of the pseudo-data that stood in for the data.
+        model_hash: The ``digest`` of the model, which identifies it together with its data.
         settings: The options of the calculation, such as the statistic and the number of toys.
-        seed: The seed of the toys, also where it was drawn.
-        model_hash: The model's ``digest``.
-        version: The version of stc-hep.
-        warnings: Whatever should be known before the number is used.
+        seed: The seed of the toys, whether it was given or drawn. It is None if none were drawn.
+        version: The version of stc-hep that made the result.
+        warnings: Anything that you should know before you use the numbers.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(130).build()
+        >>> result = stc.significance(model)
+        >>> result.method, result.data, result.settings["statistic"], result.warnings
+        ('asymptotic', 'observed', 'q0', ())
+        >>> result.model_hash == model.digest
+        True
     """
 
     method: str
@@ -45,6 +57,7 @@ class Result(Printable):
     warnings: tuple[str, ...] = ()
 
     def _describe(self) -> list[Table]:
+        """Return the tables that show the numbers of this kind of result."""
         raise NotImplementedError
 
     def _tables(self) -> list[Table]:
@@ -57,10 +70,11 @@ class Result(Printable):
 
 
 _SHOWN = ("statistic", "toys")
+"""The settings that are printed below a result."""
 
 
 def number(value: float | None, error: float | None = None, bound: str = "") -> str:
-    """A value with its Monte Carlo error, or as a bound (``bound`` is ``"<"`` or ``">"``)."""
+    """Format a value with its Monte Carlo error, or as a bound if ``bound`` is "<" or ">"."""
     if value is None:
         return "none"
     if bound:
@@ -69,7 +83,7 @@ def number(value: float | None, error: float | None = None, bound: str = "") -> 
 
 
 def interval_text(interval: tuple[float, float], digits: int = 5) -> str:
-    """An interval in brackets, which are round at an open end, as in ``[0.2, inf)``."""
+    """Format an interval in brackets, which are round at an infinite end: ``[0.2, inf)``."""
     low, high = interval
     left, right = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
     return f"{left}{low:.{digits}g}, {high:.{digits}g}{right}"

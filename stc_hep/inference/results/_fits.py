@@ -15,11 +15,26 @@ if TYPE_CHECKING:
 
 @record
 class ParameterEstimate:
-    """A fitted parameter.
+    """The fitted value of one parameter, as found in `FitResult.parameters`.
 
-    ``error`` comes from the curvature at the minimum, and is None for a parameter that rests
-    on a bound or that the likelihood does not determine.
-    ``prefit`` is the constraint's own [low, centre, high].
+    Attributes:
+        value: The best-fit value.
+        error: The uncertainty from the curvature of the NLL at its minimum. It is None for a
+            parameter that rests on a bound, or that the likelihood does not determine.
+        at_bound: Whether the value lies on one of the parameter's bounds.
+        prefit: The (low, centre, high) of the 68% interval from the constraint alone, or None for
+            an unconstrained parameter.
+
+    Example:
+        The second bin has no signal, so it measures the background and pulls it up.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [30, 0]).add_data([140, 110])
+        >>> builder = builder.add_background("bkg", [100, 100])
+        >>> model = builder.add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> norm = stc.fit(model).parameters["norm"]
+        >>> print(f"pull {norm.pull:+.2f}, constraint {norm.constraint:.2f}")
+        pull +0.49, constraint 0.72
     """
 
     value: float
@@ -29,7 +44,10 @@ class ParameterEstimate:
 
     @property
     def pull(self) -> float | None:
-        """The shift from the constraint's centre, in units of its width on that side."""
+        """The shift from the constraint's centre, in units of its width on that side.
+
+        It is None for an unconstrained parameter.
+        """
         if self.prefit is None:
             return None
         low, centre, high = self.prefit
@@ -38,7 +56,10 @@ class ParameterEstimate:
 
     @property
     def constraint(self) -> float | None:
-        """The fitted error over the constraint's width."""
+        """The post-fit error over the pre-fit one, or None if either is missing.
+
+        A value well below 1 means that the data constrain the parameter.
+        """
         if self.prefit is None or self.error is None:
             return None
         return 2 * self.error / (self.prefit[2] - self.prefit[0])
@@ -46,12 +67,32 @@ class ParameterEstimate:
 
 @record
 class FitResult(Result):
-    """A maximum-likelihood fit.
+    """The result of `fit`, a maximum-likelihood fit.
 
-    ``intervals`` holds the profile-likelihood interval of each parameter of interest at ``cl``.
-    An end that is a bound, not a crossing, is named in ``warnings``. ``covariance`` is in the
-    order of ``covariance_names``: all determined parameters or, above 2,000, those that do not
-    belong to a single bin. ``edm`` is the estimated distance to the minimum.
+    Attributes:
+        poi: The name of the first parameter of interest.
+        mu_hat: Its best-fit value.
+        mu_interval: Its profile-likelihood interval, as (low, high).
+        cl: The confidence level of the intervals.
+        intervals: The profile-likelihood interval of each parameter of interest. If an end is a
+            bound of the parameter and not a crossing of the likelihood, ``warnings`` says so.
+        parameters: The estimate of each free parameter, by name.
+        covariance: The covariance matrix, in the order of ``covariance_names``.
+        covariance_names: The parameters that the fit determines. If there are more than 2,000,
+            those that belong to a single bin are left out.
+        nll: The negative log-likelihood (NLL) at the minimum.
+        edm: The estimated distance to the minimum, in NLL.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> result = stc.fit(model)
+        >>> low, high = result.mu_interval
+        >>> print(f"mu = {result.mu_hat:.2f}, from {low:.2f} to {high:.2f}")
+        mu = 1.00, from 0.50 to 1.50
+        >>> result.covariance_names, round(float(result.correlation[0, 1]), 2)
+        (('mu', 'norm'), -0.64)
     """
 
     poi: str
@@ -100,12 +141,25 @@ class FitResult(Result):
 
 @record
 class ScanResult(Result):
-    """The profiled NLL, less its minimum, on a grid of one or two parameters.
+    """The result of `likelihood_scan`: the profiled NLL on a grid of one or two parameters.
 
-    ``delta_nll`` has one axis for each of ``names``, whose grids are in ``axes``. A point whose
-    fit failed is NaN and counted in ``warnings``. ``intervals`` maps a confidence level to the
-    interval of each scanned parameter on its own. An end is infinite where the likelihood never
-    crosses that level.
+    Attributes:
+        names: The names of the scanned parameters.
+        axes: The grid of each scanned parameter.
+        delta_nll: The profiled negative log-likelihood minus its minimum, with one axis for each of
+            ``names``. A point whose fit failed is NaN, and is counted in ``warnings``.
+        best_fit: The best-fit value of each scanned parameter.
+        intervals: For each confidence level, the (low, high) interval of each scanned parameter on
+            its own. An end is infinite if the likelihood never crosses that level.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> scan = stc.likelihood_scan(builder.add_data(130).build(), {"mu": [0, 1, 2]})
+        >>> scan.delta_nll.round(2).tolist()
+        [4.11, 0.0, 3.01]
+        >>> [round(end, 2) for end in scan.intervals[0.95][0]]
+        [0.3, 1.79]
     """
 
     names: tuple[str, ...]
@@ -125,11 +179,28 @@ class ScanResult(Result):
 
 @record
 class Impact:
-    """One nuisance's effect on the parameter of interest.
+    """The effect of one nuisance parameter on the parameter of interest.
 
-    ``fit`` and ``prefit`` are [low, best, high]; an unconstrained parameter has no ``prefit``.
-    ``poi`` holds the parameter of interest refitted with the nuisance fixed at each of ``fit``.
-    ``constraint`` is Gaussian, Poisson, AsymmetricGaussian, Unconstrained or Unrecognised.
+    Attributes:
+        name: The name of the nuisance parameter.
+        constraint: The type of its constraint, as Combine names it: ``"Gaussian"``, ``"Poisson"``,
+            ``"AsymmetricGaussian"``, ``"Unconstrained"`` or ``"Unrecognised"``.
+        groups: The groups to which it belongs.
+        prefit: The (low, centre, high) of its 68% interval from the constraint alone, or None if it
+            is unconstrained.
+        fit: The (low, best, high) of its 68% interval after the fit.
+        poi: The parameter of interest, refitted with the nuisance parameter fixed at each of the
+            three values in ``fit``.
+
+    Example:
+        Ten more background events leave a third less of a signal of 30 events.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> (norm,) = stc.impacts(model).impacts
+        >>> [round(mu, 2) for mu in norm.poi], round(norm.impact, 2)
+        ([1.3, 1.0, 0.67], 0.33)
     """
 
     name: str
@@ -141,13 +212,27 @@ class Impact:
 
     @property
     def impact(self) -> float:
-        """The larger of the two shifts, as an absolute value."""
+        """The larger of the two shifts of the parameter of interest, as an absolute value."""
         return max(abs(self.poi[0] - self.poi[1]), abs(self.poi[2] - self.poi[1]))
 
 
 @record
 class ImpactsResult(Result):
-    """The impacts on ``poi``, largest first. ``poi_fit`` is its [low, best, high]."""
+    """The result of `impacts`: the nuisance parameters, ranked by their effect on the fit.
+
+    Attributes:
+        poi: The name of the parameter of interest.
+        poi_fit: The (low, best, high) of its 68% interval.
+        impacts: The `Impact` of each nuisance parameter, the largest first.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> builder = builder.add_data(130).add_lognormal("eff", 1.05, processes="sig")
+        >>> model = builder.add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> [(item.name, round(item.impact, 2)) for item in stc.impacts(model).impacts]
+        [('norm', 0.33), ('eff', 0.05)]
+    """
 
     poi: str
     poi_fit: tuple[float, float, float]
@@ -167,10 +252,26 @@ class ImpactsResult(Result):
 
 @record
 class BreakdownResult(Result):
-    """The uncertainty of ``poi`` as (down, up) widths: the ``total`` and its ``parts``.
+    """The result of `uncertainty_breakdown`: the uncertainty, split by its sources.
 
-    Groups are frozen one after another, and each part is the difference in quadrature. What
-    remains at the end is ``"stat"``.
+    Groups of nuisance parameters are frozen one after another. The part of a group is the
+    difference in quadrature between the uncertainties before and after it is frozen.
+
+    Attributes:
+        poi: The name of the parameter of interest.
+        value: Its best-fit value.
+        total: Its total uncertainty, as the (down, up) distances to the ends of the 68% interval.
+        parts: The (down, up) uncertainty from each group. The last entry, ``"stat"``, is what
+            remains when all groups are frozen.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> for name, (down, up) in stc.uncertainty_breakdown(model).parts.items():
+        ...     print(f"{name}: -{down:.2f} +{up:.2f}")
+        syst: -0.33 +0.31
+        stat: -0.37 +0.39
     """
 
     poi: str
@@ -186,10 +287,31 @@ class BreakdownResult(Result):
 
 @record
 class ChannelYields:
-    """The yields of one channel, bin by bin.
+    """The yields of one channel, bin by bin, as found in `YieldsResult.channels`.
 
-    ``errors`` and ``total_error`` are the uncertainties in each bin. ``integral_errors`` and
-    ``total_integral_error`` are those of the sums over bins, with their correlations.
+    Attributes:
+        edges: The bin edges. They are 0, 1, 2, ... if the histograms had none.
+        label: The label of the axis.
+        data: The observed counts, or None if the calculation was blind or there are no data.
+        signals: The names of the processes that are signals.
+        processes: The yield of each process in each bin.
+        errors: The uncertainty of each process in each bin.
+        integral_errors: The uncertainty of each process's sum over the bins, which takes the
+            correlations between bins into account.
+        total: The sum of all processes in each bin.
+        total_error: The uncertainty of ``total`` in each bin.
+        total_integral_error: The uncertainty of the sum of ``total`` over the bins, with the
+            correlations.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [2, 8]).add_background("bkg", [50, 20])
+        >>> model = builder.add_normal("norm", 0.1, processes="bkg").build()
+        >>> channel = stc.yields(model).channels["main"]
+        >>> channel.total.round(1).tolist(), channel.total_error.round(1).tolist()
+        ([52.0, 28.0], [5.0, 2.0])
+        >>> round(channel.total_integral_error, 1)  # The two bins are fully correlated.
+        7.0
     """
 
     edges: Array
@@ -206,7 +328,20 @@ class ChannelYields:
 
 @record
 class YieldsResult(Result):
-    """Yields before or after the fit (``stage`` is ``"prefit"`` or ``"postfit"``) at ``mu``."""
+    """The result of `yields`: the expected yields before or after the fit, with uncertainties.
+
+    Attributes:
+        stage: ``"prefit"`` or ``"postfit"``.
+        mu: The signal strength at which the yields are given.
+        channels: The `ChannelYields` of each channel, by name.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.yields(builder.add_data(145).build(), postfit=True)
+        >>> round(result.mu, 2), result.channels["main"].processes["sig"].round(1).tolist()
+        (1.5, [45.0])
+    """
 
     stage: Literal["prefit", "postfit"]
     mu: float
@@ -216,9 +351,25 @@ class YieldsResult(Result):
     def to_hist(
         self, process: str | None = None, *, channel: str | None = None
     ) -> "hist.Hist[Any]":
-        """One process, or the total, with the squared uncertainties as variances.
+        """Return the yields of one process, or their total, as a ``hist`` histogram.
 
-        ``channel`` may be left out if there is only one.
+        Args:
+            process: The name of a process. The default is the sum of all processes.
+            channel: The name of the channel. It may be left out if there is only one.
+
+        Returns:
+            A histogram with ``Weight`` storage, whose variances are the squared uncertainties.
+
+        Raises:
+            InputError: If the process or the channel is unknown, or if there are several channels
+                and none is named.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
+            >>> histogram = stc.yields(builder.add_normal("lumi", 0.1).build()).to_hist("b")
+            >>> histogram.values().round(1).tolist(), histogram.variances().round(1).tolist()
+            ([50.0, 20.0], [25.0, 4.0])
         """
         import hist
 

@@ -9,10 +9,26 @@ from ._base import Result, number, record
 
 @record
 class ToyDistribution:
-    """The values of a statistic in toys drawn at the signal strength ``mu``.
+    """The values of a test statistic in the toys of one hypothesis.
 
-    ``values`` is NaN for the ``failed`` toys, whose fits did not converge. ``fallbacks`` counts
-    the toys that went to iminuit. ``weights`` is set under importance sampling.
+    Attributes:
+        mu: The signal strength at which the toys were drawn.
+        values: The statistic of each toy. It is NaN for a toy whose fit did not converge.
+        weights: The weight of each toy under importance sampling, and otherwise None.
+        failed: The number of toys whose value is NaN.
+        fallbacks: The number of toys that the batch fit passed on to iminuit.
+
+    Example:
+        About half of the background-only toys have no excess, so their q0 is 0.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(115).build()
+        >>> toys = stc.significance(model, method=stc.Toys(10_000, seed=1)).toys
+        >>> toys.mu, len(toys.values), toys.failed
+        (0.0, 10000, 0)
+        >>> round(float((toys.values < 1e-6).mean()), 1)
+        0.5
     """
 
     mu: float
@@ -24,10 +40,27 @@ class ToyDistribution:
 
 @record
 class SignificanceResult(Result):
-    """A discovery test.
+    """The result of `significance`, a test of the background-only hypothesis.
 
-    ``z`` is ``Phi^-1(1 - p_value)``, but not below 0. With ``is_bound``, no toy reached the
-    observed ``statistic``: ``p_value`` is then a 95% upper bound and ``z`` a lower bound.
+    Attributes:
+        z: The significance in standard deviations: ``Phi^-1(1 - p_value)``, but not below 0.
+        p_value: The probability that the background alone gives a statistic at least as large as
+            the observed one.
+        log_p_value: The natural logarithm of the p-value, which stays finite where ``p_value``
+            underflows to 0.
+        statistic: The observed value of the test statistic.
+        p_value_error: The Monte Carlo error of the p-value, or None without toys.
+        z_error: The Monte Carlo error of ``z``. It is None without toys, or if ``z`` is 0.
+        is_bound: Whether no toy reached the observed statistic. ``p_value`` is then a 95% upper
+            bound, and ``z`` a lower bound.
+        toys: The statistics of the background-only toys, or None without toys.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.significance(builder.add_data(130).build())
+        >>> print(f"q0 = {result.statistic:.1f}, Z = {result.z:.2f}, p = {result.p_value:.4f}")
+        q0 = 8.2, Z = 2.87, p = 0.0021
     """
 
     z: float
@@ -49,12 +82,39 @@ class SignificanceResult(Result):
 
 @record
 class HypotestResult(Result):
-    """A test of the signal strength ``mu``.
+    """The result of `hypotest`, an exclusion test of one signal strength.
 
-    ``expected`` holds CLs at the five ``quantiles`` of the background-only hypothesis, and
-    ``expected_clsb`` the same for CLs+b. ``bounds`` names those of ``"cls"``, ``"clsb"`` and
-    ``"clb"`` that are 95% upper bounds because no toy was in the tail. ``asimov_statistic`` is
-    the statistic of the background-only Asimov dataset, where asymptotics apply.
+    Attributes:
+        mu: The tested signal strength.
+        cls: CLs, the ratio of ``clsb`` to ``clb``. A value below 0.05 excludes ``mu`` at 95% CL.
+        clsb: CLs+b, the probability of a statistic at least as large as the observed one if the
+            signal strength is ``mu``.
+        clb: CLb, the probability of such a statistic if there is no signal.
+        log_cls: The natural logarithm of CLs, which stays finite where ``cls`` underflows to 0.
+        statistic: The observed value of the test statistic.
+        quantiles: The quantiles of the expected values, by default five from -2 to +2 sigma.
+        expected: The CLs that is expected without signal, at each of ``quantiles``.
+        expected_clsb: The CLs+b that is expected without signal, at each of ``quantiles``.
+        asimov_statistic: The statistic of the background-only Asimov dataset, or None if the
+            asymptotic formulas do not apply.
+        cls_error: The Monte Carlo error of ``cls``, or None without toys.
+        clsb_error: The Monte Carlo error of ``clsb``, or None without toys.
+        clb_error: The Monte Carlo error of ``clb``, or None without toys.
+        bounds: Those of ``"cls"``, ``"clsb"`` and ``"clb"`` that are only 95% upper bounds, because
+            no toy was in the tail.
+        toys: The statistics of the toys with signal, or None without toys.
+        background_toys: The statistics of the background-only toys, or None without toys.
+
+    Example:
+        The data equal the background, so the observed CLs is the median expected one.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.hypotest(builder.add_data(100).build(), mu=1.0)
+        >>> print(f"CLs = {result.clsb:.4f} / {result.clb:.2f} = {result.cls:.4f}")
+        CLs = 0.0030 / 0.50 = 0.0061
+        >>> round(result.expected[2], 4)
+        0.0061
     """
 
     mu: float
@@ -86,10 +146,25 @@ class HypotestResult(Result):
 
 @record
 class LimitScan:
-    """The criterion (CLs or CLs+b) at each tested ``mu``, in rising order.
+    """CLs as a function of the signal strength, as found in `LimitResult.scan`.
 
-    ``expected`` has a row for each quantile. ``observed`` is None for a blind limit, and the
-    errors are None without toys.
+    If the limit's criterion is CLs+b, the values are those of CLs+b.
+
+    Attributes:
+        mu: The tested signal strengths, in increasing order.
+        observed: The observed CLs at each ``mu``, or None for a blind limit.
+        expected: The expected CLs, with a row for each quantile and a column for each ``mu``.
+        observed_error: The Monte Carlo errors of ``observed``, or None without toys.
+        expected_error: The Monte Carlo errors of ``expected``, or None without toys.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> scan = stc.upper_limit(builder.add_data(100).build(), grid=[0.4, 0.7, 1.0]).scan
+        >>> scan.observed.round(3).tolist()
+        [0.248, 0.049, 0.006]
+        >>> scan.expected.shape
+        (5, 3)
     """
 
     mu: Array
@@ -101,11 +176,29 @@ class LimitScan:
 
 @record
 class LimitResult(Result):
-    """An upper limit on the signal strength.
+    """The result of `upper_limit`: the observed limit on the signal strength, and its band.
 
-    ``observed`` is None if the calculation was blind or the model has no data. ``expected`` holds
-    the limits at the five ``quantiles``, from -2 sigma to +2 sigma. On a user's grid of mu, a
-    quantile that the grid does not bracket is None.
+    Attributes:
+        observed: The observed limit. It is None if the calculation was blind, or if the model has
+            no data.
+        expected: The limit that is expected without signal, at each of ``quantiles``. An entry is
+            None if it was not found, as when your grid of mu does not bracket it.
+        quantiles: The quantiles of the expected limits, by default five from -2 to +2 sigma.
+        cl: The confidence level.
+        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+        scan: The criterion at each tested signal strength.
+        poi: The name of the signal strength.
+        observed_error: The Monte Carlo error of ``observed``, or None without toys.
+        expected_error: The Monte Carlo errors of ``expected``, or None without toys.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.upper_limit(builder.add_data(110).build())
+        >>> round(result.observed, 2)
+        0.97
+        >>> [round(limit, 2) for limit in result.expected]
+        [0.37, 0.49, 0.7, 0.99, 1.36]
     """
 
     observed: float | None
@@ -133,7 +226,27 @@ class LimitResult(Result):
 
 @record
 class GoodnessOfFitResult(Result):
-    """The saturated goodness of fit. The p-value needs toys; ``is_bound`` is as for discovery."""
+    """The result of `goodness_of_fit`, a comparison of the best fit with the saturated model.
+
+    Attributes:
+        statistic: ``-2 ln`` of the best fit's likelihood over that of the saturated model, which
+            matches the data in every bin.
+        p_value: The fraction of toys that fit at least as badly as the data, or None without toys.
+        p_value_error: The Monte Carlo error of the p-value, or None without toys.
+        is_bound: Whether no toy reached the observed statistic. ``p_value`` is then a 95% upper
+            bound.
+        toys: The statistics of the toys, or None without toys.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [0, 30, 0]).add_data([110, 130, 90])
+        >>> model = builder.add_background("bkg", [100, 100, 100]).build()
+        >>> result = stc.goodness_of_fit(model, method=stc.Toys(2000, seed=1))
+        >>> round(result.statistic, 1), result.settings["degrees_of_freedom"]
+        (2.0, 2)
+        >>> round(result.p_value, 1)
+        0.4
+    """
 
     statistic: float
     p_value: float | None = None
@@ -150,7 +263,27 @@ class GoodnessOfFitResult(Result):
 
 @record
 class IntervalResult(Result):
-    """A Feldman-Cousins interval, with the ``p_values`` at each tested ``mu``."""
+    """The result of `feldman_cousins`, a confidence interval for the signal strength.
+
+    Attributes:
+        poi: The name of the signal strength.
+        cl: The confidence level.
+        interval: The (lower, upper) ends of the interval.
+        interval_error: The error of each end, from the finite number of toys and the spacing of the
+            tested points.
+        mu: The tested signal strengths, in increasing order.
+        p_values: The p-value at each ``mu``. A value above ``1 - cl`` accepts that ``mu``.
+        p_value_errors: The Monte Carlo error of each p-value.
+
+    Example:
+        For one event without background, Feldman and Cousins give [0.11, 4.36] at 90% CL.
+
+        >>> import stc_hep as stc
+        >>> model = stc.ModelBuilder().add_signal("sig", 1).add_data(1).build()
+        >>> result = stc.feldman_cousins(model, 0.9, method=stc.Toys(50_000, seed=1))
+        >>> [round(end, 1) for end in result.interval]
+        [0.1, 4.4]
+    """
 
     poi: str
     cl: float
@@ -168,7 +301,24 @@ class IntervalResult(Result):
 
 @record
 class MassScanResult(Result):
-    """A limit and a significance for each of the rising ``masses``."""
+    """The result of `mass_scan`: an upper limit and a local significance for each mass.
+
+    Attributes:
+        masses: The masses, in increasing order.
+        limits: The `LimitResult` at each mass.
+        significances: The `SignificanceResult` at each mass.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> def model(signal):
+        ...     builder = stc.ModelBuilder().add_signal("sig", signal).add_data([100, 130])
+        ...     return builder.add_background("bkg", [100, 100]).build()
+        >>> scan = stc.mass_scan({200: model([30, 0]), 300: model([0, 30])})
+        >>> for mass, limit, test in zip(scan.masses, scan.limits, scan.significances):
+        ...     print(f"{mass:g}: mu < {limit.observed:.2f}, Z = {test.z:.1f}")
+        200: mu < 0.70, Z = 0.0
+        300: mu < 1.66, Z = 2.9
+    """
 
     masses: tuple[float, ...]
     limits: tuple[LimitResult, ...]
