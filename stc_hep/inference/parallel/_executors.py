@@ -1,6 +1,7 @@
-"""One way to run tasks: in this process, on the local cores or on a Dask cluster.
+"""One interface for running tasks: in this process, on the local cores or on a Dask cluster.
 
-A task is ``function(payload, task)``. The payload holds the model, and travels once.
+Running a task means calling ``function(payload, task)``. The *payload* is what all tasks share,
+above all the model. It is sent to each worker only once.
 """
 
 import functools
@@ -26,17 +27,23 @@ _T = TypeVar("_T")
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 _PAYLOADS: dict[str, Any] = {}
+"""A worker's cache of the latest payload, keyed by a token that is unique to its executor."""
 
 
 @functools.cache
 def _thread_pools() -> Any:
+    """Return the controller of the BLAS thread pools, which is created on first use."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 def single_threaded(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Hold BLAS to one thread: its matrices here are small, and rounding must not vary."""
+    """Decorate a function so that BLAS uses only one thread while it runs.
+
+    The matrices here are too small to gain from threads, and rounding must not depend on their
+    number.
+    """
 
     @functools.wraps(function)
     def limited(*args: _P.args, **kwargs: _P.kwargs) -> _R:
@@ -47,7 +54,11 @@ def single_threaded(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 class Executor:
-    """Runs tasks one after another. ``slots`` is how many an executor runs at a time."""
+    """Runs tasks one after another in this process. Its subclass runs them in parallel.
+
+    Attributes:
+        slots: The number of tasks that can run at the same time.
+    """
 
     def __init__(self, payload: Any) -> None:
         self._payload, self.slots = payload, 1
@@ -55,15 +66,16 @@ class Executor:
     def run(
         self, function: Callable[[Any, _T], _R], tasks: Iterable[_T]
     ) -> Iterator[tuple[_T, _R]]:
-        """Each task with its result, in the order in which they finish."""
+        """Yield each task with its result, in the order in which they finish."""
         for task in tasks:
             yield task, function(self._payload, task)
 
 
 class _Remote(Executor):
-    """Keeps a few tasks for each slot in flight, so that results never pile up.
+    """Runs tasks in other processes.
 
-    With ``helps``, this process is one of the slots, and works while the others start.
+    Only a few tasks for each slot are submitted at a time, so that results never pile up. With
+    ``helps``, this process is one of the slots, and already works while the others start.
     """
 
     def __init__(
@@ -103,7 +115,11 @@ class _Remote(Executor):
 def _work(
     program: str, token: str, source: bytes | str, function: Callable[[Any, _T], _R], task: _T
 ) -> _R:
-    """Runs in a worker, on a payload that this package pickled in the calling process."""
+    """Run one task in a worker, after loading the payload if it is not cached.
+
+    ``source`` is the payload as this package pickled it in the calling process, or the name of a
+    file that holds it.
+    """
     import cloudpickle
 
     payload = _PAYLOADS.get(token)
@@ -124,7 +140,7 @@ def _work(
 
 
 def _start_worker(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it if it is killed."""
+    """Make a new worker ignore Ctrl-C, which its parent handles, and exit if the parent dies."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -150,7 +166,7 @@ def _pickled(payload: Any) -> bytes:
 
 @contextmanager
 def executor(payload: Any, workers: int = 1, client: Any = None) -> Iterator[Executor]:
-    """An executor for ``payload``: on the ``client`` if there is one, else on local ``workers``."""
+    """Open an executor for ``payload``: on the Dask ``client`` if given, else on ``workers``."""
     if client is not None:
         yield from _dask(payload, client)
     elif workers > 1:
@@ -160,6 +176,7 @@ def executor(payload: Any, workers: int = 1, client: Any = None) -> Iterator[Exe
 
 
 def _local(payload: Any, workers: int) -> Iterator[Executor]:
+    """Yield an executor that uses ``workers`` local processes, including this one."""
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
     import loky
 
@@ -189,12 +206,14 @@ def _local(payload: Any, workers: int) -> Iterator[Executor]:
 
 
 def _dask(payload: Any, client: Any) -> Iterator[Executor]:
+    """Yield an executor that submits its tasks to a Dask client."""
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     import distributed
 
     submit = functools.partial(client.submit, pure=False)
-    # The result of a task, unlike scattered data, comes back if its worker is lost.
+    # Send the payload as the result of a task. Unlike scattered data, Dask can then recompute it if
+    # the worker that holds it is lost.
     source = submit(bytes, _pickled(payload))
     # A batch system may deliver its workers later, so keep work queued for them.
     slots = max(sum(client.nthreads().values()), 16)

@@ -1,4 +1,4 @@
-"""Progress bars, on a terminal and for runs of more than a second."""
+"""Progress bars, which by default show only on a terminal, and only after a second."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -9,6 +9,8 @@ _T = TypeVar("_T")
 
 
 class _NoBar:
+    """A stand-in for a progress bar that shows nothing."""
+
     total = 0
 
     def update(self, count: int) -> None:
@@ -19,7 +21,10 @@ class _NoBar:
 
 
 def progress_bar(unit: str, total: int = 0, wanted: bool | None = None) -> Any:
-    """A bar with ``total``, ``update`` and ``close``. ``wanted`` overrides the terminal's say."""
+    """Return a progress bar with ``total``, ``update`` and ``close``.
+
+    ``wanted`` turns it on or off. If that is None, it shows if standard error is a terminal.
+    """
     if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
         return _NoBar()
     from tqdm import tqdm
@@ -28,7 +33,7 @@ def progress_bar(unit: str, total: int = 0, wanted: bool | None = None) -> Any:
 
 
 def with_progress(items: Iterable[_T], total: int, unit: str) -> Iterator[_T]:
-    """The items, counted on a bar."""
+    """Yield the items, and count them on a progress bar."""
     with closing(progress_bar(unit, total)) as bar:
         for item in items:
             yield item
