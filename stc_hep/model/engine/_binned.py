@@ -1,4 +1,14 @@
-"""The likelihood of a binned model: Poisson terms and constraints."""
+"""The likelihood of a binned model: a Poisson term for each bin, and the constraint terms.
+
+With the observed count n and the expected yield nu of each bin, the negative log-likelihood is
+
+    NLL = sum over bins of (nu - n + n * ln(n / nu)) + sum of the constraint terms
+
+Each term is measured from the lowest value that it can take, so a bin with nu = n adds nothing. Up
+to a constant, this is the binned likelihood of Combine (CMS Collaboration, "The CMS statistical
+analysis and combination tool: Combine", arXiv:2404.06614) and of HistFactory (K. Cranmer et al.,
+CERN-OPEN-2012-016).
+"""
 
 import copy
 from collections.abc import Iterator
@@ -16,15 +26,15 @@ from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR
 
 NOTHING = 1e-100
-"""Stands for an expectation of zero inside logarithms."""
+"""A tiny number that stands in for an expected yield of zero in logarithms and denominators."""
 
 
 def poisson_terms(nu: Array, counts: Array, floor: Array) -> tuple[Array, Array]:
-    """Each bin's NLL relative to the saturated model, and its derivative in the expectation.
+    """Return each bin's NLL relative to the saturated model, and its derivative in the yield.
 
-    An expectation below a bin's ``floor`` counts as the floor. Without one it cannot be negative:
-    events then have probability 0. For an empty bin the NLL rises steeply instead, so that a fit
-    can come to rest at zero.
+    An expected yield ``nu`` below the bin's ``floor`` counts as the floor. If the floor is 0, a
+    negative yield is forbidden, and observed events then have probability 0. If the bin has no
+    events, the NLL rises steeply instead, so that a fit can come to rest at a yield of zero.
     """
     if nu.min() > FLOOR:
         return poisson_deviance(nu, counts)
@@ -36,7 +46,11 @@ def poisson_terms(nu: Array, counts: Array, floor: Array) -> tuple[Array, Array]
 
 
 def _positive_factors(spec: Spec) -> set[str]:
-    """The unbounded factors on a whole channel, whose yield they would make negative below 0."""
+    """Return the parameters that multiply a whole channel, but whose bounds allow negative values.
+
+    Below 0 they would make the channel's yield negative, so the likelihood bounds them at 0.
+    Channels with MC statistics are left out, because their yields have a floor.
+    """
     signed = {n for n, p in spec.parameters.items() if p.low < 0 < p.start and not p.fixed}
     found: set[str] = set()
     for channel in spec.channels if signed else ():
@@ -55,7 +69,14 @@ def _positive_factors(spec: Spec) -> set[str]:
 
 
 class BinnedLikelihood(Likelihood):
-    """The NLL of each term, measured from the lowest value that the term can take."""
+    """The likelihood of a model that is built from histograms.
+
+    Attributes:
+        expectation: The compiled expected yields.
+        constraints: The constraint terms.
+        pois: The positions of the parameters of interest.
+        observables: The model's own global observables, as one column.
+    """
 
     def __init__(self, spec: Spec, expectation: Expectation) -> None:
         layout = expectation.layout
@@ -105,7 +126,8 @@ class BinnedLikelihood(Likelihood):
                 base, slope = terms[: self._bins], terms[self._bins :]
                 observed = data.observables[-self._inner :]
                 inner, slopes = self._solve(base, slope, data.counts, observed, low, high)
-            # The inner parameters are at a minimum, so their movement adds nothing to the gradient.
+            # The inner parameters are at a minimum, so their dependence on the outer ones adds
+            # nothing to the gradient.
             nll, in_terms = self._poisson(terms, inner, data, slopes)
             gradient = back(in_terms)
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
@@ -120,7 +142,7 @@ class BinnedLikelihood(Likelihood):
         return twin
 
     def _total(self, terms: Array, inner: Array) -> Array:
-        """The expected counts before flooring. Overwrites the bases in ``terms``."""
+        """Return the expected counts before the floor is applied. Overwrites part of ``terms``."""
         nu = terms[: self._bins]
         if self._inner and self._one_each:
             nu[self._homes] += terms[self._bins :] * inner
@@ -131,7 +153,7 @@ class BinnedLikelihood(Likelihood):
     def _poisson(
         self, terms: Array, inner: Array, data: Dataset, slopes: Slopes
     ) -> tuple[Array, Array]:
-        """The sum of the Poisson terms, and its gradient in ``terms``."""
+        """Return the sum of the Poisson terms, and its gradient with respect to ``terms``."""
         nu = self._total(terms, inner)
         deviance, slope = poisson_terms(nu, data.counts, self.expectation.floor)
         for bins, members, exact in slopes:
@@ -166,7 +188,10 @@ class BinnedLikelihood(Likelihood):
         return Dataset(self.expected(column(theta)), observables)
 
     def observables_at(self, theta: Array) -> Array:
-        """The global observables for which the vector ``theta`` is the best fit."""
+        """Return the global observables for which the vector ``theta`` is the best fit.
+
+        Those of frozen parameters keep their values.
+        """
         return np.where(self._measured[:, None], self.constraints.asimov(theta), self.observables)
 
     def draw(self, theta: Array, size: int, rng: np.random.Generator, kind: ToyKind) -> Dataset:
@@ -180,7 +205,10 @@ class BinnedLikelihood(Likelihood):
     def draw_priors(
         self, theta: Array, size: int, rng: np.random.Generator, centres: Array | None = None
     ) -> Array:
-        """Vectors with the nuisances from their priors, or from those around other observables."""
+        """Return ``size`` copies of ``theta`` with the nuisance parameters drawn from their priors.
+
+        The priors are centred on the model's global observables, or on ``centres`` if it is given.
+        """
         truth = np.repeat(column(theta), size, axis=1)
         at = self.constraints.parameters
         bounds = np.column_stack([self.low[at], self.high[at]])
@@ -192,19 +220,23 @@ class BinnedLikelihood(Likelihood):
         return truth
 
     def saturated_nll(self, data: Dataset, low: float, high: float) -> Array:
-        """Only constraints add to it, where their parameters are frozen or bounded off centre."""
+        """Return the NLL of the saturated model, with the signal strength in [low, high].
+
+        Its Poisson terms are 0. A constraint adds to it only if the parameter is frozen away from
+        the constraint's centre, or if its bounds exclude that centre.
+        """
         bounds = np.append(low, self.low[1:]), np.append(high, self.high[1:])
         return self.constraints.least(data.observables, self.start, *bounds)
 
     def draw_counts(self, means: Array, size: int, rng: np.random.Generator) -> Array:
-        """Poisson counts around one column of means, or around one column for each toy."""
+        """Draw Poisson counts. ``means`` has one column for all toys, or one for each toy."""
         if not means.max() < 1e18:
             where = self.describe_bin(int(np.argmin(means.max(axis=1) < 1e18)))
             raise CalculationError(f"{where}: toys cannot be drawn from {means.max():g} events.")
         return draw_poisson(np.broadcast_to(means, (len(means), size)), rng)
 
     def describe_bin(self, position: int) -> str:
-        """The channel and number of a bin, for messages."""
+        """Return the channel and number of a bin as text for messages."""
         name, bins = next(
             item for item in self.expectation.layout.channel_bins.items() if position < item[1].stop
         )

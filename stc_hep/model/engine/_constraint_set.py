@@ -1,4 +1,14 @@
-"""All constraints of a model, evaluated and drawn together."""
+"""All constraint terms of a model, evaluated and drawn together.
+
+Each constrained parameter theta_i has a global observable g_i, the result of its auxiliary
+measurement. Together they add
+
+    sum over i of constraint_i.nll(theta_i, g_i)
+
+to the NLL. Frequentist toys draw g at fixed theta, and hybrid toys draw theta at fixed g, as
+Combine's do. A draw that falls outside its allowed range is repeated. The formulas of the single
+constraints are in `stc_hep.model.spec`.
+"""
 
 import copy
 import math
@@ -13,13 +23,21 @@ from stc_hep.model.spec import Constraint, DoubleFermi, Gaussian, Parameter, Poi
 from ._matrix import as_index, column
 
 _STACKED = (Gaussian, Poisson, SplitGaussian, DoubleFermi)
+"""The constraint classes whose instances can all be evaluated in one call, by `_stack`."""
 
 _Draw = Callable[[Constraint, Array], Array]
 
 
 @dataclass(frozen=True)
 class _Group:
-    """Constraints that one call evaluates: ``rows`` of the observables, at ``parameters``."""
+    """Constraints that are evaluated in one call.
+
+    Attributes:
+        constraint: One constraint that stands for all of them.
+        parameters: The positions of their parameters.
+        rows: The rows of their global observables.
+        is_inner: Whether the parameters are inner ones.
+    """
 
     constraint: Constraint
     parameters: Index
@@ -28,11 +46,15 @@ class _Group:
 
 
 class ConstraintSet:
-    """One row of global observables for each constrained parameter, the inner ones last.
+    """The constraints of a model, grouped by kind so that each group takes one call.
+
+    Each constrained parameter has one row in the array of global observables. The rows of the inner
+    parameters come last.
 
     Attributes:
         parameters: The position of each row's parameter.
         constraints: Each row's constraint.
+        windows: The (low, high) range within which toys draw each row's global observable.
     """
 
     def __init__(self, parameters: Sequence[Parameter], outer: int) -> None:
@@ -56,7 +78,10 @@ class ConstraintSet:
     def add_to(
         self, nll: Array, gradient: Array, outer: Array, inner: Array, observed: Array
     ) -> None:
-        """Add the terms to ``nll``, and their derivatives to the rows that ``gradient`` has."""
+        """Add the constraint terms to ``nll``, and their derivatives to ``gradient``, in place.
+
+        ``gradient`` may have rows for all parameters, or for the outer ones only.
+        """
         for group in self._groups:
             at = group.parameters
             values = inner[_shifted(at, self._outer)] if group.is_inner else outer[at]
@@ -66,14 +91,14 @@ class ConstraintSet:
                 gradient[at] += group.constraint.derivative(values, observed[group.rows])
 
     def asimov(self, theta: Array) -> Array:
-        """The observables for which the vector ``theta`` is the best fit."""
+        """Return the global observables for which the vector ``theta`` is the best fit."""
         observables = np.empty((len(self.constraints), 1))
         for group in self._groups:
             observables[group.rows] = group.constraint.asimov(column(theta[group.parameters]))
         return observables
 
     def least(self, observed: Array, start: Array, low: Array, high: Array) -> Array:
-        """The lowest sum of the terms within the bounds, for each column of observables."""
+        """Return the lowest sum of the terms within the bounds, for each column of ``observed``."""
         total = np.zeros(observed.shape[1])
         for group in self._groups:
             constraint, measured = group.constraint, observed[group.rows]
@@ -84,17 +109,18 @@ class ConstraintSet:
         return total
 
     def draw_observables(self, theta: Array, size: int, rng: np.random.Generator) -> Array:
-        """New measurements of the vector ``theta``, each within its window."""
+        """Draw global observables for the true values ``theta``, each within its window."""
         centres = theta[self.parameters]
         return self._draw(lambda c, at: c.draw_observable(at, rng), centres, self.windows, size)
 
     def draw_values(
         self, observed: Array, bounds: Array, size: int, rng: np.random.Generator
     ) -> Array:
-        """The constrained parameters from their priors, each within its (low, high) bounds."""
+        """Draw the constrained parameters from their priors, each within its (low, high) bounds."""
         return self._draw(lambda c, at: c.draw_value(at, rng), observed, bounds, size)
 
     def _draw(self, draw: _Draw, centres: Array, ranges: Array, size: int) -> Array:
+        """Draw ``size`` values for each row, and draw again those that fall outside its range."""
         drawn = np.empty((len(centres), size))
         for group in self._groups:
             at = column(centres[group.rows])
@@ -121,7 +147,7 @@ class ConstraintSet:
 
 
 def _best_values(constraint: Constraint, observed: Array, start: Array) -> Array:
-    """The values whose Asimov observables are ``observed``, by Newton's method."""
+    """Return the parameter values whose Asimov observables are ``observed``, by Newton's method."""
     values = np.broadcast_to(start, observed.shape)
     for _ in range(20):
         here, step = constraint.asimov(values), 1e-3 * np.maximum(np.abs(values), 1.0)
@@ -137,7 +163,7 @@ def _shifted(index: Index, by: int) -> Index:
 
 
 def _stack(constraints: Sequence[Constraint]) -> Constraint:
-    """One constraint whose numbers are columns, so that it broadcasts over all that are given."""
+    """Merge constraints of one class into one whose fields are columns, with a row for each."""
     first = constraints[0]
     if not isinstance(first, _STACKED) or type(first) not in _STACKED:
         return first

@@ -1,4 +1,16 @@
-"""Expected yields, and their gradient, for a batch of parameter vectors.
+"""The expected yields, and their gradient, for a batch of parameter vectors.
+
+The yield of a bin is a sum over the samples of its channel:
+
+    nu[bin] = sum over samples of normalisation * morphed template[bin] * factors on that bin
+
+MC statistics add shifts to it, as in Combine's ``autoMCStats``. The yield is linear in the inner
+parameters, so it is computed in the form
+
+    nu[bin] = base[bin] + sum over the bin's inner parameters of slope[i] * inner[i]
+
+where the bases and slopes depend on the outer parameters alone. This form is our own. The gradient
+comes from reverse-mode differentiation: each step returns its value and its pullback.
 
 Arrays have one column for each member of the batch, so that every operation runs over long
 contiguous rows.
@@ -19,11 +31,15 @@ from ._morphing import FLOOR, Morphing
 
 
 class Expectation:
-    """A model's yields in the form ``base[bin] + sum of slope[i] * inner[i]``.
+    """The expected yields of a model, compiled into matrices.
 
-    `terms` gives the bases and the slopes, which depend on the outer parameters alone. Cells
-    with constant templates are folded into one matrix on the columns' normalisations; only the
-    *varying* cells are computed one by one.
+    Cells whose content is constant are folded into one matrix, which acts on the normalisations of
+    the samples. Only the *varying* cells, which are morphed or have outer factors of their own, are
+    computed one by one.
+
+    Attributes:
+        floor: The least expected yield of each bin: `FLOOR` under MC statistics, and otherwise 0.
+        width: About how many numbers one member of a batch puts in the largest work array.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -44,6 +60,7 @@ class Expectation:
         self.width: int = max(*sizes, len(self._varying))
 
     def _compile_cells(self, spec: Spec, index: dict[str, int]) -> None:
+        """Find the varying cells, and compile their morphing and their own factors."""
         layout = self.layout
         morphed = [i for i, item in enumerate(layout.columns) if item.shapes]
         morphed.sort(key=lambda i: layout.columns[i].is_log)
@@ -62,6 +79,7 @@ class Expectation:
             self._cell_factors = FactorProduct(rows, index, spec.convention)
 
     def _compile_sums(self) -> None:
+        """Build the matrices that sum the cells and normalisations into the bases and slopes."""
         layout = self.layout
         count, height = len(layout.nominal), self.bins + len(layout.inner)
         scaled, slot = layout.scalings.T[:2].astype(int)
@@ -96,13 +114,17 @@ class Expectation:
         )
 
     def rounded(self, width: float) -> "Expectation | None":
-        """A copy with the corners of the templates' floors rounded off, if they have any."""
+        """Return a copy with the kinks at the floors rounded off, or None if there are none."""
         twin = copy.copy(self)
         twin.morphing = self.morphing and self.morphing.rounded(width)
         return twin if twin.morphing else None
 
     def terms(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The bases stacked on the slopes, and the map from a gradient in them to ``outer``."""
+        """Return the bases stacked on top of the slopes, and their pullback.
+
+        The pullback takes a gradient with respect to these terms, and returns the gradient with
+        respect to ``outer``.
+        """
         x, formulas_back = self._with_formulas(outer)
         norms, norms_back = self._norms(x)
         terms = self._from_norms(norms)
@@ -130,7 +152,7 @@ class Expectation:
         return terms, back
 
     def samples(self, outer: Array) -> tuple[Array, Array]:
-        """Each column's normalisation and each cell's content before it."""
+        """Return the normalisation of each sample, and the content of each cell without it."""
         x, _ = self._with_formulas(outer)
         contents = np.repeat(column(self.layout.nominal), x.shape[1], axis=1)
         if len(self._varying):
@@ -138,7 +160,11 @@ class Expectation:
         return self._norms(x)[0], contents
 
     def cells(self, theta: Array) -> Array:
-        """The yield of every cell. A pooled shift is shared out by the samples' variances."""
+        """Return the yield of every cell, including the effects of the inner parameters.
+
+        An MC-statistics shift of a whole bin is shared among its samples in proportion to their
+        variances.
+        """
         layout, inner = self.layout, theta[self.outer :]
         norms, yields = self.samples(theta[: self.outer])
         yields *= norms[layout.cell_column]
@@ -152,7 +178,7 @@ class Expectation:
         return yields
 
     def _contents(self, x: Array) -> tuple[Array, Pullback]:
-        """The varying cells' morphed templates times their own factors."""
+        """Return the varying cells' morphed contents times their own factors, and the pullback."""
         contents = np.broadcast_to(self._unmorphed, (len(self._unmorphed), x.shape[1]))
         if self.morphing is not None:
             morphed, morphing_back = self.morphing(x)
@@ -171,7 +197,7 @@ class Expectation:
         return contents * factors, pullback
 
     def _with_formulas(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The parameters with the formulas' values as further rows."""
+        """Return the parameters with the formulas' values appended as rows, and the pullback."""
         if not self._formulas:
             return outer, lambda gradient: gradient
         x = np.empty((self.outer + len(self._formulas), outer.shape[1]))

@@ -1,7 +1,17 @@
 """Products of normalisation factors, for a batch of parameter vectors.
 
-Each stage returns its value and a pullback, which takes the NLL's gradient in that value and adds
-the gradient in the inputs to its second argument.
+A factor is a function of one parameter x: a line, ``offset + slope * x``, a tabulated curve, or a
+lognormal factor that is ``down`` at x = -1 and ``up`` at x = +1. Under Combine's convention, which
+follows its source, the lognormal factor is
+
+    exp(x/2 * (ln(up / down) + S(2x) * ln(up * down)))
+
+with the smooth sign function S of `_interpolation.py`. Under HistFactory's convention, which
+follows pyhf's interpolation code 4, it is
+
+    up^x for x >= 1,        down^(-x) for x <= -1,        a polynomial of degree 6 in between
+
+Each class here is called with the parameters, and returns its values and their `Pullback`.
 """
 
 from collections import defaultdict
@@ -17,16 +27,23 @@ from ._interpolation import interpolate, polynomial_coefficients, polynomial_cur
 from ._matrix import Matrix, as_index, column
 
 Pullback: TypeAlias = Callable[[Array, Array], None]
+"""A function ``pullback(gradient, out)`` that applies the chain rule to one step.
+
+It takes the gradient of the NLL with respect to the step's value, and adds the gradient with
+respect to the step's inputs to ``out``.
+"""
 
 
 class _Source(Protocol):
+    """A set of ``size`` factors of one kind, which are evaluated together."""
+
     size: int
 
     def __call__(self, x: Array) -> tuple[Array, Pullback]: ...
 
 
 class _Lines:
-    """Distinct factors ``offset + slope * x``."""
+    """The distinct linear factors, ``offset + slope * x``."""
 
     def __init__(self, lines: Sequence[tuple[int, float, float]], inputs: int) -> None:
         self.size = len(lines)
@@ -45,7 +62,7 @@ class _Lines:
 
 
 class _Curves:
-    """One tabulated curve at each of several parameters."""
+    """One tabulated curve, evaluated at each of several parameters."""
 
     def __init__(self, curve: Curve, parameters: Sequence[int]) -> None:
         self.size, self._curve, self._parameters = len(parameters), curve, as_index(parameters)
@@ -60,7 +77,11 @@ class _Curves:
 
 
 class _Exponentials:
-    """Combine's lognormal factors. Their logarithms are linear in x and in a rounded ``|x|``."""
+    """The product of each row's lognormal factors, under Combine's convention.
+
+    Its logarithm is linear in the parameters x and in their smoothed absolute values, so it takes
+    two matrix products. ``entries`` holds (row, parameter, down, up) for each factor.
+    """
 
     def __init__(self, size: int, entries: Array, inputs: int) -> None:
         rows, parameters, log_down, log_up = *entries.T[:2].astype(int), *np.log(entries.T[2:])
@@ -89,10 +110,12 @@ class _Exponentials:
 
 
 class _Polynomials:
-    """HistFactory's lognormal factors: a polynomial within [-1, 1] times an exponential beyond.
+    """The product of each row's lognormal factors, under HistFactory's convention.
 
-    The features of a parameter are the powers 0 to 6 of its clipped value, and how far it is
-    above 1 and below -1.
+    A factor is a polynomial of x clipped to [-1, 1], times an exponential of the part of x beyond
+    that range. Both come from matrix products: with the powers 0 to 6 of the clipped value, and
+    with how far x is above 1 and below -1. ``entries`` holds (row, parameter, down, up) for each
+    factor.
     """
 
     def __init__(self, size: int, entries: Array, inputs: int) -> None:
@@ -131,7 +154,8 @@ class _Polynomials:
         np.exp(values, out=values)
 
         def pullback(gradient: Array, out: Array) -> None:
-            # At +-1 the polynomial's logarithmic slope is that of the exponential beyond.
+            # At +-1 the polynomial has the same logarithmic slope as the exponential beyond, so its
+            # slope at the clipped value is right for every x.
             weights = self._slopes(features)
             weights /= factors
             weights *= self._sum.back(gradient * values)
@@ -141,10 +165,11 @@ class _Polynomials:
 
 
 class FactorProduct:
-    """For each of many rows, the product of its factors.
+    """Computes the product of the factors of each row, where a row is a sample or a cell.
 
-    The distinct factors form a pool. Layer k multiplies in the k-th factor of every row that has
-    one, so the loops run over kinds and layers, not over rows.
+    Each distinct factor is evaluated once, into an array called the pool. The product is then built
+    in layers: layer k multiplies in the k-th factor of every row that has one. Python thus loops
+    over kinds of factor and over layers, and not over rows.
     """
 
     def __init__(
@@ -172,6 +197,10 @@ class FactorProduct:
             self._layers.append((as_index(users_at), as_index(picks), scatter))
 
     def _add(self, source: _Source, users: list[list[int]], members: list[list[int]]) -> None:
+        """Append a source to the pool, and record its factors in ``members``, by row.
+
+        ``users`` lists, for each factor of the source, the rows that it multiplies.
+        """
         first = sum(known.size for known in self._sources)
         for position, rows in enumerate(users, first):
             for row in rows:
@@ -192,7 +221,7 @@ class FactorProduct:
             product[rows] *= pool[picks]
 
         def pullback(gradient: Array, out: Array) -> None:
-            """Overwrites ``gradient``."""
+            """Add the gradient with respect to ``x`` to ``out``. Overwrites ``gradient``."""
             shares = []
             for (rows, picks, scatter), partial in zip(later[::-1], before[::-1], strict=True):
                 shares.append(scatter.back(gradient[rows] * partial))
@@ -209,7 +238,12 @@ class FactorProduct:
 def _sort_factors(
     rows: Sequence[Sequence[Factor]], index: Mapping[str, int], convention: Convention
 ) -> tuple[dict[tuple[int, float, float], list[int]], dict[Curve, dict[int, list[int]]], Array]:
-    """The rows that use each line and each curve, and (row, parameter, down, up) of the rest."""
+    """Sort the factors into lines, tabulated curves and lognormal factors.
+
+    Return the rows that use each line, the rows that use each curve at each parameter, and a table
+    of (row, parameter, down, up) for the lognormal factors. A HistFactory factor whose polynomial
+    dips to about zero or below becomes a curve, because `_Polynomials` takes its logarithm.
+    """
     lines: dict[tuple[int, float, float], list[int]] = defaultdict(list)
     curves: dict[Curve, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     flat: list[float] = []

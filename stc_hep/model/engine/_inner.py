@@ -1,11 +1,18 @@
 """The exact best fit of the inner parameters, bin by bin.
 
-In one bin the expectation is ``nu = base + sum(a * t)`` and the NLL is convex in the t. At the
-minimum every t follows from the single ratio ``u = n / nu``:
+In one bin with n observed events, the expected yield is ``nu = base + sum(a * t)``. The t are the
+bin's inner parameters, and the a are their slopes. The NLL is convex in the t. Setting its
+derivatives to zero shows that every t follows from the single ratio ``u = n / nu``:
 
-    Gaussian:  t = g - sigma^2 a (1 - u)        Poisson:  t = g / (scale + a (1 - u))
+    Gaussian constraint:  t = g - sigma^2 * a * (1 - u)
+    Poisson constraint:   t = g / (scale + a * (1 - u))
 
-For one parameter, u solves a quadratic. For several, it is the root of a rising function.
+Here g is the parameter's global observable. For one parameter, u solves a quadratic equation. For
+several, u is the root of the rising function ``nu(u) - n / u``, and is found by iteration.
+
+The reduction to one equation for each bin is that of R. Barlow and C. Beeston, "Fitting using
+finite Monte Carlo samples", Comput. Phys. Commun. 77 (1993) 219. For the quadratic, see J. S.
+Conway, arXiv:1103.0354 (2011). The treatment of bounds, floors and mixed constraints is our own.
 """
 
 from collections.abc import Sequence
@@ -20,18 +27,29 @@ from stc_hep.model.spec import Constraint, Gaussian, Poisson
 from ._matrix import as_index, column
 
 Slopes: TypeAlias = list[tuple[Array, Array, Array]]
-"""(bins, batch members, slope of the NLL in nu) where that is better known from u than from nu:
-at the kink of an empty bin on its floor, and where a huge nu has lost the digits."""
+"""Derivatives of the NLL with respect to nu, as a list of (bins, batch members, derivatives).
+
+The derivative is ``1 - u``. It is passed on where u gives it better than nu does: at the kink where
+a bin without events sits on its floor, and where a huge nu has lost its last digits.
+"""
 
 BELOW_ZERO = 20.0
-"""The NLL for each event that an empty bin without a floor falls below zero. It acts as a wall."""
+"""The rise of the NLL for each event by which an expected yield falls below zero.
+
+It applies to bins with no observed events and no floor, and is steep enough to act as a wall.
+"""
 
 _TINY = 1e-100
 
 
 @dataclass(frozen=True)
 class _Bins:
-    """Independent one-bin problems in the last axis, with their parameters in the first."""
+    """A set of independent one-bin problems, which run along the last axis of each array.
+
+    ``base``, ``count`` and ``floor`` have one entry for each problem. The other arrays have a row
+    for each of its parameters. ``scale`` is 0 for a Gaussian constraint, and ``variance`` is 0 for
+    a Poisson one.
+    """
 
     base: Array
     count: Array
@@ -47,7 +65,7 @@ class _Bins:
         return _Bins(*(array.take(chosen, axis=-1) for array in vars(self).values()))
 
     def response(self, u: Array) -> tuple[Array, Array]:
-        """The parameters at the ratio u, and their derivatives in u."""
+        """Return the parameters at the ratio u, within their bounds, and their derivatives in u."""
         pull = self.slope * (1 - u)
         rate = np.maximum(self.scale + pull, _TINY)
         poisson = self.observable / rate
@@ -59,9 +77,10 @@ class _Bins:
 
 
 def _balance(bins: _Bins) -> tuple[Array, Array]:
-    """The best parameters and their ratio u, for any number of parameters in a bin."""
-    # A Poisson parameter that observed nothing stays at its lower bound until u reaches its pole,
-    # and then takes up whatever is missing.
+    """Return the best parameters and the ratio u, for any number of parameters in a bin."""
+    # A Poisson parameter whose global observable is 0 ("silent") is a special case. It stays at its
+    # lower bound until u reaches the pole of its equation, 1 + scale / a. There it supplies
+    # whatever yield is still missing.
     silent = (bins.scale > 0) & (bins.observable < 1e-7) & (bins.slope > 0) & (bins.low < bins.high)
     poles = np.where(silent, 1 + bins.scale / bins.slope, np.inf)
     pole = poles.min(axis=0)
@@ -84,9 +103,11 @@ def _balance(bins: _Bins) -> tuple[Array, Array]:
 
 
 def _settled(bins: _Bins, u: Array, balanced: Array) -> Array:
-    """The parameters at u, after one more step of their own where nu should be on its target.
+    """Return the parameters at u, refined by one more Newton step where ``balanced`` is true.
 
-    A slope of 1e8 turns the last digit of u into a whole event.
+    ``balanced`` marks the bins whose nu should equal ``max(n/u, floor)``. The step is applied to
+    the parameters and not to u, because a slope of 1e8 turns the last digit of u into a whole
+    event.
     """
     values, moves = bins.response(u)
     wanted = np.maximum(bins.count / u, bins.floor)
@@ -97,7 +118,11 @@ def _settled(bins: _Bins, u: Array, balanced: Array) -> Array:
 
 
 def _find_ratio(bins: _Bins, cap: Array) -> Array:
-    """Solve ``nu(u) = max(n/u, floor)`` in [0, cap], by steps that take nu as linear in u."""
+    """Solve ``nu(u) = max(n/u, floor)`` for u in [0, cap].
+
+    Each step takes nu as linear in u and solves the resulting equation exactly. If that leaves the
+    interval known to hold the root, the interval is bisected instead.
+    """
     found = np.ones(len(cap))
     members: Array = np.arange(len(cap))
     u: Array
@@ -133,7 +158,11 @@ def _find_ratio(bins: _Bins, cap: Array) -> Array:
 
 
 class InnerSolver:
-    """Profiles inner parameters that are in the order of `Layout`."""
+    """Profiles the inner parameters of a model, which must be in the order that `Layout` gives.
+
+    A parameter that is alone in its bin has a closed form. Those that share a bin, and the cases in
+    which the closed form does not hold, are solved by iteration.
+    """
 
     def __init__(self, bins: Array, constraints: Sequence[Constraint | None], floor: Array) -> None:
         self._bins, self._floor = bins, floor
@@ -157,7 +186,10 @@ class InnerSolver:
     def __call__(
         self, base: Array, slope: Array, count: Array, observable: Array, low: Array, high: Array
     ) -> tuple[Array, Slopes]:
-        """The best values within the bounds, which are columns."""
+        """Return the best inner parameters within their bounds, and the `Slopes` of solved bins.
+
+        ``low`` and ``high`` are single columns, which apply to the whole batch.
+        """
         values = np.empty(slope.shape)
         observable = np.broadcast_to(observable, slope.shape)
         hard = []
@@ -190,7 +222,7 @@ class InnerSolver:
         return values, exact
 
     def stiffness(self, values: Array, observable: Array) -> Array:
-        """The second derivative of each constraint, for one vector."""
+        """Return the second derivative of each constraint term, for one parameter vector."""
         poisson = observable / np.maximum(values, _TINY) ** 2
         variance = self._variance[:, 0]
         return np.asarray(np.divide(1.0, variance, out=poisson, where=variance > 0))
@@ -198,6 +230,12 @@ class InnerSolver:
     def _gaussian(
         self, at: Array | slice, base: Array, slope: Array, count: Array, observable: Array
     ) -> tuple[Array, Array | None]:
+        """Solve for the Gaussian-constrained parameters that are alone in their bins.
+
+        The best nu is the larger root of ``nu^2 - (base + a g - sigma^2 a^2) nu - sigma^2 a^2 n``.
+        Return the parameters, and a mask of those whose nu is next to zero and which need the
+        general solver, or None if there are none.
+        """
         reach = self._variance[at] * slope
         rise = reach * slope
         half = slope * observable
@@ -206,7 +244,8 @@ class InnerSolver:
         half *= 0.5
         product = rise * count
         root = np.sqrt(product + half * half)
-        # Where the parameter's range dwarfs the count, the usual forms cancel.
+        # If the parameter's effect is much larger than the count, the usual forms lose their
+        # precision to cancellation, so equivalent ones are used.
         cancels = half.min() < 0
         nu = np.where(half < 0, product / (root - half), root + half) if cancels else root + half
         values = count / nu
@@ -220,7 +259,13 @@ class InnerSolver:
     def _poisson(
         self, at: Array | slice, base: Array, slope: Array, count: Array, observable: Array
     ) -> tuple[Array, Array | None]:
-        # With w = slope / (scale + slope), the base explains u * base of the n + g events.
+        """Solve for the Poisson-constrained parameters that are alone in their bins.
+
+        Return the parameters, and a mask of those with a negative base or slope, which need the
+        general solver, or None if there are none.
+        """
+        # Of the n + g events, the base accounts for y = u * base, so t = (n + g - y) / (scale + a).
+        # With w = a / (scale + a), y is the smaller root of w y^2 - (base + w (n + g)) y + n base.
         rate = slope + self._scale[at]
         share = slope / rate
         events = count + observable

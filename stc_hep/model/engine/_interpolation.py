@@ -1,4 +1,13 @@
-"""The one-dimensional curves between a systematic's down and up values."""
+"""The one-dimensional curves that interpolate between a systematic's down and up values.
+
+Combine joins the two sides of an asymmetric effect with a smooth version of the sign function:
+
+    S(z) = (3z^5 - 10z^3 + 15z) / 8 for |z| < 1,        and the sign of z elsewhere
+
+HistFactory joins the two sides of a normalisation factor with a polynomial of degree 6 (pyhf's
+interpolation code 4). Both follow those programs' sources. Any other curve is tabulated, and is
+read by cubic Hermite interpolation.
+"""
 
 import numpy as np
 
@@ -7,10 +16,7 @@ from stc_hep.model.spec import Curve
 
 
 def rounded_abs(x: Array, sharpness: Array | float) -> tuple[Array, Array]:
-    """``x * S(sharpness * x)`` and its slope, where S is Combine's smooth sign function.
-
-    ``S(z) = (3z^5 - 10z^3 + 15z) / 8`` within [-1, 1], and the sign of z outside.
-    """
+    """Return a smoothed ``|x|``, which is ``x * S(sharpness * x)``, and its derivative."""
     z = np.clip(x * sharpness, -1.0, 1.0)
     square = z * z
     sign = ((0.375 * square - 1.25) * square + 1.875) * z
@@ -19,9 +25,9 @@ def rounded_abs(x: Array, sharpness: Array | float) -> tuple[Array, Array]:
 
 
 def polynomial_coefficients(down: Array, up: Array) -> Array:
-    """Coefficients of x^0 to x^6 for HistFactory's normalisations, one row for each factor.
+    """Return the coefficients of x^0 to x^6 of HistFactory's normalisation factors, one row each.
 
-    The polynomial is 1 at 0, and meets ``up^x`` at +1 and ``down^-x`` at -1 in value, slope and
+    The polynomial is 1 at 0. It meets ``up^x`` at +1 and ``down^-x`` at -1 in value, slope and
     curvature.
     """
     power = np.arange(1.0, 7.0)
@@ -34,7 +40,7 @@ def polynomial_coefficients(down: Array, up: Array) -> Array:
 
 
 def polynomial_curve(down: float, up: float) -> Curve:
-    """HistFactory's normalisation as a table, for the extreme ones that dip below zero."""
+    """Tabulate one HistFactory normalisation factor, for extreme ones that dip below zero."""
     knots = np.linspace(-10.0, 10.0, 8001)
     inside = np.polynomial.Polynomial(polynomial_coefficients(np.array([down]), np.array([up]))[0])
     rate = np.where(knots > 0, np.log(up), -np.log(down))
@@ -47,7 +53,7 @@ def polynomial_curve(down: float, up: float) -> Curve:
 
 
 def interpolate(curve: Curve, x: Array) -> tuple[Array, Array]:
-    """The cubic Hermite interpolation of a curve and its slope; constant beyond its ends."""
+    """Return a curve's cubic Hermite interpolation and its slope. Beyond the ends it is flat."""
     step = curve.knots[1] - curve.knots[0]
     inside = np.clip(np.nan_to_num(x), curve.knots[0], curve.knots[-1])
     position = (inside - curve.knots[0]) / step

@@ -1,8 +1,11 @@
 """Where each bin, cell and parameter of a model sits in the engine's arrays.
 
-A *cell* is one bin of one sample. An *inner* parameter acts on a single bin, linearly, under a
-Gaussian or Poisson constraint, so that its best fit follows from the other, *outer*, parameters
-without a minimiser.
+The bins of all channels are numbered end to end, and so are the cells. A *cell* is one bin of one
+sample.
+
+An *inner* parameter acts linearly on a single bin, and has a Gaussian or Poisson constraint. Its
+best fit therefore follows from the other, *outer*, parameters without a minimiser. A parameter
+vector holds the outer parameters, starting with those of interest, and then the inner ones.
 """
 
 from collections import Counter, defaultdict
@@ -19,23 +22,34 @@ from ._morphing import Column, columns_of
 
 @dataclass(frozen=True)
 class _Use:
+    """One place where a linear factor acts: a sample, and a bin within its channel."""
+
     column: int
     bin: int
     factor: Linear
 
 
 class Layout:
-    """Sorts a model's modifiers by how the engine applies them.
+    """Numbers the bins, cells and parameters, and sorts the modifiers by how they are applied.
 
     Attributes:
-        outer, inner: Parameter names. Inner ones run: Gaussians alone in their bin, Gaussians
-            that share it, Poissons that share it, Poissons alone.
+        columns: The samples, channel by channel.
+        channel_bins: The slice of bins that belongs to each channel.
+        first_cell: The first cell of each sample, followed by the total number of cells.
+        cell_column: The sample of each cell.
+        cell_bin: The bin of each cell.
+        nominal: The nominal content of each cell.
+        errors: The MC error of each cell.
+        outer: The names of the outer parameters.
+        inner: The names of the inner parameters. First come the Gaussian ones that are alone in
+            their bin, then the Gaussian and the Poisson ones that share a bin, and last the Poisson
+            ones that are alone.
         inner_bins: The bin of each inner parameter.
-        column_factors: For each column, the factors on all its bins.
-        cell_factors: The outer factors on single cells.
-        scalings: (cell, inner parameter, offset, slope) of the inner factors.
-        shifts: (cell, inner parameter) of the shifts by one sample's MC error.
-        pooled: The inner parameters that shift a bin by the MC error of its sum.
+        column_factors: For each sample, the factors that act on all its bins.
+        cell_factors: The outer factors that act on single cells, by cell.
+        scalings: A row (cell, inner parameter, offset, slope) for each inner factor.
+        shifts: A row (cell, inner parameter) for each shift of a cell by its own MC error.
+        pooled: The inner parameters that shift a whole bin by the MC error of its summed samples.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -57,6 +71,7 @@ class Layout:
         self._sort(spec)
 
     def _sort(self, spec: Spec) -> None:
+        """Decide which parameters are inner, and fill the tables of factors and shifts."""
         position = {(c.channel.name, c.sample.name): i for i, c in enumerate(self.columns)}
         factors = [list(c.factors()) for c in self.columns]
         shifts, pooled, home = {}, [], {}
@@ -99,7 +114,10 @@ class Layout:
     def _inner_factors(
         self, spec: Spec, factors: list[list[Factor]]
     ) -> Iterator[tuple[str, list[_Use]]]:
-        """The factors that can be inner. A cell takes one: a product of two is not linear."""
+        """Yield each parameter of a linear factor that can be inner, with the places where it acts.
+
+        A cell can have only one inner factor, because a product of two would not be linear.
+        """
         excluded = {*spec.pois, *(name for f in spec.formulas for name in (f.name, *f.arguments))}
         uses: dict[str, list[_Use]] = defaultdict(list)
         for owner, (item, own) in enumerate(zip(self.columns, factors, strict=True)):
@@ -125,6 +143,7 @@ class Layout:
                 yield name, places
 
     def _order(self, spec: Spec, home: dict[str, int]) -> None:
+        """Put the inner and outer parameters in order. ``home`` gives the bin of each inner one."""
         crowd = Counter(home.values())
 
         def rank(name: str) -> tuple[int, int]:
@@ -143,5 +162,6 @@ def _table(rows: list[tuple[float, ...]], width: int) -> Array:
 
 
 def _errors(item: Column) -> Array:
+    """Return a sample's MC errors, which are ``sqrt(|content|)`` if it has no variances."""
     template = item.sample.template
     return np.sqrt(np.abs(template.values) if template.variances is None else template.variances)

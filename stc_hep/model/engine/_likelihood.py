@@ -1,4 +1,4 @@
-"""What fitting and inference need from a model, whether binned or the user's own."""
+"""The interface through which fits and toys use a model, whether binned or the user's own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,11 @@ from stc_hep.common import Array, InputError
 from stc_hep.model.spec import Constraint, Parameter
 
 ToyKind: TypeAlias = Literal["frequentist", "hybrid", "statistical"]
-"""What is drawn besides the counts: global observables, nuisances from their priors, nothing."""
+"""What toys draw besides the counts.
+
+Frequentist toys draw the global observables, hybrid toys draw the nuisance parameters from their
+priors, and statistical toys draw nothing else.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +31,22 @@ class Dataset:
         return int(self.counts.shape[1])
 
     def take(self, members: Array | Sequence[int]) -> "Dataset":
-        """The chosen datasets, which may repeat."""
+        """Return the datasets at the given positions, which may repeat."""
         return Dataset(self.counts.take(members, axis=1), self.observables.take(members, axis=1))
 
     def repeat(self, size: int) -> "Dataset":
-        """A single dataset as a batch of ``size``."""
+        """Return a single dataset as a batch of ``size`` copies."""
         return self if self.size == size else self.take(np.zeros(size, dtype=np.intp))
 
     @staticmethod
     def join(parts: Sequence["Dataset"]) -> "Dataset":
-        """Several batches as one."""
+        """Concatenate several batches into one."""
         counts, observables = zip(*((p.counts, p.observables) for p in parts), strict=True)
         return Dataset(np.concatenate(counts, axis=1), np.concatenate(observables, axis=1))
 
 
 class Profiled(NamedTuple):
-    """The NLL with the inner parameters at their best, its outer gradient, and those values."""
+    """The profiled NLL, its gradient in the outer parameters, and the fitted inner parameters."""
 
     nll: Array
     gradient: Array
@@ -50,14 +54,17 @@ class Profiled(NamedTuple):
 
 
 class Likelihood(ABC):
-    """An NLL over parameter vectors ``theta`` of shape (parameters, batch).
+    """A negative log-likelihood (NLL) of parameter vectors ``theta``, shaped (parameters, batch).
 
-    The first ``outer`` parameters need a minimiser, and the first of all is the parameter of
-    interest. `profile` fits the rest itself. A fixed parameter has ``low == high``.
+    The first ``outer`` parameters need a minimiser, and the very first is the parameter of
+    interest. `profile` fits the remaining, inner, parameters itself. A frozen parameter has
+    ``low == high``.
 
     Attributes:
         data: The observed dataset, if there is one.
-        width: About how many numbers one member of a batch puts in the largest work array.
+        width: About how many numbers one member of a batch puts in the largest work array. Callers
+            choose the size of their batches from it.
+        in_formulas: The positions of the parameters that are arguments of formulas.
     """
 
     data: Dataset | None
@@ -75,52 +82,69 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Array, data: Dataset) -> tuple[Array, Array]:
-        """The NLL of each column of ``theta`` on that column of ``data``, and its gradient."""
+        """Return the NLL of each column of ``theta`` on its own dataset, and the gradient."""
 
     def nll(self, theta: Array, data: Dataset) -> Array:
-        """The NLL alone."""
+        """Return the NLL of each column of ``theta``, without the gradient."""
         return self.evaluate(theta, data)[0]
 
     def profile(self, outer: Array, data: Dataset, low: Array, high: Array) -> Profiled:
-        """As `evaluate`, with the inner parameters fitted between the columns of bounds."""
+        """Return the NLL and its gradient at ``outer``, with the inner parameters profiled.
+
+        ``low`` and ``high`` are columns that hold the bounds of the inner parameters.
+        """
         return Profiled(*self.evaluate(outer, data), outer[:0])
 
     def rounded(self, width: float) -> "Likelihood | None":
-        """A copy whose kinks are rounded off over ``width`` standard deviations, if it has any."""
+        """Return a copy whose kinks are rounded off, or None if it has no kinks.
+
+        The rounding extends over ``width`` standard deviations of the shape parameters.
+        """
         return None
 
     def inner_curvature(self, theta: Array, data: Dataset) -> Iterator[tuple[Array, Array]]:
-        """The positions and the Hessian of each independent block of inner parameters."""
+        """Yield the positions and the Hessian of each independent block of inner parameters."""
         yield from ()
 
     @abstractmethod
     def asimov(self, theta: Array, *, refit_observables: bool) -> Dataset:
-        """The expected dataset at one vector, with the observed global observables or its own."""
+        """Return the Asimov dataset at one parameter vector.
+
+        With ``refit_observables``, the global observables move so that ``theta`` is their best fit.
+        Otherwise they keep their observed values.
+        """
 
     @abstractmethod
     def draw(self, theta: Array, size: int, rng: np.random.Generator, kind: ToyKind) -> Dataset:
-        """Toy datasets at one vector."""
+        """Draw ``size`` toy datasets at one parameter vector."""
 
     def constrained(self) -> Iterator[tuple[int, int, Constraint]]:
-        """The position, the row of the global observables and the constraint of each nuisance."""
+        """Yield (position, row of global observables, constraint) of each constrained parameter."""
         yield from ()
 
     def unpack(self, data: Dataset) -> Array:
-        """The datasets as users see them, one along the first axis for each member."""
+        """Return the datasets as users see them, with the batch along the first axis."""
         return data.counts.T
 
     def expected(self, theta: Array) -> Array:
-        """The expected counts, of shape (bins, batch)."""
+        """Return the expected counts, of shape (bins, batch)."""
         raise InputError("This model has no expected counts: it was not built from histograms.")
 
     def saturated_nll(self, data: Dataset, low: float, high: float) -> Array:
-        """The NLL of a model that matches all counts, with the signal strength in [low, high]."""
+        """Return the NLL of a model that matches all counts, with mu within [low, high]."""
         raise InputError("This model has no saturated model: it was not built from histograms.")
 
     def signal_in_floors(self, mu: float) -> float:
-        """About the chi-square that the signal's empty bins add at ``mu``, for being floored."""
+        """Estimate the chi-square that the floors of the signal templates contribute at ``mu``.
+
+        An empty bin of a signal template is raised to a tiny floor. A very large signal strength
+        turns that floor into a noticeable yield, which then affects the limit.
+        """
         return 0.0
 
     def unexplained(self, theta: Array, data: Dataset) -> list[tuple[str, float]]:
-        """The bins of one dataset that hold events where next to none, this many, are expected."""
+        """Return the bins of one dataset that hold events although next to none are expected.
+
+        Each is given as a description for messages, and its expected yield at ``theta``.
+        """
         return []

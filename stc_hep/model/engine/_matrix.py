@@ -1,4 +1,4 @@
-"""Constant matrices, stored dense or sparse by what multiplies faster."""
+"""Constant matrices, each stored dense or sparse according to which multiplies faster."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +9,17 @@ from numpy.typing import ArrayLike
 from stc_hep.common import Array, Index
 
 _DENSE_ABOVE = 0.08
-"""BLAS does about a dozen multiplications in the time of one sparse one."""
+"""The fraction of non-zero entries above which a matrix is stored dense.
+
+BLAS does about a dozen multiplications in the time of one sparse multiplication.
+"""
 
 _CALL_COST = 40_000
-"""The dense multiplications that take as long as calling a sparse product at all."""
+"""The overhead of calling a sparse product, as the number of dense multiplications it is worth."""
 
 
 def as_index(positions: ArrayLike) -> Index:
-    """Positions as a slice where they are consecutive, so that indexing copies nothing."""
+    """Return positions as an index: a slice if they are consecutive, so that nothing is copied."""
     array = np.asarray(positions, dtype=np.intp)
     if len(array) == 0:
         return slice(0, 0)
@@ -26,12 +29,15 @@ def as_index(positions: ArrayLike) -> Index:
 
 
 def column(values: ArrayLike) -> Array:
-    """Numbers as a column that broadcasts over a batch."""
+    """Return numbers as a column of shape (n, 1), which broadcasts over a batch."""
     return np.asarray(values, dtype=float).reshape(-1, 1)
 
 
 class Matrix:
-    """A linear map on batches of shape (rows, batch). Entries given twice add up."""
+    """A constant matrix. Calling it multiplies it with an array of shape (columns, batch).
+
+    A small sparse matrix also keeps a dense copy, which is faster for small batches.
+    """
 
     def __init__(self, stored: Any) -> None:
         self._stored, self._transposed = stored, stored.T
@@ -44,7 +50,7 @@ class Matrix:
     def of(
         cls, shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0
     ) -> "Matrix":
-        """From the position and value of each entry."""
+        """Build a matrix from the row, column and value of each entry. Repeated entries add up."""
         where = np.asarray(rows, dtype=np.intp), np.asarray(columns, dtype=np.intp)
         entries = np.broadcast_to(np.asarray(values, dtype=float), where[0].shape)
         if _is_dense(shape, np.count_nonzero(entries)):
@@ -61,7 +67,10 @@ class Matrix:
     def of_strips(
         cls, shape: tuple[int, int], strips: Sequence[tuple[int, int, Array]]
     ) -> "Matrix":
-        """From vertical strips (first row, column, values), without an index for each entry."""
+        """Build a matrix from vertical strips, each given as (first row, column, values).
+
+        For a dense matrix, this avoids making an index for each entry.
+        """
         if _is_dense(shape, sum(len(values) for _, _, values in strips)):
             dense = np.zeros(shape[::-1])
             for row, at, values in strips:
@@ -75,7 +84,7 @@ class Matrix:
         return _product(self._dense if batch.shape[1] <= self._narrow else self._stored, batch)
 
     def back(self, batch: Array) -> Array:
-        """Apply the transpose, as the chain rule does."""
+        """Multiply by the transpose, which carries a gradient back through the matrix."""
         return _product(
             self._dense.T if batch.shape[1] <= self._narrow else self._transposed, batch
         )
@@ -86,7 +95,7 @@ def _is_dense(shape: tuple[int, int], entries: int | np.integer[Any]) -> bool:
 
 
 def _product(matrix: Any, batch: Array) -> Array:
-    # matmul leaves BLAS, for a slow loop, when the inner dimension is 1.
+    # If the inner dimension is 1, matmul uses a slow loop and not BLAS, so broadcast instead.
     outer = matrix.shape[1] == 1 and isinstance(matrix, np.ndarray)
     result: Array = matrix * batch if outer else matrix @ batch
     return result

@@ -1,4 +1,18 @@
-"""Templates as functions of the shape parameters, under Combine's or HistFactory's rules."""
+"""Vertical morphing: the templates as functions of the shape parameters.
+
+Each shape uncertainty changes every bin of the nominal template H by
+
+    delta = x/2 * (U - D + S(x/q) * (U + D - 2H))
+
+U and D are the up and down templates, x is the parameter times the shape's ``scale``, and S is the
+smooth sign function of `_interpolation.py`. q is the smallest scale among the sample's shapes, but
+at most 1. The deltas of all shapes add up. For ``shapeN``, they are changes of ln(content).
+
+Under Combine's convention, U and D are normally first scaled to the sum of H, and their change of
+normalisation becomes a lognormal factor. The morphed contents are raised to a floor and, without MC
+statistics, scaled back to the sum of H. These rules follow Combine's source. HistFactory's
+convention uses the equation alone, which is then pyhf's interpolation code 4p.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,19 +28,22 @@ from ._interpolation import rounded_abs
 from ._matrix import Matrix, as_index, column
 
 FLOOR = 1e-9
-"""Combine's least content of a bin: of the template's sum, or in events under MC statistics."""
+"""The least content that Combine allows in a bin of a template.
+
+It is a fraction of the template's sum or, in a channel with MC statistics, a number of events.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A sample with the rules that its channel sets for it.
+    """One sample (a column of a datacard), with the morphing rules that apply in its channel.
 
     Attributes:
-        base: The contents that the shapes' deltas are added to, or multiply.
-        floor: The least content after morphing.
-        keeps_total: Whether the sum is restored after morphing and flooring.
-        rescales: Whether variations are scaled to the nominal's sum, which moves their change
-            of normalisation into a lognormal factor.
+        base: The contents to which the shapes' deltas are added. Logarithmic shapes multiply them.
+        floor: The least content of a bin after morphing.
+        keeps_total: Whether the nominal sum is restored after morphing and flooring.
+        rescales: Whether the variations are scaled to the nominal sum, which moves their change of
+            normalisation into a lognormal factor.
     """
 
     channel: Channel
@@ -43,12 +60,12 @@ class Column:
         return bool(self.shapes) and self.shapes[0].log
 
     def nominal(self) -> Array:
-        """The contents with all shape parameters at 0."""
+        """Return the contents with all shape parameters at 0, after flooring."""
         floored = np.maximum(self.base, self.floor)
         return floored * (self.sample.template.total / floored.sum() if self.keeps_total else 1.0)
 
     def factors(self) -> Iterator[Factor]:
-        """The sample's own factors, then the normalisation effects of its shapes."""
+        """Yield the sample's own factors, and then the normalisation effects of its shapes."""
         yield from self.sample.factors
         total = self.sample.template.total
         for shape in self.shapes if self.rescales else ():
@@ -59,7 +76,7 @@ class Column:
                 yield LogNormal(shape.parameter, down, up)
 
     def deltas(self, shape: Shape) -> tuple[Array, Array]:
-        """The changes at -1 and +1, in the contents or their logarithm."""
+        """Return the (down, up) changes of the contents, or of their logarithm."""
         nominal = self.sample.template.values
 
         def change(varied: Array) -> Array:
@@ -74,7 +91,7 @@ class Column:
 
 
 def columns_of(spec: Spec) -> list[Column]:
-    """All samples of a model, channel by channel."""
+    """Return all samples of a model with their morphing rules, channel by channel."""
     widest = max(channel.size for channel in spec.channels)
     return [
         _column(spec, channel, sample, narrow=channel.size < widest)
@@ -84,6 +101,11 @@ def columns_of(spec: Spec) -> list[Column]:
 
 
 def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Column:
+    """Choose the morphing rules of one sample.
+
+    ``narrow`` says that its channel has fewer bins than the model's largest. Combine then floors
+    the nominal template before it adds the deltas, as well as after.
+    """
     values, shapes = sample.template.values, sample.shapes
     if spec.convention == "histfactory":
         return Column(channel, sample, shapes, values, -np.inf, False, False)
@@ -101,7 +123,10 @@ def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Co
 
 
 class Morphing:
-    """The contents of the given columns, end to end, with the logarithmic ones last."""
+    """Computes the morphed contents of the given samples, end to end.
+
+    The samples that are morphed logarithmically must come last.
+    """
 
     def __init__(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
         sizes = [len(c.base) for c in columns]
@@ -115,7 +140,7 @@ class Morphing:
         self._sum = Matrix.of((len(columns), self.size), self._owner, np.arange(self.size))
         self._totals = column([c.sample.template.total for c in columns])
         self._kept = np.array([c.keeps_total for c in columns])[:, None]
-        # Deltas sum to zero, so other columns need rescaling only where a bin is floored.
+        # Linear deltas sum to zero, so the other samples need rescaling only if a bin is floored.
         self._always_rescale = any(
             c.is_log or (c.keeps_total and c.base.sum() != c.sample.template.total) for c in columns
         )
@@ -123,9 +148,9 @@ class Morphing:
         self.rounding: Array | None = None
 
     def rounded(self, width: float) -> "Morphing | None":
-        """A copy whose floors have round corners, or None if no bin can run into its floor.
+        """Return a copy with the kinks at the floors rounded off, or None if there are no kinks.
 
-        Each corner becomes a parabola that reaches ``width`` standard deviations of the shape
+        Each kink is replaced by a parabola that extends ``width`` standard deviations of the shape
         parameters to either side.
         """
         if not self._spread.any():
@@ -135,7 +160,11 @@ class Morphing:
         return twin
 
     def _compile_deltas(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
-        """delta = x (U - D)/2 + x S(x/q) (U + D - 2H)/2 is linear in two features of x."""
+        """Build the matrix that gives the summed deltas of all cells.
+
+        A delta is linear in the two *features* ``x`` and ``x * S(x/q)``, so the matrix has two
+        columns for each shape parameter and value of q.
+        """
         features: dict[tuple[int, float], int] = {}
         strips, row, variance = [], 0, np.zeros(self.size)
         for item in columns:
@@ -149,7 +178,7 @@ class Morphing:
                 if not item.is_log and np.isfinite(item.floor):
                     variance[row : row + len(up)] += (up**2 + down**2) * shape.scale**2 / 2
             row += len(item.base)
-        # Variations that equal the nominal template but for rounding do not move a bin.
+        # Variations that differ from the nominal template only by rounding do not move a bin.
         self._spread = column(np.sqrt(variance))
         self._spread[self._spread < np.abs(self._floor)] = 0.0
         parameters = [parameter for parameter, _ in features]
@@ -169,7 +198,7 @@ class Morphing:
         contents, finish_back = self._finish(raw)
 
         def pullback(gradient: Array, out: Array) -> None:
-            """Overwrites ``gradient``."""
+            """Add the gradient with respect to ``x`` to ``out``. Overwrites ``gradient``."""
             finish_back(gradient)
             gradient[self._log] *= raw[self._log]
             in_features = self._deltas.back(gradient)
@@ -178,7 +207,7 @@ class Morphing:
         return contents, pullback
 
     def _finish(self, raw: Array) -> tuple[Array, Callable[[Array], None]]:
-        """Floor the contents and restore the totals."""
+        """Floor the contents and restore the totals. Return them with an in-place pullback."""
         above = raw >= self._floor if self._has_floor else None
         clipped = above is not None and not above.all()
         contents = np.maximum(raw, self._floor) if clipped else raw
