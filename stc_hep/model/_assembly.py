@@ -1,4 +1,4 @@
-"""From what the builder has collected to a checked model."""
+"""Turn what the builder has collected into a checked model."""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +36,15 @@ _SIDES = ("down", "up")
 
 @dataclass
 class Draft:
-    """The parts of a model under construction."""
+    """The parts of a model under construction.
+
+    Attributes:
+        samples: The processes of each channel, still without their modifiers.
+        modifiers: The factors and shapes that act on each (channel, process).
+        notes: Warnings to issue once the model has been built.
+        is_card: Whether the model comes from a datacard. Events in a bin to which no process
+            contributes then give a warning and not an error, because Combine runs such cards.
+    """
 
     poi: str
     convention: Convention
@@ -50,10 +58,10 @@ class Draft:
     notes: list[str] = field(default_factory=list)
     is_card: bool = False
     variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
-    """The histograms behind the shapes, until `align` has put their bins in order."""
+    """The (down, up) histograms of each shape, kept so that `align` can put their bins in order."""
 
     def copy(self) -> "Draft":
-        """A draft that can take more parameters and modifiers without changing this one."""
+        """Return a draft that can take more parameters and modifiers without changing this one."""
         return replace(
             self,
             samples={name: dict(samples) for name, samples in self.samples.items()},
@@ -82,7 +90,7 @@ class Draft:
         self.modifiers[channel, name] = []
 
     def align(self, channel: str) -> bool:
-        """Put a channel's histograms on the same bins. Returns whether any bins had to move."""
+        """Put a channel's histograms on the same bins, and return whether any were reordered."""
         samples = self.samples[channel]
         given = {f"process {name!r}": sample.template for name, sample in samples.items()}
         if channel in self.data:
@@ -108,7 +116,7 @@ class Draft:
         return aligned.is_reordered
 
     def sample(self, channel: str, process: str) -> Sample:
-        """A process that was added before."""
+        """Return a process that was added before, or raise an error that suggests similar names."""
         if channel not in self.samples:
             raise InputError(f"There is no channel {channel!r}. {nearest(channel, self.samples)}")
         if process not in self.samples[channel]:
@@ -119,7 +127,7 @@ class Draft:
         return self.samples[channel][process]
 
     def attach(self, channel: str, process: str, modifier: Factor | Shape) -> None:
-        """Let a modifier act on a process."""
+        """Attach a factor or a shape to a process."""
         if (channel, process) not in self.modifiers:
             self.sample(channel, process)
         self.modifiers[channel, process].append(modifier)
@@ -132,7 +140,11 @@ class Draft:
         self.formulas[name] = Formula(name, parse_expression(expression, names), names)
 
     def declare(self, parameter: Parameter) -> None:
-        """Add a parameter, or share an equal one of that name within the tighter bounds."""
+        """Add a parameter, or share the one that already has its name.
+
+        A shared parameter gets the tighter of the two bounds. It is an error if the constraints or
+        the start values differ.
+        """
         known = self.parameters.setdefault(parameter.name, parameter)
         if known is parameter or known == parameter:
             return
@@ -151,7 +163,7 @@ class Draft:
 
 
 def _reference(samples: dict[str, Sample]) -> Sample:
-    """The sample that defines a channel's binning: the first with edges, if any has them."""
+    """Return the sample that defines a channel's binning: the first with edges, else the first."""
     first = next(iter(samples.values()))
     return next((s for s in samples.values() if s.template.edges is not None), first)
 
@@ -195,7 +207,7 @@ def assemble(draft: Draft) -> Model:
 
 
 def _check_start(model: Model) -> None:
-    """Refuse a model without any signal, or whose yields are undefined where fits start."""
+    """Raise an error if all signals are empty, or a yield is not finite at the start values."""
     channels = spec_of(model).channels
     signals = [(c, s) for c in channels for s in c.samples if s.is_signal]
     if not any(sample.template.values.any() for _, sample in signals):
@@ -213,6 +225,7 @@ def _check_start(model: Model) -> None:
 
 
 def _channel(name: str, draft: Draft) -> Channel:
+    """Build and check one channel, with the signal strength as a factor on each signal."""
     samples = []
     for sample in draft.samples[name].values():
         modifiers = draft.modifiers[name, sample.name]
@@ -240,6 +253,7 @@ def _channel(name: str, draft: Draft) -> Channel:
 
 
 def _ordered_formulas(draft: Draft) -> tuple[Formula, ...]:
+    """Check the formulas, and return them ordered so that each follows those that it uses."""
     known = {draft.poi, *draft.parameters, *draft.formulas}
     for name, formula in draft.formulas.items():
         if name == draft.poi or name in draft.parameters:

@@ -17,12 +17,17 @@ _M = TypeVar("_M", bound="BaseModel")
 
 
 class _Compiled(Protocol[_L]):
+    """Any model, seen by the type of its likelihood, so that `likelihood_of` keeps that type."""
+
     @property
     def _likelihood(self) -> _L: ...
 
 
 class BaseModel(Printable, ABC):
-    """An immutable model. Patterns for parameters are names, globs or ``rgx{...}``."""
+    """The base class of all models. A model is immutable: its methods return changed copies.
+
+    Where a method takes patterns for parameters, each is a name, a glob or ``rgx{...}``.
+    """
 
     _spec: Spec
 
@@ -31,11 +36,11 @@ class BaseModel(Printable, ABC):
 
     @abstractmethod
     def _with_dataset(self, data: Dataset, label: str) -> Self:
-        """The model with one dataset, global observables included, as its data."""
+        """Return a copy whose data are one dataset, including its global observables."""
 
     @abstractmethod
     def _without_data(self) -> Self:
-        """A copy with neither counts nor the global observables that came with them."""
+        """Return a copy without the counts, or the global observables that came with them."""
 
     @property
     @abstractmethod
@@ -48,26 +53,26 @@ class BaseModel(Printable, ABC):
 
     @cached_property
     def _blinded(self) -> Self:
-        """The model that all blind results and pre-fit datasets come from."""
+        """The model without its data, from which all blind results and pre-fit datasets come."""
         return self._without_data()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out what is compiled or cached: a worker derives it again."""
+        """Return the state to pickle, without the cached properties, which a worker recomputes."""
         return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}
 
     @property
     def pois(self) -> tuple[str, ...]:
-        """The parameters of interest."""
+        """The names of the parameters of interest."""
         return self._spec.pois
 
     @property
     def poi(self) -> str:
-        """The parameter that significances and limits test: the first of `pois`."""
+        """The name of the parameter that significances and limits test: the first of `pois`."""
         return self.pois[0]
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
-        """The named groups of parameters."""
+        """The names of the parameters in each group, by the name of the group."""
         return dict(self._spec.groups)
 
     @cached_property
@@ -79,19 +84,36 @@ class BaseModel(Printable, ABC):
 
     @property
     def frozen(self) -> Mapping[str, Parameter]:
-        """The fixed parameters by name."""
+        """The frozen (fixed) parameters by name."""
         return {name: p for name, p in self._spec.parameters.items() if p.fixed}
 
     @property
     def has_data(self) -> bool:
-        """Whether there are data. Without them, results are expected ones."""
+        """Whether the model has data. Without data, all results are expected ones."""
         return self._likelihood.data is not None
 
     @checked
     def nll(self, values: Mapping[str, float] | None = None) -> float:
-        """The negative log-likelihood, with omitted parameters at their start values.
+        """Return the negative log-likelihood (NLL) at the given parameter values.
 
-        Without data it is that of the Asimov dataset at the start values.
+        A model without data uses its Asimov dataset at the start values. Constant terms are
+        dropped, so compare only differences of the NLL with other tools.
+
+        Args:
+            values: Parameter values by name. Omitted parameters are at their start values.
+
+        Returns:
+            The NLL, including the constraint terms. Nothing is fitted.
+
+        Raises:
+            InputError: If a name is unknown, or if the likelihood is undefined at these values.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> model = builder.add_data(130).build()
+            >>> round(2 * (model.nll({"mu": 0}) - model.nll({"mu": 1})), 1)  # This is q0.
+            8.2
         """
         likelihood = likelihood_of(self if self.has_data else self._blinded)
         data = likelihood.data or likelihood.asimov(likelihood.start, refit_observables=False)
@@ -101,6 +123,7 @@ class BaseModel(Printable, ABC):
         return value
 
     def _vector(self, values: Mapping[str, float] | None) -> Array:
+        """Return the parameter vector with these values, and the start values for the rest."""
         index, theta = self._likelihood.index, self._likelihood.start.copy()
         for name, value in (values or {}).items():
             if name not in index:
@@ -110,12 +133,49 @@ class BaseModel(Printable, ABC):
 
     @checked
     def set(self, values: Mapping[str, float]) -> Self:
-        """A copy with other start values, which for frozen parameters are their values."""
+        """Return a copy with other start values. A frozen parameter stays frozen at its new value.
+
+        Args:
+            values: The new start values, by name or pattern (a glob or ``rgx{...}``).
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches no parameter, or a value is outside its bounds.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> model = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).build()
+            >>> model.set({"mu": 2}).expected()["main"].round(1).tolist()
+            [160.0]
+        """
         return self._edit(values, lambda p, value: replace(p, start=float(value)))
 
     @checked
     def freeze(self, parameters: Names | Mapping[str, float] = (), *, groups: Names = ()) -> Self:
-        """A copy with parameters, or whole groups, fixed at their start or the given values."""
+        """Return a copy in which some parameters are fixed, so that fits do not vary them.
+
+        Args:
+            parameters: Names or patterns of parameters to fix at their start values, or a mapping
+                from those to the values at which to fix them.
+            groups: Names or patterns of groups whose parameters are all to be fixed.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches nothing, or a value is outside its bounds.
+
+        Example:
+            Freezing the nuisance parameters gives the significance without systematics.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
+            >>> [round(stc.significance(m).z, 1) for m in (model, model.freeze("norm"))]
+            [2.0, 2.9]
+        """
         if isinstance(parameters, Mapping):
             return self.set(parameters).freeze(list(parameters), groups=groups)
         patterns = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -125,13 +185,45 @@ class BaseModel(Printable, ABC):
 
     @checked
     def release(self, parameters: Names) -> Self:
-        """A copy in which frozen parameters are free again."""
+        """Return a copy in which frozen parameters are free again.
+
+        Args:
+            parameters: Names or patterns of the parameters to free.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches no parameter.
+        """
         names = select(parameters, self._spec.parameters, "parameter")
         return self._edit(dict.fromkeys(names), lambda p, _: replace(p, fixed=False))
 
     @checked
     def bound(self, bounds: Mapping[str, tuple[float, float]]) -> Self:
-        """A copy with other (low, high) bounds. A start value outside them moves to the nearer."""
+        """Return a copy with other bounds on some parameters.
+
+        A start value outside the new bounds moves to the nearer one. Significances and limits
+        ignore the bounds of the signal strength, but fits, scans and impacts respect them.
+
+        Args:
+            bounds: The new (low, high) bounds, by name or pattern. A bound may be infinite.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches no parameter, or ``low`` is not below ``high``.
+
+        Example:
+            Allow a negative signal strength, to fit a deficit.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> model = builder.add_data(85).build()
+            >>> round(stc.fit(model.bound({"mu": (-3, 3)})).mu_hat, 2)
+            -0.5
+        """
 
         def change(parameter: Parameter, ends: tuple[float, float]) -> Parameter:
             low, high = map(float, ends)
@@ -148,6 +240,7 @@ class BaseModel(Printable, ABC):
     def _edit(
         self, edits: Mapping[str, Any], change: Callable[[Parameter, Any], Parameter]
     ) -> Self:
+        """Return a copy with ``change(parameter, argument)`` applied for each pattern's matches."""
         parameters = dict(self._spec.parameters)
         for pattern, argument in edits.items():
             for name in select(pattern, parameters, "parameter"):

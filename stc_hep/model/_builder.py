@@ -1,4 +1,4 @@
-"""The builder that users and file readers share."""
+"""`ModelBuilder`, through which both users and the file readers build models."""
 
 import math
 from collections import Counter
@@ -34,23 +34,40 @@ from ._normalisation import Normalisation, read_sizes
 
 
 class ModelBuilder:
-    """Collects histograms and uncertainties, and builds a `Model`.
+    """Collects histograms and uncertainties, and builds a `Model` from them.
 
     A histogram is a ``hist`` or ``boost_histogram`` object, an uproot TH1, a `Template`, an array
-    or a number. Every ``add_`` method returns the builder, so calls chain. Within a channel, bins
-    are matched by their labels and edges.
+    or a number. Within a channel, bins are matched by their labels and edges. Every ``add_`` method
+    returns the builder, so that calls can be chained.
 
-    ``processes`` and ``channels`` take names or globs and default to all. Uncertainties of the
-    same name share one parameter. With ``per_bin=True`` each bin gets a parameter of its own,
-    ``<name>_<channel>_bin<j>``, and the size may be an array with one entry per bin.
+    The arguments ``processes`` and ``channels`` take names or globs, and default to all. They are
+    matched in `build`, so they include processes that are added later. Uncertainties with the same
+    name share one nuisance parameter. With ``per_bin=True``, each bin gets a parameter of its own,
+    ``<name>_<channel>_bin<j>``, and the size of the uncertainty may be an array with one entry for
+    each bin.
 
     Args:
         poi: The name of the signal strength.
-        convention: Whose interpolation, flooring and expected quantiles to follow.
+        convention: ``"combine"`` or ``"histfactory"``: whose rules to follow for interpolation, for
+            the floors of empty bins, and for the quantiles of expected limits.
 
-    >>> builder = ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).add_data(130)
-    >>> list(builder.add_lognormal("norm", 1.2, processes="bkg").build().parameters)
-    ['mu', 'norm']
+    Raises:
+        InputError: If the convention is unknown.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> model = (
+        ...     stc.ModelBuilder()
+        ...     .add_signal("sig", 30)
+        ...     .add_background("bkg", 100)
+        ...     .add_data(130)
+        ...     .add_lognormal("norm", 1.1, processes="bkg")
+        ...     .build()
+        ... )
+        >>> list(model.parameters)
+        ['mu', 'norm']
+        >>> round(stc.significance(model).z, 1)
+        2.0
     """
 
     @checked
@@ -63,19 +80,58 @@ class ModelBuilder:
 
     @checked
     def add_signal(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
-        """Add a process that the signal strength multiplies."""
+        """Add a signal process, whose yield the signal strength multiplies.
+
+        Args:
+            name: The name of the process.
+            histogram: Its expected yields at a signal strength of 1.
+            channel: The name of the channel, which is created if it is new.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the channel already has this process, or if the histogram is invalid or
+                does not match the channel's binning.
+        """
         self._draft.add_sample(channel, name, histogram, is_signal=True)
         return self
 
     @checked
     def add_background(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
-        """Add a background process."""
+        """Add a background process.
+
+        Args:
+            name: The name of the process.
+            histogram: Its expected yields.
+            channel: The name of the channel, which is created if it is new.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the channel already has this process, or if the histogram is invalid or
+                does not match the channel's binning.
+        """
         self._draft.add_sample(channel, name, histogram, is_signal=False)
         return self
 
     @checked
     def add_data(self, histogram: Any, *, channel: str = "main") -> Self:
-        """Add the observed counts. Without any, results are expected ones."""
+        """Add the observed counts of a channel.
+
+        Give data to all channels or to none. Without data, all results are expected ones.
+
+        Args:
+            histogram: The observed counts.
+            channel: The name of the channel.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the channel already has data, or if the histogram is invalid.
+        """
         if channel in self._draft.data:
             raise InputError(f"Channel {channel!r} already has data. Add the histograms up first.")
         self._draft.data[channel] = as_template(histogram, f"Channel {channel!r}, data")
@@ -92,9 +148,32 @@ class ModelBuilder:
         channels: Names | None = None,
         per_bin: bool = False,
     ) -> Self:
-        """Add a lognormal factor of median 1, as Combine's ``lnN``: ``kappa=1.2`` is 20%.
+        """Add a lognormal uncertainty on the yield, as Combine's ``lnN``.
 
-        ``kappa`` is the factor at +1 sigma, and ``down`` that at -1 sigma (default ``1/kappa``).
+        The yield is multiplied by ``kappa**x``, where the nuisance parameter x has a unit normal
+        constraint. The factor has a median of 1.
+
+        Args:
+            name: The name of the nuisance parameter.
+            kappa: The factor at +1 sigma, such as 1.2 for an uncertainty of 20%.
+            down: The factor at -1 sigma, for an asymmetric uncertainty. The default is ``1/kappa``.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+            per_bin: Whether each bin gets an independent parameter.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If a factor is not positive, if it is an array without ``per_bin``, or if
+                ``kappa`` and ``down`` differ in length.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> model = builder.add_lognormal("norm", 1.2, down=0.9, processes="bkg").build()
+            >>> [round(model.expected({"mu": 0, "norm": x})["main"].item()) for x in (-1, 0, 1)]
+            [90, 100, 120]
         """
         up = read_sizes(name, "kappa", kappa, per_bin, "a positive factor, such as 1.2 for 20%")
         sizes = [up]
@@ -125,7 +204,31 @@ class ModelBuilder:
         channels: Names | None = None,
         per_bin: bool = False,
     ) -> Self:
-        """Add a normal factor ``1 +- delta``, truncated at zero, as Combine's ``trG``."""
+        """Add a normal uncertainty on the yield, as Combine's ``trG``.
+
+        The yield is multiplied by ``1 + delta * x``, where the nuisance parameter x has a unit
+        normal constraint. x is bounded so that the factor cannot be negative.
+
+        Args:
+            name: The name of the nuisance parameter.
+            delta: The relative uncertainty, such as 0.2 for 20%.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+            per_bin: Whether each bin gets an independent parameter.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If ``delta`` is not finite, or is an array without ``per_bin``.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
+            >>> model = builder.add_normal("rate", [0.1, 0.3], processes="b", per_bin=True).build()
+            >>> model.expected({"mu": 0, "rate_main_bin1": 1})["main"].round(1).tolist()
+            [50.0, 26.0]
+        """
         size = read_sizes(name, "delta", delta, per_bin, "a relative width, such as 0.2", -math.inf)
         if (most := np.abs(size.values).max()) >= 1:
             self._draft.notes.append(
@@ -149,10 +252,34 @@ class ModelBuilder:
         channels: Names | None = None,
         per_bin: bool = False,
     ) -> Self:
-        """Tie a yield to ``events`` counted in a control region or auxiliary dataset (``gmN``).
+        """Tie a yield to a count in a control region or auxiliary dataset, as Combine's ``gmN``.
 
-        The parameter is that count's true mean. A relative uncertainty delta corresponds to
-        ``events = 1 / delta**2``. For ``events=0`` the template is the yield per control event.
+        The nuisance parameter x is the true mean of that count, and has a Poisson constraint. The
+        yield is multiplied by ``x / events``. A relative uncertainty delta corresponds to
+        ``events = 1 / delta**2``.
+
+        Args:
+            name: The name of the nuisance parameter.
+            events: The number of events counted in the control region. If it is 0, the process's
+                histogram is taken as its yield for each control event.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+            per_bin: Whether each bin gets an independent parameter.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If ``events`` is negative, or is an array without ``per_bin``.
+
+        Example:
+            A background of 100 that is extrapolated from 25 events is uncertain by 20%.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> builder = builder.add_data(130).add_control_region("sideband", 25, processes="bkg")
+            >>> round(stc.significance(builder.build()).z, 2)
+            1.24
         """
         size = read_sizes(name, "events", events, per_bin, "a count that is not negative", -1e-300)
 
@@ -172,10 +299,36 @@ class ModelBuilder:
         channels: Names | None = None,
         per_bin: bool = False,
     ) -> Self:
-        """Add a factor with a frozen continuous ``scipy.stats`` distribution, truncated at zero.
+        """Multiply a yield by a factor that has any continuous distribution, truncated at zero.
 
-        The parameter x is unit normal and the factor is the quantile ``F^-1(Phi(x))``, so the
-        nominal yield is the template times the distribution's median.
+        The nuisance parameter x has a unit normal constraint, and the factor is the quantile
+        ``F^-1(Phi(x))`` of the distribution F. The nominal yield is therefore the histogram times
+        the median of the distribution.
+
+        Args:
+            name: The name of the nuisance parameter.
+            distribution: The distribution of the factor, as a frozen continuous ``scipy.stats``
+                distribution such as ``scipy.stats.gamma(25, scale=1 / 25)``.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+            per_bin: Whether each bin gets an independent parameter.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the distribution is not frozen and continuous, or if its median is not
+                positive.
+
+        Example:
+            The factor is uniform from 0.8 to 1.2, so +1 sigma is 84% of the way up that range.
+
+            >>> import stc_hep as stc
+            >>> from scipy import stats
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> builder = builder.add_distribution("norm", stats.uniform(0.8, 0.4), processes="bkg")
+            >>> builder.build().expected({"mu": 0, "norm": 1})["main"].round(1).tolist()
+            [113.7]
         """
         curve, low = quantile_curve(name, distribution)
 
@@ -197,7 +350,32 @@ class ModelBuilder:
         channels: Names | None = None,
         per_bin: bool = False,
     ) -> Self:
-        """Multiply yields by a parameter: a free normalisation, or one with your `Constraint`."""
+        """Multiply a yield by a parameter, as Combine's ``rateParam``.
+
+        Args:
+            name: The name of the parameter.
+            start: Its start value.
+            bounds: Its (low, high) bounds.
+            constraint: A `Constraint` on the parameter. Without one it is a free normalisation.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+            per_bin: Whether each bin gets an independent parameter.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If ``start`` is outside the bounds, or ``constraint`` is no `Constraint`.
+
+        Example:
+            The first bin has no signal, so it measures the normalisation of the background.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [0, 30]).add_data([600, 150])
+            >>> builder = builder.add_background("b", [500, 100]).add_factor("norm", processes="b")
+            >>> {name: round(value, 2) for name, value in stc.fit(builder.build()).values.items()}
+            {'mu': 1.0, 'norm': 1.2}
+        """
         if constraint is not None and not isinstance(constraint, Constraint):
             raise InputError(
                 f"Factor {name!r}: constraint must be an instance of a stc_hep.Constraint "
@@ -220,7 +398,30 @@ class ModelBuilder:
         processes: Names | None = None,
         channels: Names | None = None,
     ) -> Self:
-        """Multiply yields by a formula such as ``"@0*@1/@2"`` of parameters or other formulas."""
+        """Multiply a yield by a formula of parameters or of other formulas.
+
+        Args:
+            name: The name of the formula, by which other formulas can use it.
+            expression: The formula, such as ``"@0*@1/@2"``, where ``@i`` is ``arguments[i]``.
+            arguments: The names of the parameters or formulas that it uses. They must be defined by
+                the time of `build`.
+            processes: Names or globs of the processes that it acts on. The default is all.
+            channels: Names or globs of the channels that it acts in. The default is all.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the expression is invalid, or another formula has this name.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> builder = builder.add_parameter(stc.Parameter("coupling", 1.0, 0.0, 5.0))
+            >>> model = builder.add_formula("rate", "@0*@0", ["coupling"], processes="bkg").build()
+            >>> model.expected({"mu": 0, "coupling": 2})["main"].round(1).tolist()
+            [400.0]
+        """
         self._draft.declare_formula(name, expression, arguments)
 
         def make(label: str, _: Any, bin: int | None) -> tuple[Parameter, Factor]:
@@ -230,7 +431,17 @@ class ModelBuilder:
 
     @checked
     def add_parameter(self, parameter: Parameter) -> Self:
-        """Declare a parameter that acts only through formulas."""
+        """Declare a parameter that acts only through formulas (see `add_formula`).
+
+        Args:
+            parameter: The parameter, with its start value, its bounds and any constraint.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If a parameter of this name has another start value or constraint.
+        """
         self._draft.declare(parameter)
         return self
 
@@ -246,10 +457,35 @@ class ModelBuilder:
         scale: float = 1.0,
         log: bool = False,
     ) -> Self:
-        """Add templates at +1 and -1 sigma to a process that is already there.
+        """Add a shape uncertainty to a process, from its templates at +1 and -1 sigma.
 
-        ``scale=0.5`` says that they stand for two sigma. ``log`` interpolates the logarithm of
-        the contents, as Combine's ``shapeN``.
+        The contents of each bin are interpolated between the templates (vertical morphing), as with
+        Combine's ``shape``. The nuisance parameter has a unit normal constraint.
+
+        Args:
+            name: The name of the nuisance parameter.
+            process: The name of the process, which must have been added already.
+            up: The histogram of the process at +1 sigma.
+            down: The histogram of the process at -1 sigma.
+            channel: The name of the channel.
+            scale: The fraction of the variations that one sigma stands for. For example, 0.5 says
+                that the templates are those at two sigma.
+            log: Whether to interpolate the logarithm of the contents, as Combine's ``shapeN``.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the process is unknown, if ``scale`` is not positive, if a histogram is
+                invalid or does not match the nominal binning, or if ``name`` is that of a parameter
+                with another constraint.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
+            >>> model = builder.add_shape("jes", process="b", up=[46, 24], down=[54, 16]).build()
+            >>> model.expected({"mu": 0, "jes": 0.5})["main"].round(1).tolist()
+            [48.0, 22.0]
         """
         nominal = self._draft.sample(channel, process).template
         if not (math.isfinite(scale) and scale > 0):
@@ -275,11 +511,33 @@ class ModelBuilder:
         mode: int = 1,
         channels: Names | None = None,
     ) -> Self:
-        """Account for the finite MC samples (Barlow-Beeston), as Combine's ``autoMCStats``.
+        """Account for the finite size of the MC samples, as Combine's ``autoMCStats``.
 
-        Bins with more than ``threshold`` effective events get one parameter, the others one for
-        each process. ``include_signal`` counts the signal towards the threshold. With ``mode=2``
-        the morphing of shapes carries their change of normalisation too.
+        This is the Barlow-Beeston method. The MC errors come from the variances of the histograms
+        (their sums of squared weights).
+
+        Args:
+            threshold: A bin with more effective MC events than this gets one nuisance parameter for
+                the sum of its processes. Any other bin gets one for each process.
+            include_signal: Whether the signal counts towards the threshold.
+            mode: Combine's ``hist-mode``. With 1, a shape's change of normalisation is a separate
+                lognormal factor. With 2, it is part of the morphing.
+            channels: Names or globs of the channels. The default is all.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If ``threshold`` is False or NaN, or if ``mode`` is neither 1 nor 2.
+
+        Example:
+            The background has 100 effective events in the first bin, but only 4 in the second.
+
+            >>> import stc_hep as stc
+            >>> background = stc.Template([50, 20], variances=[25, 100])
+            >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", background)
+            >>> builder.add_mc_stats(threshold=10).build().groups["autoMCStats"]
+            ('prop_binmain_bin0', 'prop_binmain_bin1_s', 'prop_binmain_bin1_b')
         """
         if isinstance(threshold, bool | np.bool_):
             if not threshold:
@@ -297,13 +555,30 @@ class ModelBuilder:
 
     @checked
     def add_group(self, name: str, parameters: Names) -> Self:
-        """Name a group of parameters, to freeze together or to split the uncertainty by."""
+        """Name a group of parameters, for `Model.freeze` and `uncertainty_breakdown`.
+
+        Args:
+            name: The name of the group. If it exists already, it is extended.
+            parameters: Names or patterns of its parameters, which are matched in `build`.
+
+        Returns:
+            The builder.
+        """
         members = [parameters] if isinstance(parameters, str) else list(parameters)
         self._draft.groups.setdefault(name, []).extend(members)
         return self
 
     def build(self) -> Model:
-        """Check everything and return the model. The builder stays usable."""
+        """Check everything that was added, and return the model. The builder stays usable.
+
+        Returns:
+            The model. Later calls to the builder do not change it.
+
+        Raises:
+            InputError: If the model is incomplete or inconsistent: for example, if it has no
+                signal, if a name matches no process or channel, if the data are negative, or if
+                they have events in a bin to which no process contributes.
+        """
         draft, uses = self._draft.copy(), Counter[tuple[str, str, str, int | None]]()
         reordered = [channel for channel in draft.samples if draft.align(channel)]
         for normalisation in self._normalisations:
@@ -321,6 +596,7 @@ class ModelBuilder:
         return assemble(draft)
 
     def _defer(self, normalisation: Normalisation) -> Self:
+        """Keep an uncertainty until `build`, when all processes and their bins are known."""
         self._normalisations.append(normalisation)
         return self
 

@@ -1,4 +1,4 @@
-"""What makes a model unusable, and where a value is changed on the way in."""
+"""Checks of templates and data: errors for what is unusable, and warnings for what is altered."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from stc_hep.model.spec import Channel, Convention, McStats, Sample
 
 
 def check_sample(channel: str, sample: Sample, convention: Convention, mc: McStats | None) -> None:
-    """Refuse a template that cannot be morphed or normalised, and warn where it is floored."""
+    """Raise an error if a template cannot be morphed or normalised, and warn if it is floored."""
     where = f"Channel {channel!r}, process {sample.name!r}"
     if len({shape.log for shape in sample.shapes}) > 1:
         raise InputError(f"{where} mixes linear and logarithmic shapes (shapeN). Use one kind.")
@@ -32,6 +32,7 @@ def check_sample(channel: str, sample: Sample, convention: Convention, mc: McSta
 
 
 def _check_totals(where: str, sample: Sample, mc: McStats | None) -> None:
+    """Raise an error if a template that has to be normalised has no positive sum."""
     if sample.template.total <= 0 and (mc is None or sample.shapes):
         raise InputError(
             f"{where}: the yield is {sample.template.total:g}, with bin "
@@ -48,6 +49,7 @@ def _check_totals(where: str, sample: Sample, mc: McStats | None) -> None:
 
 
 def _warn_of_floors(where: str, values: Array, mc: McStats | None) -> None:
+    """Warn of negative bins, and of bins that the floor raises by more than 0.001 events."""
     negative = np.flatnonzero(values < 0)
     if len(negative):
         effect = "the other bins are scaled to keep the total" if mc is None else "the total rises"
@@ -70,9 +72,9 @@ def _bins(positions: Array) -> str:
 
 
 def check_data(channel: Channel, *, accepts_floors: bool = False) -> None:
-    """Refuse negative counts, and events in a bin to which no process can contribute.
+    """Raise an error for negative counts, or for events in a bin to which no process contributes.
 
-    With ``accepts_floors`` such events only get a warning, because Combine runs such cards.
+    With ``accepts_floors``, such events only give a warning, because Combine runs such cards.
     """
     if channel.data is None:
         return
@@ -99,7 +101,7 @@ def check_data(channel: Channel, *, accepts_floors: bool = False) -> None:
 
 
 def unexpected_bins(channel: Channel) -> Array:
-    """The bins that hold events although all their templates are empty."""
+    """Return the bins that hold events although all their templates are empty."""
     if channel.data is None:
         return np.zeros(0, dtype=int)
     possible = np.zeros(channel.size, dtype=bool)
@@ -107,6 +109,6 @@ def unexpected_bins(channel: Channel) -> Array:
         for values in (sample.template.values, *(v for s in sample.shapes for v in (s.down, s.up))):
             possible |= values > 0
     possible[[term.bin for term in channel.mc_terms]] = True
-    # Pseudo-data hold the floors themselves, which are not events.
+    # An Asimov dataset holds the floors of the templates, which must not count as events.
     least = min(1e-6 + 100 * FLOOR * channel.data.sum(), 0.5)
     return np.flatnonzero(~possible & (channel.data > least))

@@ -17,20 +17,41 @@ from ._base import BaseModel
 
 @checked
 class CustomModel(BaseModel):
-    """Your own likelihood, for fits, significances, limits, scans and intervals.
+    """A model made of your own likelihood, for fits, significances, limits, scans and intervals.
+
+    The likelihood may be binned or unbinned. Its gradient is taken numerically.
 
     Args:
-        nll: ``nll(values, data)``, where ``values`` maps names to numbers. It includes any
-            constraint terms; auxiliary measurements are part of the data.
-        parameters: All parameters, the one of interest among them.
-        data: The observed dataset: any object that ``nll`` understands.
-        sample: ``sample(values, rng)`` returns one toy dataset. Toys need it.
-        asimov: ``asimov(values)`` returns the expected dataset. Asymptotic CLs and blind results
-            need it.
+        nll: The negative log-likelihood, ``nll(values, data)``, where ``values`` maps the names of
+            the parameters to numbers. It must include any constraint terms, and the auxiliary
+            measurements are part of the data.
+        parameters: All parameters, including the parameter of interest.
+        data: The observed dataset, which is any object that ``nll`` understands.
+        sample: A function ``sample(values, rng)`` that returns one toy dataset, drawn with the
+            NumPy generator ``rng``. Toys need it.
+        asimov: A function ``asimov(values)`` that returns the expected dataset. Asymptotic CLs and
+            blind results need it.
         poi: The name of the signal strength.
-        vectorized: Datasets are arrays of one shape, and the functions handle many at once.
-            ``nll`` gets an array for each value and datasets stacked along the first axis, and
-            ``sample(values, rng, size)`` returns ``size`` of them.
+        vectorized: Whether the functions handle many datasets at once, which must then be arrays of
+            one shape. ``nll`` gets an array for each value, and the datasets stacked along the
+            first axis. ``sample(values, rng, size)`` returns ``size`` datasets.
+
+    Raises:
+        InputError: If two parameters have the same name, if none is named ``poi``, or if one has a
+            constraint, which belongs in ``nll``.
+
+    Example:
+        A control region with a quarter of the signal region's background ``b`` counts 25 events.
+
+        >>> import numpy as np
+        >>> import stc_hep as stc
+        >>> def nll(values, counts):
+        ...     means = np.array([30 * values["mu"] + values["b"], 0.25 * values["b"]])
+        ...     return np.sum(means - counts * np.log(means))
+        >>> parameters = [stc.Parameter("mu", 1, low=0), stc.Parameter("b", 100, low=1e-6)]
+        >>> model = stc.CustomModel(nll=nll, parameters=parameters, data=np.array([130, 25]))
+        >>> round(stc.significance(model).z, 2)
+        1.24
     """
 
     def __init__(
@@ -78,7 +99,7 @@ class CustomModel(BaseModel):
 
     @property
     def data(self) -> Any:
-        """The dataset, or None."""
+        """The observed dataset, or None if there is none."""
         return self._data
 
     @cached_property
@@ -91,7 +112,11 @@ class CustomModel(BaseModel):
 
 
 class _CustomLikelihood(Likelihood):
-    """Datasets are columns of numbers if vectorized, and otherwise one row of objects."""
+    """The user's functions behind the `Likelihood` interface.
+
+    If they are vectorized, each dataset is flattened into one column of ``Dataset.counts``.
+    Otherwise ``counts`` is a single row that holds the user's objects.
+    """
 
     def __init__(self, spec: Spec, functions: Sequence[Any], vectorized: bool, data: Any) -> None:
         names = sorted(spec.parameters, key=lambda name: name not in spec.pois)
@@ -105,6 +130,7 @@ class _CustomLikelihood(Likelihood):
             self.asimov(self.start, refit_observables=False)  # Learns the datasets' shape.
 
     def _pack(self, datasets: Any) -> Dataset:
+        """Turn a sequence of the user's datasets into a `Dataset`."""
         if self._vectorized:
             stacked = np.asarray(datasets, dtype=float)
             self._shape = stacked.shape[1:]
@@ -135,7 +161,10 @@ class _CustomLikelihood(Likelihood):
         return values
 
     def evaluate(self, theta: Array, data: Dataset) -> tuple[Array, Array]:
-        """With central differences, which become one-sided at a bound or the edge of the domain."""
+        """Return the NLL and its gradient, which is taken by central differences.
+
+        A difference becomes one-sided at a bound, or where the NLL is not finite on the other side.
+        """
         value, gradient = self.nll(theta, data), np.zeros(theta.shape)
         for row in np.flatnonzero(self.low < self.high):
             step = 1e-5 * np.maximum(np.abs(theta[row]), 0.1 * abs(self.start[row]) or 0.1)

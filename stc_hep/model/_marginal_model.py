@@ -1,4 +1,9 @@
-"""Models in which some nuisance parameters are integrated out, not profiled."""
+"""Models in which some nuisance parameters are integrated out, and not profiled.
+
+    L(mu, other nuisances) = integral of L(counts | mu, other nuisances, x) * prior(x) dx
+
+The integrals themselves are computed in `stc_hep.model.marginal`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,24 +23,36 @@ from ._model import Model
 def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "MarginalModel":
     """Integrate nuisance parameters out of the likelihood, each over its prior.
 
-    The prior is the parameter's constraint, normalised between its bounds: the distribution that
-    hybrid toys draw from. Toys of the new model always draw these parameters from it. The other
-    nuisances are profiled as before.
+    The prior is the parameter's constraint, normalised between its bounds. It is the distribution
+    that hybrid toys draw from, and toys of the new model always draw these parameters from it. The
+    other nuisance parameters are still profiled.
 
-    A control-region (gamma) uncertainty on single bins has a closed form for counts up to 500, a
-    Poisson convolved with a negative binomial. All else is integrated by adaptive quadrature.
+    A control-region (gamma) uncertainty on single bins has a closed form for counts up to 500: a
+    Poisson distribution convolved with a negative binomial. Everything else is integrated by
+    adaptive quadrature.
 
     Args:
         model: A model built from histograms.
-        parameters: Names or patterns. Up to three parameters may be linked by the bins that they
-            act on, and any number may act on separate bins.
-        analytic: With False, always use quadrature.
+        parameters: Names or patterns of the parameters to integrate out. Up to three may be linked
+            by the bins that they act on, and any number may act on separate bins.
+        analytic: Whether to use the closed form where it applies. If False, always use quadrature.
 
-    >>> from stc_hep import ModelBuilder
-    >>> builder = ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).add_data(130)
-    >>> model = builder.add_control_region("eff", 25, processes="sig").build()
-    >>> list(marginalize(model, "eff").parameters)
-    ['mu']
+    Returns:
+        A model without these parameters, for fits, scans, significances, limits and intervals.
+
+    Raises:
+        InputError: If the model was not built from histograms, if a parameter is unknown, frozen,
+            of interest or without a prior, or if more than three are linked.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
+        >>> marginal = stc.marginalize(model, "norm")
+        >>> list(marginal.parameters)
+        ['mu']
+        >>> round(stc.significance(marginal).z, 1)
+        2.1
     """
     if not isinstance(model, Model):
         raise InputError(
@@ -53,14 +70,16 @@ def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "M
         if parameter.constraint is None and parameter.kind not in FLAT_KINDS:
             raise InputError(f"{name!r} has no prior to integrate over. Give it a constraint.")
     marginal = MarginalModel(model, names, analytic)
-    likelihood_of(marginal)  # Compiling refuses what cannot be integrated.
+    # Compile the likelihood here, so that an impossible integral raises its error at once.
+    likelihood_of(marginal)
     return marginal
 
 
 class MarginalModel(BaseModel):
-    """What `marginalize` returns: a model for fits, scans, significances, limits and intervals.
+    """A model with some nuisance parameters integrated out, as `marginalize` returns it.
 
-    Its expected counts and Asimov data have the integrated parameters at their start values.
+    It works with fits, scans, significances, limits and intervals. Its expected counts and Asimov
+    datasets have the integrated parameters at their start values.
     """
 
     def __init__(self, model: Model, integrated: tuple[str, ...], analytic: bool) -> None:
@@ -71,6 +90,7 @@ class MarginalModel(BaseModel):
         self._spec = replace(full, parameters=kept, groups=groups)
 
     def _around(self, model: Model) -> Self:
+        """Return ``model`` with the same parameters integrated out as in this one."""
         return type(self)(model, self._integrated, self._analytic)
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
@@ -95,7 +115,18 @@ class MarginalModel(BaseModel):
 
     @checked
     def with_data(self, data: Any) -> Self:
-        """A copy with other data, as `Model.with_data`."""
+        """Return a copy with other data.
+
+        Args:
+            data: A mapping from each channel to its histogram, a single histogram if there is only
+                one channel, or None for no data.
+
+        Returns:
+            The changed copy, with the same parameters integrated out.
+
+        Raises:
+            InputError: If the data do not fit the model, as for `Model.with_data`.
+        """
         return self._around(self._model.with_data(data))
 
     def _tables(self) -> list[Table]:

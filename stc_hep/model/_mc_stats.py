@@ -1,7 +1,19 @@
-"""Which parameters the finite MC samples bring, by the rules of Combine's ``autoMCStats``.
+"""The nuisance parameters for finite MC samples, by the rules of Combine's ``autoMCStats``.
 
-A negative or NaN sum of squared weights gives Combine an error of NaN, as does every sum that
-includes it. A bin with such a sum gets no parameter.
+In each bin, the effective number of MC events of the backgrounds (and optionally the signals) is
+
+    n_eff = round((sum of contents)^2 / (sum of squared errors))
+
+If n_eff is above the threshold, one Gaussian parameter shifts the whole bin by the error of the
+sum. Otherwise each process gets its own parameter. That one is a Poisson-constrained factor if the
+process's own n_eff is at most the threshold and its content is no smaller than its error. If not,
+it is a Gaussian shift.
+
+A negative or NaN sum of squared weights gives Combine an error of NaN, which spreads to every sum
+that includes it. A bin with such a sum gets no parameter.
+
+The rules follow Combine's source. The method is that of R. Barlow and C. Beeston, Comput. Phys.
+Commun. 77 (1993) 219. For one parameter in a bin, see J. S. Conway, arXiv:1103.0354 (2011).
 """
 
 import math
@@ -29,10 +41,13 @@ from stc_hep.model.templates import Template
 
 
 def with_mc_terms(spec: Spec) -> Spec:
-    """The model with its MC-statistics parameters, which are chosen once, at the start values."""
+    """Return the model with its MC-statistics parameters, which are chosen at the start values.
+
+    The choice is made once, and does not change as a fit moves the parameters.
+    """
     if not any(c.mc_stats and c.mc_stats.threshold >= 0 for c in spec.channels):
         return spec
-    # Without constraints no parameter is inner, so every factor shows in the samples.
+    # Without constraints no parameter is inner, so `Expectation.samples` applies every factor.
     plain = {name: replace(p, constraint=None) for name, p in spec.parameters.items()}
     expectation = Expectation(replace(spec, parameters=plain))
     layout = expectation.layout
@@ -59,6 +74,7 @@ def with_mc_terms(spec: Spec) -> Spec:
 def _terms(
     channel: Channel, settings: McStats, norms: Array, contents: Array, errors: Array
 ) -> Iterator[McTerm]:
+    """Yield the MC-statistics terms of a channel. The arrays have a row for each sample."""
     counted = [settings.include_signal or not sample.is_signal for sample in channel.samples]
     sums = (norms * contents)[counted].sum(axis=0)
     variances = np.square(norms * errors)[counted].sum(axis=0)
@@ -77,6 +93,7 @@ def _terms(
 
 
 def _effective(total: float, variance: float) -> float:
+    """Return the effective number of MC events, rounded to a whole number as Combine does."""
     return float(np.floor(total**2 / variance + 0.5))
 
 
@@ -89,7 +106,7 @@ def _parameter(term: McTerm) -> Parameter:
 
 @cache
 def _poisson_bounds(count: float) -> tuple[float, float]:
-    """The Garwood interval of a count at seven standard deviations."""
+    """Return the Garwood (exact Poisson) interval of a count at seven standard deviations."""
     from scipy.special import gammainccinv, gammaincinv
 
     tail = math.erfc(GAUSSIAN_RANGE / math.sqrt(2)) / 2
@@ -98,15 +115,18 @@ def _poisson_bounds(count: float) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class TemplateWithUnknownErrors(Template):
-    """A template whose variances are 0 in place of the ``unknown`` ones."""
+    """A template in which some bins have a negative or NaN sum of squared weights.
+
+    ``unknown`` marks those bins, and their variances are stored as 0.
+    """
 
     unknown: Array = field(kw_only=True)
 
 
 def with_known_mc_terms(spec: Spec) -> Spec:
-    """The model with its MC-statistics parameters, but for those that need an unknown error.
+    """Return the model with its MC-statistics parameters, except any that need an unknown error.
 
-    The variances that Combine drops become 0, so that a written card gives the same model.
+    The variances that Combine drops are set to 0, so that a written card gives the same model.
     """
     first = with_mc_terms(spec)
     samples = (sample for channel in spec.channels for sample in channel.samples)
@@ -116,9 +136,11 @@ def with_known_mc_terms(spec: Spec) -> Spec:
 
 
 def _without_lost_errors(channel: Channel) -> Channel:
-    # An uncounted signal plays no part in choosing between one parameter and one for each process.
-    # In the second case the others keep theirs, unless it is the first process: Combine takes
-    # that one's kind of parameter for the kind of the bin.
+    """Return the channel with zero variances in the bins where Combine makes no parameter."""
+    # A signal that does not count towards the threshold plays no part in the choice between one
+    # parameter for the bin and one for each process. In the second case, its unknown error leaves
+    # the other processes their parameters, unless it is the first process: Combine takes the first
+    # process's kind of parameter as that of the whole bin.
     is_summed = np.zeros(channel.size, dtype=bool)
     is_summed[[term.bin for term in channel.mc_terms if term.process is None]] = True
     counts_signal = channel.mc_stats is not None and channel.mc_stats.include_signal

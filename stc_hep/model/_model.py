@@ -1,4 +1,4 @@
-"""The binned model."""
+"""`Model`, the binned model that the builder and the file readers return."""
 
 import math
 from collections.abc import Mapping
@@ -16,9 +16,21 @@ from ._checks import check_data, unexpected_bins
 
 
 class Model(BaseModel):
-    """Channels of templates with their uncertainties and data, from `ModelBuilder` or a reader.
+    """A binned model: channels of templates, with their uncertainties and their data.
 
-    A model never changes: its methods return changed copies.
+    Get one from `ModelBuilder`, or from a reader such as `read_datacard`, and not by calling this
+    class. A model never changes: its methods return changed copies. Where they take patterns for
+    parameters, each is a name, a glob or ``rgx{...}``. Printing a model shows its yields and its
+    parameters.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [2, 8]).add_background("bkg", [50, 20])
+        >>> model = builder.add_data([49, 31]).add_lognormal("lumi", 1.025).build()
+        >>> model.channels, list(model.parameters)
+        (('main',), ['mu', 'lumi'])
+        >>> model.data["main"].tolist(), model.expected()["main"].round(1).tolist()
+        ([49.0, 31.0], [52.0, 28.0])
     """
 
     def __init__(self, spec: Spec, _expectation: Expectation | None = None) -> None:
@@ -35,7 +47,7 @@ class Model(BaseModel):
         return BinnedLikelihood(self._spec, self._expectation)
 
     def _with_same_yields(self, **changes: Any) -> Self:
-        """A copy that differs in nothing that the compiled expectation depends on."""
+        """Return a copy that reuses the compiled yields, which ``changes`` must not affect."""
         return type(self)(replace(self._spec, **changes), self._expectation)
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
@@ -51,20 +63,21 @@ class Model(BaseModel):
         channels = tuple(replace(channel, data=None) for channel in self._spec.channels)
         moved = {}
         if self._spec.convention == "histfactory":
-            # Its auxiliary data are data too. As in pyhf, the start values replace them.
+            # HistFactory's auxiliary data are data too. As in pyhf, they are replaced by those
+            # expected at the start values.
             likelihood = likelihood_of(self.with_data(None))
             moved = self._moved(likelihood.observables_at(likelihood.start))
         return self._with_same_yields(channels=channels, observables=moved, data_label="observed")
 
     def _moved(self, observables: Array) -> dict[str, float]:
-        """Those of a column of global observables that differ from their constraints' own."""
+        """Return the global observables that differ from their constraints' own values, by name."""
         names, observed = self._likelihood.names, observables[:, 0].tolist()
         rows = self._likelihood.constrained()
         return {names[at]: observed[row] for at, row, c in rows if observed[row] != c.observed}
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The channels' names."""
+        """The names of the channels."""
         return tuple(channel.name for channel in self._spec.channels)
 
     @cached_property
@@ -74,13 +87,29 @@ class Model(BaseModel):
 
     @property
     def data(self) -> dict[str, Array] | None:
-        """The counts in each channel, or None without data."""
+        """The observed counts in each channel, or None if the model has no data."""
         data = self._likelihood.data
         return None if data is None else self._by_channel(data.counts[:, 0].copy())
 
     @checked
     def expected(self, values: Mapping[str, float] | None = None) -> dict[str, Array]:
-        """The expected counts in each channel, with omitted parameters at their start values."""
+        """Return the expected counts at the given parameter values.
+
+        Args:
+            values: Parameter values by name. Omitted parameters are at their start values.
+
+        Returns:
+            For each channel, the expected count in each bin, summed over the processes.
+
+        Raises:
+            InputError: If a name is not that of a parameter.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
+            >>> builder.build().expected({"mu": 0.5})["main"].round(1).tolist()
+            [51.0, 24.0]
+        """
         return self._by_channel(self._likelihood.expected(column(self._vector(values)))[:, 0])
 
     def _by_channel(self, values: Array) -> dict[str, Array]:
@@ -88,7 +117,27 @@ class Model(BaseModel):
 
     @checked
     def with_data(self, data: Any) -> Self:
-        """A copy with other data: ``{channel: histogram}``, one histogram, or None for none."""
+        """Return a copy with other data.
+
+        The global observables return to the constraints' own values, if pseudo-data had moved them.
+
+        Args:
+            data: A mapping from each channel to its histogram, a single histogram if there is only
+                one channel, or None for no data.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If the channels or bins do not match the model's, if a count is negative, or
+                if there are events in a bin to which no process contributes.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> model = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).build()
+            >>> [round(stc.significance(model.with_data(n)).z, 1) for n in (110, 130, 150)]
+            [1.0, 2.9, 4.7]
+        """
         if data is not None and not isinstance(data, Mapping):
             data = {self.channels[0]: data}
         if data is not None and set(data) != set(self.channels):
@@ -101,7 +150,27 @@ class Model(BaseModel):
 
     @checked
     def with_pois(self, names: Names, *, drop_constraints: bool = False) -> Self:
-        """A copy with other parameters of interest, which are set free. The first is tested."""
+        """Return a copy with other parameters of interest, which are freed if they were frozen.
+
+        Args:
+            names: Names or patterns of the parameters. Significances and limits test the first.
+            drop_constraints: Whether to remove the constraints of these parameters.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If no parameter is named, if a pattern matches none, or if a parameter
+                stands for MC statistics.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("s", [0, 30]).add_data([600, 150])
+            >>> builder = builder.add_background("b", [500, 100]).add_factor("norm", processes="b")
+            >>> result = stc.fit(builder.build().with_pois("norm"))
+            >>> result.poi, [round(end, 2) for end in result.mu_interval]
+            ('norm', [1.15, 1.25])
+        """
         parameters = dict(self._spec.parameters)
         patterns = [names] if isinstance(names, str) else names
         pois = tuple(dict.fromkeys(n for p in patterns for n in select(p, parameters, "parameter")))
@@ -116,10 +185,28 @@ class Model(BaseModel):
 
     @checked
     def with_signal_strengths(self, strengths: Mapping[str, Names] | None = None) -> Self:
-        """A copy with several signal strengths, ``{name: processes}``, in place of the one.
+        """Return a copy with several signal strengths in place of the single one.
 
-        The default gives each signal process its own, ``<poi>_<process>``. Signals that are
-        left out keep the old strength.
+        Args:
+            strengths: For the name of each new signal strength, the names or patterns of the signal
+                processes that it multiplies. Signals that are left out keep the old strength. By
+                default each signal process gets its own, ``<poi>_<process>``.
+
+        Returns:
+            The changed copy of the model, with the new strengths as its first parameters of
+            interest.
+
+        Raises:
+            InputError: If a new name is taken, if a pattern matches no signal, or if a signal is
+                given two strengths or is not multiplied by the old one.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("ggH", [30, 0]).add_signal("VBF", [0, 10])
+            >>> model = builder.add_background("bkg", [100, 10]).add_data([130, 30]).build()
+            >>> result = stc.fit(model.with_signal_strengths())
+            >>> {name: round(value, 2) for name, value in result.values.items()}
+            {'mu_ggH': 1.0, 'mu_VBF': 2.0}
         """
         spec, old = self._spec, self.poi
         signals = dict.fromkeys(s.name for c in spec.channels for s in c.samples if s.is_signal)
@@ -163,6 +250,7 @@ class Model(BaseModel):
 
 
 def _with_counts(channel: Channel, histogram: Any) -> Channel:
+    """Return the channel with this histogram as its data, after matching and checking it."""
     templates, where = [s.template for s in channel.samples], f"Channel {channel.name!r}, data"
     changed = replace(channel, data=counts_for(templates, histogram, where))
     check_data(changed, accepts_floors=len(unexpected_bins(channel)) > 0)

@@ -1,4 +1,4 @@
-"""Uncertainties on yields, which wait until all processes and their bins are known."""
+"""Uncertainties on yields, which are applied only once all processes and their bins are known."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from stc_hep.model.templates import Template, as_template, reference_of, sizes_f
 from ._assembly import Draft
 
 _Maker = Callable[[str, Any, int | None], tuple[Parameter, Factor]]
-"""From a parameter name, the uncertainty's sizes and a bin, to the parameter and its factor."""
+"""A function ``make(parameter name, sizes, bin)`` that returns the parameter and its factor."""
 
 
 @dataclass(frozen=True)
 class Normalisation:
-    """An uncertainty waiting for `ModelBuilder.build`."""
+    """An uncertainty on yields as the user gave it, which `ModelBuilder.build` will apply."""
 
     name: str
     make: _Maker
@@ -30,7 +30,7 @@ class Normalisation:
     def expand(
         self, draft: Draft, reordered: Collection[str]
     ) -> Iterator[tuple[str, str, Parameter, Factor]]:
-        """The channel, process, parameter and factor of every place where it acts.
+        """Yield (channel, process, parameter, factor) for every place where the uncertainty acts.
 
         ``reordered`` names the channels whose histograms came with their bins in different orders.
         """
@@ -52,6 +52,7 @@ class Normalisation:
     def _places(
         self, channel: str, templates: Sequence[Template], is_reordered: bool
     ) -> list[tuple[str, list[float], int | None]]:
+        """Return (parameter name, sizes, bin) for each bin, or once for the whole channel."""
         if not self.per_bin:
             return [(self.name, [float(size.values[0]) for size in self.sizes], None)]
         reference, bins = reference_of(templates), len(templates[0].values)
@@ -72,7 +73,11 @@ class Normalisation:
 def read_sizes(
     name: str, what: str, given: Any, per_bin: bool, hint: str, above: float = 0
 ) -> Template:
-    """The checked size of an uncertainty, or its sizes in all bins."""
+    """Check and return the size of an uncertainty: one number, or one for each bin.
+
+    Every value must exceed ``above``. Error messages call the argument ``what``, and suggest
+    ``hint``.
+    """
     sizes = as_template(given, f"Uncertainty {name!r}, {what}")
     if sizes.values.min() <= above:
         raise InputError(f"Uncertainty {name!r}: {what} is {sizes.values.min():g}; give {hint}.")
