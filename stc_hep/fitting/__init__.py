@@ -1,9 +1,15 @@
 """The minimisers, which know only a likelihood and a dataset.
 
+They minimise the negative log-likelihood (NLL) over the *outer* parameters. The *inner* ones, such
+as those for the MC statistics of one bin, are profiled inside the likelihood. A parameter's
+*position* is its index in the parameter vector ``theta``, where the signal strength mu comes first.
+Arrays have one column for each fit of a batch.
+
 Start with `_single.py`, which fits one dataset and calls on iminuit where needed. `_batch.py` fits
-many toys at once. Both take the steps of `_descent.py`, with the second derivatives of
-`_curvature.py`. `_best_fit.py` and `_restarts.py` search for lower minima, `_profile.py` profiles
-the likelihood in one parameter, and `_covariance.py` gives the errors and correlations.
+many toys at once. Both minimise the function of `_objective.py` with the steps of `_descent.py` and
+the second derivatives of `_curvature.py`. `_best_fit.py` and `_restarts.py` search for lower
+minima, `_profile.py` profiles the likelihood in one parameter, and `_covariance.py` gives the
+errors and correlations.
 """
 
 from ._batch import BatchFits, Guide

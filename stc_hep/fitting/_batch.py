@@ -1,4 +1,14 @@
-"""Profile-likelihood fits of many toys that were drawn around one point."""
+"""Profile-likelihood fits of many toys that were drawn at the same true parameter values.
+
+Such toys have similar minima and similar second derivatives. Both are computed once, on the toys'
+Asimov dataset, and all fits then run together in `descend`. Each toy is fitted first at the true
+signal strength mu_true. Its fit at another strength starts from
+
+    theta_toy(mu_true) + theta_Asimov(mu) - theta_Asimov(mu_true),
+
+where theta(mu) are the parameters that fit best at a fixed mu. A toy whose fit does not converge is
+fitted on its own by `minimise`. The scheme is our own.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,11 +26,12 @@ from ._restarts import DISTINCT, Restarts
 from ._single import minimise
 
 _PILOT = 128
+"""The number of trial toys that decide whether all toys need further start points."""
 
 
 @dataclass(frozen=True)
 class _Plan:
-    """Where a typical toy's fit ends, and the inverse curvature there."""
+    """The point where a typical toy's fit ends, and the inverse Hessian there."""
 
     objective: Objective
     outer: Array
@@ -28,7 +39,10 @@ class _Plan:
 
 
 class Guide:
-    """Start points and metrics for toys drawn at ``truth``, learnt from a ``typical`` dataset."""
+    """The start points and inverse Hessians for fitting toys drawn at the parameters ``truth``.
+
+    They are computed from ``typical``, the Asimov dataset around which the toys scatter.
+    """
 
     def __init__(
         self, likelihood: Likelihood, truth: Array, typical: Dataset, kind: ToyKind = "frequentist"
@@ -39,7 +53,11 @@ class Guide:
 
     @cached_property
     def is_rough(self) -> bool:
-        """Whether toys get further starts. In case of doubt, a fixed sample of them decides."""
+        """Return whether toys may have several minima, and so need further start points.
+
+        If the model leaves that in doubt, a fixed sample of toys decides: further starts are used
+        if they lower the NLL of at least two of them.
+        """
         if not self.restarts.may_help or self.restarts.are_needed:
             return self.restarts.are_needed
         plan = self.plan(self.truth[0], self.truth[0])
@@ -51,7 +69,7 @@ class Guide:
         return bool(np.count_nonzero(fits.nll < before - 10 * DISTINCT) > 1)
 
     def plan(self, low: float, high: float) -> _Plan:
-        """For fits with the signal strength in [low, high]."""
+        """Return the start point and inverse Hessian for fits with mu within [low, high]."""
         if (low, high) not in self._plans:
             objective = Objective(self.likelihood, {0: (low, high)})
             outer = objective.clip(column(self.truth[: self.likelihood.outer]))
@@ -63,11 +81,11 @@ class Guide:
 
 
 class BatchFits:
-    """The fits of one batch of datasets, each made once and only when asked for.
+    """The fits of one batch of datasets, each made once and only when it is asked for.
 
     Attributes:
-        failed: The datasets with a fit that no minimiser could converge.
-        fallbacks: Those with a fit that went to iminuit.
+        failed: For each dataset, whether it has a fit that no minimiser could converge.
+        fallbacks: For each dataset, whether it has a fit that iminuit had to take over.
     """
 
     def __init__(self, guide: Guide, data: Dataset) -> None:
@@ -78,7 +96,7 @@ class BatchFits:
         self._fits: dict[tuple[float, float], Minima] = {}
 
     def fixed(self, mu: float) -> Minima:
-        """The fits at the signal strength ``mu``."""
+        """Return the fits with the signal strength fixed at ``mu``."""
         if (mu, mu) not in self._fits:
             plan, home = self._guide.plan(mu, mu), float(self._guide.truth[0])
             if (home, home) in self._fits:
@@ -91,10 +109,11 @@ class BatchFits:
         return self._fits[mu, mu]
 
     def best(self, low: float = 0.0, high: float = math.inf) -> Minima:
-        """The fits with the signal strength free in [low, high].
+        """Return the fits with the signal strength free within [low, high].
 
-        They go on from the fits at the true strength. Where that is a bound, and the slope there
-        points outwards, they are done already.
+        They continue from the fits at the true strength. If that strength is a bound and the NLL
+        rises from there into the range, a toy needs no further fit, unless toys may have several
+        minima.
         """
         if (low, high) not in self._fits:
             anchor = min(max(float(self._guide.truth[0]), low), high)
@@ -107,18 +126,23 @@ class BatchFits:
         return self._fits[low, high]
 
     def rise(self, mu: float, low: float, high: float) -> Array:
-        """The NLL at ``mu`` above its minimum over [low, high], which must contain ``mu``."""
+        """Return the profiled NLL at ``mu`` minus its minimum over a range that contains ``mu``.
+
+        If a toy's fit at ``mu`` ends below its free fit, the free fit is repeated from there.
+        """
         best, fixed = self.best(low, high), self.fixed(mu)
         self._continue(low, high, fixed, np.flatnonzero(fixed.nll < best.nll - 1e-4))
         with np.errstate(invalid="ignore"):
             return np.where(best.outer[0] == mu, 0.0, np.maximum(fixed.nll - best.nll, 0.0))
 
     def _continue(self, low: float, high: float, source: Minima, members: Array) -> None:
+        """Store the free fits of the datasets ``members``, starting from their ``source`` fits."""
         if len(members):
             solved = self._solve(self._guide.plan(low, high), source.take(members), members)
             self._fits[low, high].put(members, solved)
 
     def _solve(self, plan: _Plan, start: Minima, members: Array) -> Minima:
+        """Fit the datasets ``members`` together, then one by one those that did not converge."""
         data = self.data if len(members) == self.data.size else self.data.take(members)
         fits = descend(plan.objective, start, data, plan.metric)
         for at in np.flatnonzero(~fits.converged).tolist():

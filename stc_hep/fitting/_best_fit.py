@@ -1,4 +1,16 @@
-"""The best fit of one dataset, and the record of the search for its other minima."""
+"""The best fit of one dataset, and the record of the search for its other minima.
+
+A likelihood can have several local minima, for example because of one-sided systematics, whose up
+and down variations move a yield the same way. The best fit is therefore made in three steps:
+
+1. `minimise` finds a local minimum.
+2. `look_elsewhere` repeats the fit from scattered start points, and keeps the lowest minimum.
+3. iminuit confirms that minimum.
+
+If a later fit, such as one at a fixed signal strength, ends lower still, the steps are repeated
+from there. The procedure is our own, and cannot guarantee the global minimum. In the code, a
+*valley* is the region around one local minimum, and a likelihood is *rough* if it has several.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,20 +29,21 @@ _MOST_VALLEYS = 24
 
 
 class BestFit:
-    """The lowest minimum that is known. It moves when any fit within its bounds ends lower.
+    """The lowest known minimum, which is replaced when any fit within its bounds ends lower.
 
     Args:
         objective: The likelihood with the bounds of the fit.
         data: One dataset.
-        start: Where the fit begins, by default at the start values.
+        start: The parameter vector at which the fit begins, by default the model's start values.
         minimum: The best fit, if it is known already.
         searches: Whether to search for other minima at all.
 
     Attributes:
         valleys: How many searches have found a lower minimum than the fit that they checked.
         is_rough: Whether any search has seen a second minimum, even a higher one.
-        seen: Where the fits of each search for the best fit ended.
-        revision: How often a minimum that was handed out has been replaced by a lower one.
+        seen: The end points of the fits in each search for the best fit.
+        revision: How often a minimum that was handed out has been replaced by a lower one. A
+            calculation during which this changes must be repeated.
     """
 
     def __init__(
@@ -52,18 +65,18 @@ class BestFit:
 
     @property
     def minimum(self) -> Minimum:
-        """The best fit."""
+        """Return the best fit, which is made on first use."""
         if self._minimum is None:
             self._minimum = self._fit(*self._scaled_start(), self.start)
         return self._minimum
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether the search for other minima was given up because it kept finding them."""
+        """Return whether the search for lower minima was given up because it kept finding them."""
         return self.valleys >= _MOST_VALLEYS
 
     def improve(self, found: Minimum) -> None:
-        """Fit again from a point within the bounds, if it is lower than the best fit."""
+        """Repeat the best fit from ``found``, a point within the bounds, if that point is lower."""
         if found.is_below(before := self.minimum):
             refitted = self._fit(found.theta)
             if refitted.nll < before.nll:
@@ -74,9 +87,10 @@ class BestFit:
     def search(
         self, objective: Objective, found: Minimum, *, also: Callable[[], Minimum] | None = None
     ) -> Minimum:
-        """The lowest minimum from scattered starts and from the ends of earlier searches.
+        """Return the lowest of ``found`` and the minima that other start points lead to.
 
-        ``also`` makes one more fit, which is worth its time only if the likelihood is rough.
+        The starts are scattered points and the results of earlier searches. ``also`` makes one more
+        fit, which is worth its time only if the likelihood is known to have several minima.
         """
         if not self._searches or self.is_exhausted:
             return found
@@ -96,7 +110,7 @@ class BestFit:
 
     @property
     def runaways(self) -> list[int]:
-        """The positions of the parameters in which the NLL keeps falling without end."""
+        """Return the positions of the parameters in which the NLL keeps falling without end."""
         if self._minimum is None:
             return []
         if self._runaways is None:
@@ -104,9 +118,11 @@ class BestFit:
         return self._runaways
 
     def _runs_away(self, at: int) -> bool:
-        """Whether the NLL hardly rises until the parameter is most of the way back to its start.
+        """Return whether the parameter at position ``at`` has drifted off towards infinity.
 
-        In a parabola it has risen by a quarter at half the way.
+        That can happen only to an unconstrained, unbounded parameter that ends far from its start
+        value. The test is that the profiled NLL has hardly risen halfway back to the start value.
+        Around a true minimum it would be a parabola, and have made a quarter of its rise there.
         """
         likelihood, best = self.objective.likelihood, self.minimum
         start, value = float(self.start[at]), float(best.theta[at])
@@ -124,6 +140,7 @@ class BestFit:
         return bool(home > DISTINCT and half < min(1e-3 * home, DISTINCT))
 
     def _fit(self, *starts: Array) -> Minimum:
+        """Fit from the ``starts``, search for lower minima, and confirm the lowest with iminuit."""
         fits = [minimise(self.objective, starts[0], self.data)]
         # A fit on a kink began with the kinks rounded off, and so depends little on its start.
         if not (fits[0].rounding and fits[0].converged):
@@ -133,7 +150,7 @@ class BestFit:
         return require(confirm(self.objective, lowest, self.data), "best fit")
 
     def _scaled_start(self) -> list[Array]:
-        """The start with a signal strength of the right size, if its own is far off."""
+        """Return an extra start with mu of the right magnitude, if the usual start is far off."""
         outer = np.repeat(column(self.start[: self.objective.likelihood.outer]), 50, axis=1)
         outer[0] = np.append(0.0, np.logspace(-12, 12, 49))
         outer = self.objective.clip(outer)

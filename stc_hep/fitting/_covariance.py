@@ -1,4 +1,16 @@
-"""The covariance of all parameters at a minimum."""
+"""The covariance of all parameters at a minimum of the NLL.
+
+As in Minuit's HESSE, the covariance V is the inverse of the Hessian H of the NLL. It is stored as a
+set of independent one-sigma shifts d_k of the parameter vector, from the eigenvectors of H:
+
+    V = H^-1 = sum_k d_k d_k^T
+
+A shift of the outer parameters also moves the profiled inner ones. The remaining variance of an
+inner parameter is correlated only within its bin, which gives further, short shifts. Variances and
+errors on yields therefore never need the full matrix.
+
+Reference for HESSE: F. James and M. Roos, Comput. Phys. Commun. 10 (1975) 343.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,15 +25,13 @@ from ._objective import WORK_SIZE, Objective
 
 
 class Covariance:
-    """The inverse Hessian as a sum over independent one-sigma shifts of the parameter vector.
-
-    Outer parameters drag the inner ones along. What is left of an inner parameter's variance is
-    shared only within its bin, so the full matrix is never needed.
+    """The covariance at the minimum ``theta``, as a sum over independent one-sigma shifts.
 
     Attributes:
-        undetermined: Free parameters without a finite error: the NLL is flat or straight in them,
-            or they rest on a bound, where they are held.
-        is_expected: The minimum is a kink, which has no curvature, so the expected one stands in.
+        undetermined: For each parameter, whether it is free but has no finite error. Either the NLL
+            is flat or linear in it, or it rests on a bound, where it is held.
+        is_expected: Whether the expected Hessian, that of the Asimov dataset, was used. It stands
+            in when the minimum lies on a kink, where the NLL has no second derivative.
     """
 
     def __init__(self, objective: Objective, theta: Array, data: Dataset) -> None:
@@ -39,6 +49,7 @@ class Covariance:
         self._inner_shifts = list(self._inner_part(objective, theta, data))
 
     def _outer_part(self, objective: Objective, theta: Array, curvature: Curvature) -> Array:
+        """Return the shifts that come from the outer parameters, and mark the undetermined ones."""
         x, errors = theta[objective.free], curvature.errors
         on_bound = (x <= objective.low[objective.free, 0]) | (
             x >= objective.high[objective.free, 0]
@@ -60,6 +71,7 @@ class Covariance:
     def _inner_part(
         self, objective: Objective, theta: Array, data: Dataset
     ) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions and the shifts of each independent block of inner parameters."""
         low, high = objective.inner_bounds
         for positions, hessian in objective.likelihood.inner_curvature(theta, data):
             free = (low < high)[positions - self._outer, 0]
@@ -72,21 +84,21 @@ class Covariance:
             yield positions[usable], errors[:, None] * vectors[:, curved] / np.sqrt(values[curved])
 
     def variances(self) -> Array:
-        """The diagonal."""
+        """Return the variance of every parameter."""
         variances = np.square(self._outer_shifts).sum(axis=1)
         for positions, root in self._inner_shifts:
             variances[positions] += np.square(root).sum(axis=1)
         return np.asarray(variances)
 
     def matrix(self, positions: Array) -> Array:
-        """The covariance of the chosen parameters."""
+        """Return the covariance matrix of the parameters at ``positions``."""
         matrix = np.zeros((len(positions), len(positions)))
         for shifts in self.shifts(self._size):
             matrix += shifts[positions] @ shifts[positions].T
         return matrix
 
     def shifts(self, width: int) -> Iterator[Array]:
-        """The shifts as columns, in batches that are small enough for arrays of ``width`` rows."""
+        """Yield the shifts as columns, in batches small enough for arrays of ``width`` rows."""
         step = max(32, WORK_SIZE // max(width, self._size))
         for first in range(0, self._outer_shifts.shape[1], step):
             yield self._outer_shifts[:, first : first + step]

@@ -1,4 +1,13 @@
-"""Second derivatives, from differences of the analytic gradient, and their inverse."""
+"""The Hessian of the NLL, and its inverse.
+
+The Hessian comes from central differences of the analytic gradient g, all taken in one batch:
+
+    H_ij = (g_i(x + h_j e_j) - g_i(x - h_j e_j)) / (2 h_j)
+
+Here e_j is the unit vector of parameter j. The step h_j is adapted to that parameter's error with
+all others fixed, 1 / sqrt(H_jj). The adaptation is our own. `Metric` inverts H, block by block
+where it can, with the standard Schur-complement formula.
+"""
 
 from dataclasses import dataclass
 
@@ -13,17 +22,20 @@ _STEP = 1e-3
 """The step of the differences, in units of a parameter's error with all others fixed."""
 
 _SMALLEST_EIGENVALUE = 1e-9
+"""Eigenvalues of the Hessian, scaled to a unit diagonal, are raised to this before inversion."""
+
 _BLOCKS_ABOVE = 96
+"""A Hessian is searched for independent blocks only if it has more rows than this."""
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Hessian of the free outer parameters, with the inner ones profiled.
+    """The Hessian of the NLL in the free outer parameters, with the inner ones profiled.
 
     Attributes:
-        unresolved: Parameters in which the NLL is flat or straight. Their diagonal entries are
-            made up, to give steps that change the NLL by about 1.
-        inner_response: The derivative of the best inner values in each parameter.
+        unresolved: For each parameter, whether the NLL is flat or linear in it. The diagonal entry
+            of such a parameter is artificial, and gives steps that change the NLL by about 1.
+        inner_response: The derivatives of the profiled inner parameters in each free outer one.
     """
 
     hessian: Array
@@ -32,12 +44,12 @@ class Curvature:
 
     @property
     def errors(self) -> Array:
-        """Each parameter's error with all others fixed."""
+        """Return each parameter's error with all other outer parameters fixed."""
         return np.asarray(np.abs(np.diag(self.hessian)) ** -0.5)
 
 
 def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature:
-    """The curvature at one column of parameters, with steps adapted to each one's own scale."""
+    """Return the Hessian at one point, with steps that are adapted to each parameter's scale."""
     free, count = objective.free, len(objective.free)
     slope = np.nan_to_num(objective(outer, data).gradient[free, 0])
     scale = np.maximum(np.abs(outer[free, 0]), 1.0)
@@ -57,7 +69,8 @@ def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature
             steps[todo] *= change
             todo = todo[(change > 300) | (change < 0.03)]
     hessian = np.nan_to_num((hessian + hessian.T) / 2, posinf=0.0, neginf=0.0)
-    unresolved |= np.diag(hessian) == 0  # It was infinite, as for a square root at 0.
+    # A zero here replaced an infinite second derivative, as that of a square root at 0.
+    unresolved |= np.diag(hessian) == 0
     hessian[unresolved], hessian[:, unresolved] = 0.0, 0.0
     made_up = np.where(np.abs(slope) > 1e-100, np.clip(np.abs(slope), 0, 1e100) ** 2, scale**-2)
     hessian[unresolved, unresolved] = made_up[unresolved]
@@ -65,7 +78,10 @@ def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature
 
 
 def is_smooth(objective: Objective, outer: Array, data: Dataset, curvature: Curvature) -> bool:
-    """Whether much longer steps see the same curvature. At the kink of a floor they do not."""
+    """Return whether differences over much longer steps confirm the second derivatives.
+
+    They do not on a kink, such as where a morphed template meets its floor.
+    """
     every = np.flatnonzero(~curvature.unresolved)
     if not len(every):
         return True
@@ -76,10 +92,11 @@ def is_smooth(objective: Objective, outer: Array, data: Dataset, curvature: Curv
 
 
 def expected_curvature(objective: Objective, outer: Array, asimov: Dataset) -> Curvature:
-    """The curvature that is typical of toys, from their Asimov dataset.
+    """Return the Hessian that is typical of toys, computed on their Asimov dataset.
 
-    A count of 1e-9 gives a huge curvature that almost no toy has, so such counts are left out.
-    So does a kink, so the curvature is then taken a little beside it.
+    An expected count as small as 1e-9 gives a huge second derivative that almost no toy has, so
+    counts below 0.01 are set to 0. A kink has the same effect, so on a kink the Hessian is taken at
+    a point slightly beside it.
     """
     if asimov.counts.dtype != object:
         parts = (asimov.counts, asimov.observables)
@@ -104,7 +121,7 @@ def expected_curvature(objective: Objective, outer: Array, asimov: Dataset) -> C
 def _differences(
     objective: Objective, outer: Array, data: Dataset, which: Array, steps: Array
 ) -> tuple[Array, Array]:
-    """Central differences of the gradient and of the inner values, one-sided at bounds."""
+    """Return central differences of the gradient and the inner parameters, one-sided at bounds."""
     rows, count = objective.free[which], len(which)
     points = np.repeat(outer, 2 * count, axis=1)
     down, up = np.arange(count), np.arange(count, 2 * count)
@@ -117,11 +134,16 @@ def _differences(
 
 
 class Metric:
-    """A positive inverse of a Hessian, applied to a batch of gradients.
+    """A positive-definite inverse of a Hessian. Calling it multiplies a batch of gradients by it.
 
-    Nuisances that belong to separate channels form blocks, joined by a few *hubs* such as the
-    signal strength. The inverse is then the blocks' inverses plus a term of low rank, and costs
-    in proportion to the number of channels.
+    The nuisance parameters of separate channels form independent blocks A of the Hessian. They are
+    joined only by a few *hubs*: parameters, such as the signal strength, that act on many channels.
+    With C the hubs' own part of the Hessian and B the part between blocks and hubs,
+
+        H^-1 = diag(A^-1, 0) + W (C - B^T A^-1 B)^-1 W^T,    W = (-A^-1 B, 1)^T.
+
+    The second term has low rank, so the cost grows only in proportion to the number of channels.
+    The code calls W the ``bridge``.
     """
 
     def __init__(self, hessian: Array) -> None:
@@ -157,13 +179,16 @@ class Metric:
 
 
 def _positive_inverse(unit: Array) -> Array:
-    """The inverse with negative curvature mirrored, which turns a step uphill into one downhill."""
+    """Return the inverse with all eigenvalues made positive, so that Newton steps go downhill."""
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     return np.asarray(vectors / np.maximum(np.abs(values), _SMALLEST_EIGENVALUE) @ vectors.T)
 
 
 def _partition(unit: Array) -> tuple[Array, list[Array]]:
-    """The hubs, and the blocks that are independent without them, or else only hubs."""
+    """Return the hubs (see `Metric`), and the blocks of parameters that only the hubs connect.
+
+    If the Hessian is small or has no such structure, every parameter counts as a hub.
+    """
     size = len(unit)
     if size > _BLOCKS_ABOVE:
         linked = np.abs(unit) > 1e-7

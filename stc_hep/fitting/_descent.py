@@ -1,8 +1,20 @@
-"""The batch solver: many fits at once, by quasi-Newton steps within bounds.
+"""The batch solver, which runs many fits at once by quasi-Newton steps within bounds.
 
-All fits share one `Metric`, the inverse curvature at a typical minimum. Each corrects it with its
-own latest steps (L-BFGS), so that an iteration costs one gradient and a matrix product. Fits
-leave the batch as they converge.
+With g the gradient of the NLL and V an estimate of its inverse Hessian, each fit takes the step
+
+    x -> x - a V g,    0 < a <= 1.
+
+The length a is reduced where the step would cross a bound or predicts too large a fall in the NLL.
+All fits share one `Metric`, the inverse Hessian at a typical minimum, as their first estimate of V.
+Each corrects it with its own latest steps (L-BFGS), so that an iteration costs one gradient and a
+matrix product. A fit leaves the batch once its expected distance to the minimum,
+
+    EDM = g^T V g / 2,
+
+is below the tolerance.
+
+L-BFGS and Powell's damping are described in J. Nocedal and S. J. Wright, Numerical Optimization,
+2nd edition (2006). Sharing the first estimate within a batch is our own addition.
 """
 
 from dataclasses import dataclass, field
@@ -20,8 +32,13 @@ TOLERANCE = 1e-6
 """The expected distance to the minimum, in NLL, at which a toy's fit has converged."""
 
 _MEMORY = 24
+"""The largest number of past steps that L-BFGS remembers."""
+
 _MOST_HELD = 8
+"""The largest number of parameters at bounds that one step eliminates from the inverse Hessian."""
+
 _SHORT_STEP = 0.05
+"""A step counts as short if it predicts a smaller fall in the NLL than this."""
 
 _History: TypeAlias = list[tuple[Array, Array, Array]]
 
@@ -37,13 +54,15 @@ def _dot(left: Array, right: Array) -> Array:
 
 @dataclass
 class _Search:
-    """The fits that are still running.
+    """The state of the fits that are still running.
 
     Attributes:
+        members: The index of each fit in the original batch.
         budget: The largest fall in NLL that the next step may predict. It acts as a trust region.
-        trusted: Whether the last step was short and met the curvature that was assumed. Only then
-            does a small expected distance mean convergence.
-        history: The latest steps, their changes of gradient, and one over the product of the two.
+        trusted: Whether the last step was short and found the curvature that it had assumed. Only
+            then does a small expected distance to the minimum mean convergence.
+        history: For each of the latest steps: the step, the change in the gradient over it, and the
+            reciprocal of their scalar product.
     """
 
     fits: Minima
@@ -73,7 +92,10 @@ def descend(
     tolerance: float = TOLERANCE,
     iterations: int = 400,
 ) -> Minima:
-    """Minimise from ``start``, which is used up. Fits that do not converge say so."""
+    """Minimise the NLL of each dataset from ``start``, which is overwritten.
+
+    A fit that does not converge raises no error: its entry of ``converged`` is False.
+    """
     size = data.size
     if not len(objective.free):
         start.converged = np.isfinite(start.nll)
@@ -106,6 +128,8 @@ def descend(
 
 
 class _Stepper:
+    """Chooses and takes the quasi-Newton steps of a batch of fits."""
+
     def __init__(self, objective: Objective, metric: Metric) -> None:
         self._objective, self._metric, self._rows = objective, metric, objective.rows
         self._low, self._high = objective.low[self._rows], objective.high[self._rows]
@@ -116,7 +140,7 @@ class _Stepper:
         return not ((lowest > self._low) & (highest < self._high)).all()
 
     def direction(self, search: _Search) -> tuple[Array, Array]:
-        """The gradient of the parameters that can move, and the inverse curvature times it."""
+        """Return the gradient g and the uphill direction V g, both 0 where a bound blocks them."""
         x, gradient = search.fits.outer[self._rows], search.fits.gradient[self._rows]
         if not self._touches_bounds(x):
             return gradient, self._inverse(search.history, gradient)
@@ -131,7 +155,7 @@ class _Stepper:
         return gradient, ascent
 
     def _inverse(self, history: _History, vectors: Array) -> Array:
-        """Each fit's inverse curvature times its column: the two loops of L-BFGS."""
+        """Multiply each column by its fit's inverse Hessian, with the L-BFGS two-loop recursion."""
         shares = []
         for step, change, weight in reversed(history):
             shares.append(_dot(step, vectors) * weight)
@@ -143,10 +167,10 @@ class _Stepper:
         return result
 
     def _hold(self, history: _History, ascent: Array, pinned: Array, side: Array) -> Array:
-        """The Newton direction with those parameters held that push against their bounds.
+        """Return the Newton direction with the parameters that push against a bound held fixed.
 
-        One after another is eliminated from the inverse curvature. Beyond the first few, they are
-        only left out of the step, which converges more slowly.
+        They are eliminated from the inverse Hessian one after another. Any beyond the first
+        ``_MOST_HELD`` are only left out of the step, which converges more slowly.
         """
         fits, held = np.arange(ascent.shape[1]), np.zeros(ascent.shape, dtype=bool)
         eliminated: list[tuple[Array, Array]] = []
@@ -167,7 +191,7 @@ class _Stepper:
         return np.where(held | pinned, 0.0, ascent)
 
     def step(self, search: _Search, gradient: Array, ascent: Array, distance: Array) -> None:
-        """Try one step for each fit, keep it where the NLL fell, and learn from it."""
+        """Try one step for each fit, keep it where the NLL fell, and update the L-BFGS history."""
         fits = search.fits
         x = fits.outer[self._rows]
         length = np.minimum(search.budget / distance, 1.0)
@@ -207,7 +231,7 @@ class _Stepper:
         search.fits = trial
 
     def _stop_at_bounds(self, x: Array, moved: Array, length: Array) -> Array:
-        """Shorten steps, and ``length``, to end at the first bound that they meet."""
+        """Shorten each step to end at the first bound that it meets, and scale ``length`` alike."""
         inside = np.minimum(np.maximum(moved, self._low), self._high)
         crossing = (inside != moved) & (inside != x)
         at = np.flatnonzero(crossing.any(axis=0))

@@ -9,14 +9,15 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, Likelihood, Profiled, as_index, column
 
 WORK_SIZE = 2**19
-"""The most numbers in one work array, when one dataset is evaluated at many points."""
+"""The largest size of a work array when one dataset is evaluated at many points, to save memory."""
 
 
 class Objective:
-    """A likelihood within bounds, as a function of its free outer parameters.
+    """An NLL within bounds, as a function of its free outer parameters.
 
-    ``bounds`` replaces those of the parameters at the given positions; equal ends fix one. A fixed
-    outer parameter keeps whatever value each start vector gives it.
+    ``bounds`` maps positions of parameters to ranges that replace the model's own. A range with
+    equal ends fixes a parameter. A fixed outer parameter keeps whatever value each start vector
+    gives it.
     """
 
     def __init__(self, likelihood: Likelihood, bounds: Mapping[int, tuple[float, float]]) -> None:
@@ -30,16 +31,16 @@ class Objective:
         self.rows = as_index(self.free)
 
     def within(self, bounds: Mapping[int, tuple[float, float]]) -> "Objective":
-        """The same with further bounds."""
+        """Return a copy in which the given parameters have new bounds."""
         return Objective(self.likelihood, {**self.bounds, **bounds})
 
     def range_of(self, at: int) -> tuple[float, float]:
-        """The bounds of the parameter at a position."""
+        """Return the bounds of the parameter at position ``at``."""
         own = float(self.likelihood.low[at]), float(self.likelihood.high[at])
         return self.bounds.get(at, own)
 
     def rounded(self, width: float) -> "Objective":
-        """The same with any kinks rounded off over ``width`` standard deviations."""
+        """Return the objective with any kinks rounded off over ``width`` standard deviations."""
         likelihood = self.likelihood.rounded(width) if width else None
         return self if likelihood is None else Objective(likelihood, self.bounds)
 
@@ -47,7 +48,7 @@ class Objective:
         return self.likelihood.profile(outer, data, *self.inner_bounds)
 
     def at_points(self, outer: Array, data: Dataset) -> Profiled:
-        """One dataset at many points, in pieces that bound the memory."""
+        """Evaluate the NLL of one dataset at many points, in pieces that limit the memory used."""
         step = max(16, WORK_SIZE // self.likelihood.width)
         pieces = [
             np.ascontiguousarray(outer[:, i : i + step]) for i in range(0, outer.shape[1], step)
@@ -56,18 +57,18 @@ class Objective:
         return Profiled(*(np.concatenate(part, axis=-1) for part in zip(*results, strict=True)))
 
     def lowest(self, outer: Array, data: Dataset) -> tuple[int, float]:
-        """Which of many points has the lowest NLL on one dataset, and that NLL."""
+        """Return the index of the point with the lowest NLL on one dataset, and that NLL."""
         nll = np.nan_to_num(self.at_points(outer, data).nll, nan=np.inf, posinf=np.inf)
         return int(nll.argmin()), float(nll.min())
 
     def clip(self, outer: Array) -> Array:
-        """Columns of outer parameters, moved inside the bounds."""
+        """Return the columns of outer parameters, moved inside the bounds."""
         return np.asarray(np.minimum(np.maximum(outer, self.low), self.high))
 
 
 @dataclass
 class Minima:
-    """Where a batch of fits stands: outer parameters and gradient in columns, and the NLL."""
+    """The state of a batch of fits, with one column or entry for each fit."""
 
     outer: Array
     nll: Array
@@ -75,11 +76,11 @@ class Minima:
     converged: Array
 
     def take(self, members: Array) -> "Minima":
-        """A copy of the chosen fits."""
+        """Return a copy of the fits with the indices ``members``."""
         return Minima(*(array.take(members, axis=-1) for array in vars(self).values()))
 
     def put(self, members: Array, other: "Minima") -> None:
-        """Overwrite the chosen fits."""
+        """Overwrite the fits with the indices ``members`` by those of ``other``."""
         for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
             if mine.ndim == 2 and len(mine) < 8:
                 for row, values in zip(mine, theirs, strict=True):  # Faster than a 2-D index.
@@ -89,6 +90,6 @@ class Minima:
 
     @classmethod
     def at(cls, objective: Objective, outer: Array, data: Dataset) -> "Minima":
-        """Fits that start at ``outer``."""
+        """Return the state of fits that are about to start at the points ``outer``."""
         nll, gradient, _ = objective(outer, data)
         return cls(outer, nll, gradient, np.zeros(len(nll), dtype=bool))

@@ -1,4 +1,15 @@
-"""The profile likelihood of one dataset in one parameter, and the roots of functions of it."""
+"""The profile likelihood of one dataset in one parameter, and root searches along it.
+
+At each value x of the parameter, the NLL is minimised over all other parameters theta:
+
+    rise(x) = min_theta NLL(x, theta) - NLL(best fit)
+
+An interval ends where the rise reaches a given level, as in Minuit's MINOS (F. James and M. Roos,
+Comput. Phys. Commun. 10 (1975) 343). The rise is nearly a parabola, so its square root is nearly
+linear in x, and a secant search on that square root needs only a few fits.
+
+A *valley* is the region around one local minimum in theta. The search for other valleys is our own.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,17 +26,21 @@ from ._restarts import DISTINCT
 from ._single import ImpossibleError, Minimum, minimise, require
 
 _FARTHEST = 3e6
-"""How far past its first guess a search goes. Beyond it, rounding and floors make the NLL rise."""
+"""A root search gives up at this multiple of its first guess.
+
+Farther out, rounding errors and the floors of templates make the NLL rise.
+"""
 
 _NEARBY = 0.02
-"""A search for other minima also vouches for values within this relative distance."""
+"""A search for other minima at one value is not repeated within this relative distance of it."""
 
 
 class Profile:
     """Fits at fixed values of the parameter at ``position``, each started from the nearest one.
 
-    `at` follows the valley that it starts in, which is quick and enough to close in on a root. A
-    point that a result rests on is then given to `recheck`, which searches for lower minima there.
+    `at` stays in the local minimum that it starts in, which is quick and enough to close in on a
+    root. A point that a result depends on is then given to `recheck`, which searches for lower
+    minima there.
     """
 
     def __init__(self, fit: BestFit, position: int = 0) -> None:
@@ -33,38 +48,39 @@ class Profile:
         self.objective, self.data = fit.objective, fit.data
         self.name = fit.objective.likelihood.names[position]
         self._points: dict[float, Minimum] = {}
-        self._checked: dict[float, int] = {}  # How many valleys were known at each one's check.
-        self._used: set[float] = set()  # The checked points since the last review.
+        # For each rechecked value, how many lower minima had been found when it was checked.
+        self._checked: dict[float, int] = {}
+        self._used: set[float] = set()  # The values given to `recheck` since the last `review`.
         self._others: dict[int, Profile] = {}
 
     @property
     def best(self) -> Minimum:
-        """The lowest minimum that is known."""
+        """Return the best fit, which is the lowest minimum known so far."""
         return self.fit.minimum
 
     @property
     def estimate(self) -> float:
-        """The parameter's best-fit value."""
+        """Return the parameter's best-fit value."""
         return float(self.best.theta[self.position])
 
     @property
     def runs_away(self) -> bool:
-        """Whether the NLL keeps falling without end in the parameter."""
+        """Return whether the NLL keeps falling without end in the parameter."""
         return math.isfinite(self.best.nll) and self.position in self.fit.runaways
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
-        """The parameter's bounds in the best fit."""
+        """Return the bounds that the parameter has in the best fit."""
         return self.objective.range_of(self.position)
 
     def along(self, position: int) -> "Profile":
-        """The profile of the same fit in another parameter."""
+        """Return the profile in another parameter, which shares this one's best fit."""
         if position == self.position:
             return self
         return self._others.setdefault(position, Profile(self.fit, position))
 
     def at(self, value: float) -> Minimum:
-        """The fit with the parameter fixed at ``value``."""
+        """Return the fit with the parameter fixed at ``value``."""
         if value == self.estimate:
             return self.best
         if value not in self._points:
@@ -72,16 +88,16 @@ class Profile:
         return self._points[value]
 
     def lowest_at(self, value: float) -> Minimum:
-        """The same after a search for other minima."""
+        """Return the fit with the parameter fixed at ``value``, after a search for lower minima."""
         self.recheck(value)
         return self.at(value)
 
     def rise(self, value: float) -> float:
-        """The profiled NLL at ``value`` above its minimum."""
+        """Return the profiled NLL at ``value`` minus the NLL of the best fit."""
         return max(self.at(value).nll - self.best.nll, 0.0)
 
     def recheck(self, value: float) -> bool:
-        """Search for other minima at ``value``, and say whether a lower one turned up."""
+        """Search for other minima at ``value``, and return whether a lower one was found."""
         found, fit = self.at(value), self.fit
         nearby, was_used = _NEARBY / (100 if fit.valleys else 1), value in self._used
         self._used.add(value)
@@ -103,7 +119,7 @@ class Profile:
         return is_lower
 
     def review(self) -> None:
-        """Check the points of a finished calculation again, if valleys were found after them."""
+        """Recheck the points of a finished calculation, if lower minima were found after them."""
         for value in sorted(self._used):
             self.recheck(value)
         self._used = set()
@@ -111,7 +127,10 @@ class Profile:
             other.review()
 
     def _walk(self, value: float) -> Callable[[], Minimum]:
-        """Small steps follow the valley of the best fit, which one leap can leave."""
+        """Return a function that fits at ``value`` by moving there from the best fit in six steps.
+
+        Small steps stay in the valley of the best fit, which a single jump can leave.
+        """
 
         def walk() -> Minimum:
             walker, near = self.best, self.at(value)
@@ -122,6 +141,7 @@ class Profile:
         return walk
 
     def _keep(self, value: float, found: Minimum) -> None:
+        """Store the fit at ``value``, and update the best fit if this one is lower."""
         self._points[value] = found
         if self.bounds[0] <= value <= self.bounds[1]:
             self.fit.improve(found)
@@ -130,6 +150,7 @@ class Profile:
         return self.objective.within({self.position: (value, value)})
 
     def _fit_at(self, value: float) -> Minimum:
+        """Fit at ``value``, starting from the nearest fit, an extrapolation or the start values."""
         fixed = self._fixed(value)
         known = sorted(
             {self.estimate: self.best, **self._points}.items(), key=lambda p: abs(p[0] - value)
@@ -143,7 +164,8 @@ class Profile:
         outer = fixed.clip(np.column_stack(starts)[: fixed.likelihood.outer])
         near = next((point for _, point in known if point is not self.best), None)
         found = minimise(fixed, outer[:, fixed.lowest(outer, self.data)[0]], self.data, near=near)
-        # Where valleys cross, the checked points on the two sides lie in different ones.
+        # The lowest minimum may switch valleys between two checked points, so start from the one on
+        # each side as well.
         for side in (-1, 1) if self.fit.valleys else ():
             beside = (p for x, p in known if side * (x - value) > 0 and x in self._checked)
             if (point := next(beside, None)) is not None and point is not self.best:
@@ -152,7 +174,7 @@ class Profile:
         return found
 
     def width(self, direction: float = 1.0) -> float:
-        """About how far from the best fit the NLL rises by 0.5 with all else fixed."""
+        """Estimate the distance at which the NLL rises by 0.5, with all other parameters fixed."""
         bound = self.bounds[direction > 0]
         steps = np.minimum(np.logspace(-30, 30, 121), abs(bound - self.estimate))
         points = np.repeat(column(self.best.theta), len(steps), axis=1)
@@ -162,7 +184,11 @@ class Profile:
         return float(steps[np.argmax(np.append(~(nll[:-1] < self.best.nll + 0.2), True))])
 
     def crossing(self, rise: float, direction: float) -> tuple[float, bool]:
-        """Where the NLL has risen by ``rise`` on one side, or the bound and False if it doesn't."""
+        """Return the value at which the profiled NLL has risen by ``rise``, and True.
+
+        ``direction`` is -1 to search below the best fit and +1 to search above it. If the NLL never
+        rises that far, return the parameter's bound on that side, and False.
+        """
         for _ in range(MOST_ROUNDS):
             best = self.best
             value = self._crossing(rise, direction)
@@ -176,6 +202,7 @@ class Profile:
         raise restless()
 
     def _crossing(self, rise: float, direction: float) -> float | None:
+        """Return the crossing, or None if there is none, without rechecking it for lower minima."""
         bound, centre, target = self.bounds[direction > 0], self.estimate, math.sqrt(rise)
         runs_away = self.runs_away
         if centre == bound or (runs_away and direction * centre > 0):
@@ -201,11 +228,11 @@ class Profile:
 
 
 MOST_ROUNDS = 8
-"""How often a calculation starts again after a lower minimum has turned up."""
+"""The largest number of attempts at a calculation that keeps finding lower minima."""
 
 
 def restless() -> CalculationError:
-    """The failure of a calculation that has used up its rounds."""
+    """Return the error for a calculation that still finds lower minima in its last attempt."""
     return CalculationError(
         f"The fits still find lower minima after {MOST_ROUNDS} attempts, so no result is reliable. "
         "Symmetrise one-sided systematics, or merge bins with few simulated events."
@@ -213,7 +240,7 @@ def restless() -> CalculationError:
 
 
 def require_root(miss: float, name: str, value: float) -> None:
-    """Refuse the end of a root search if it misses its target, in standard deviations."""
+    """Raise an error if a root search ended off its target, by ``miss`` standard deviations."""
     if not abs(miss) < 0.02:
         raise CalculationError(
             f"The profile likelihood jumps at {name} = {value:.6g}, so the crossing does not exist "
@@ -229,10 +256,11 @@ def rising_root(
     most: float = math.inf,
     tolerance: float = 1e-6,
 ) -> float | None:
-    """The root in (0, most] of a function that is ``at_zero`` < 0 at 0 and about linear.
+    """Return the root in (0, most] of a nearly linear function, or None if it stays negative.
 
-    None if it stays negative. Every call is a fit, so the bracket is found by extrapolation and
-    narrowed by secants, to the relative ``tolerance``.
+    ``at_zero`` is the function's value at 0, which must be negative. Every call may cost a fit, so
+    the root is bracketed by extrapolation from ``guess``, and then narrowed down by secant steps to
+    the relative ``tolerance``.
     """
     most = min(most, _FARTHEST * guess)
     low, high = 0.0, math.inf

@@ -1,4 +1,18 @@
-"""Fits from many starts. One-sided systematics give a likelihood several minima."""
+"""Fits from further start points, which look for other minima of the NLL.
+
+A systematic is *one-sided* if its up and down variations move the yields the same way. The data can
+then favour a value on either side of its centre, which gives the likelihood several minima. Such a
+nuisance parameter is recognised from the expected counts nu at 0 and at +-1 sigma:
+
+    even = |(nu_up + nu_down - 2 nu_0) / (2 sqrt(nu_0))|
+    odd  = |(nu_up - nu_down) / (2 sqrt(nu_0))|
+
+Here |...| is the sum in quadrature over the bins, and nu_0 counts as at least 1 under the root. The
+nuisance parameter is one-sided if even > odd.
+
+`Restarts` gives each toy up to two further starts. `look_elsewhere` gives a single dataset many.
+Both are heuristics of our own.
+"""
 
 from collections.abc import Sequence
 
@@ -14,15 +28,26 @@ from ._objective import Minima, Objective
 from ._single import Minimum, metric_at, minimise
 
 DISTINCT = 1e-3
-"""Minima that differ by more in NLL are not the same."""
+"""Two minima count as different if their NLL differs by more than this."""
 
 _PAIRS = 6
+"""The number of opposite pairs of random start points that every search uses."""
+
 _WIDE_PAIRS = 24
+"""The largest number of further pairs, scattered twice as widely, that a small model gets."""
+
 _MOST_LINES = 20
+"""The largest number of parameters in formulas along which the NLL is scanned for other minima."""
+
 _ROUNDING = 1e-2
+"""The width over which kinks are rounded off during a search, in standard deviations."""
 
 
 def _gaussians(likelihood: Likelihood) -> list[tuple[int, int, Gaussian]]:
+    """Return the free outer nuisance parameters that have a Gaussian constraint.
+
+    Each comes as its position, the row of its global observable, and its constraint.
+    """
     return [
         (at, row, constraint)
         for at, row, constraint in likelihood.constrained()
@@ -33,11 +58,14 @@ def _gaussians(likelihood: Likelihood) -> list[tuple[int, int, Gaussian]]:
 
 
 class Restarts:
-    """Further starts for toys: at their own global observables, and across the one-sided nuisances.
+    """Further start points for the fits of toys that were drawn at the parameters ``truth``.
+
+    One start has the Gaussian nuisance parameters at the toy's own global observables. The other
+    mirrors the fitted one-sided nuisance parameters about their centres.
 
     Attributes:
-        may_help: Whether any nuisance's effect, at the vector ``truth``, is lopsided and visible.
-        are_needed: Whether one is one-sided and strong, so that some toys do have two minima.
+        may_help: Whether any nuisance parameter has a noticeably asymmetric effect on the yields.
+        are_needed: Whether one is so strongly one-sided that some toys do have two minima.
     """
 
     def __init__(self, likelihood: Likelihood, truth: Array) -> None:
@@ -62,7 +90,7 @@ class Restarts:
         self._centres = likelihood.start[self._one_sided, None]
 
     def improve(self, objective: Objective, fits: Minima, data: Dataset, metric: Metric) -> None:
-        """Replace the fits for which another start ends lower."""
+        """Replace, in place, the fits for which another start leads to a lower minimum."""
         for mirror in (False, True) if self._one_sided else (False,):
             outer = fits.outer.copy()
             if mirror:
@@ -79,10 +107,10 @@ class Restarts:
 def look_elsewhere(
     objective: Objective, found: Minimum, data: Dataset, known: Sequence[Array], seed: int
 ) -> tuple[Minimum, Minima | None]:
-    """Fit again from many starts, the ``known`` parameter vectors among them.
+    """Repeat the fit ``found`` from many start points, including the ``known`` parameter vectors.
 
-    Return the lowest minimum, which is ``found`` unless another is lower, and the ends of all the
-    fits if there were any. The first of those started at ``found``.
+    Return the lowest minimum, which is ``found`` unless another is lower, and the end points of all
+    the fits, or None if none was made. The first of those fits started at ``found``.
     """
     if found.metric is None or not found.converged:
         return found, None
@@ -124,7 +152,7 @@ def _scattered(objective: Objective, outer: Array, seed: int) -> list[Array]:
 
 
 def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Array]:
-    """Return the other dips of the NLL along each parameter that enters a formula.
+    """Return the other local minima of the NLL along each parameter that enters a formula.
 
     A formula, such as a quadratic in a coupling, can give the same yields at distant values.
     """

@@ -1,4 +1,20 @@
-"""One fit on its own: Newton's method with fresh curvature, confirmed or rescued by iminuit."""
+"""The fit of a single dataset, by Newton's method with iminuit as a check and a fallback.
+
+Each round computes the gradient g and the Hessian H of the NLL, and runs `descend` from there. The
+fit has converged when a fresh Hessian confirms that the expected distance to the minimum,
+
+    EDM = g^T H^-1 g / 2,
+
+is below 1e-6, and no direction of negative curvature leads lower.
+
+Where a morphed template meets its floor (the smallest content that a bin may have), the NLL has a
+kink, on which minimisers stall. A fit that ends on a kink is repeated with the kinks rounded off
+over ever smaller widths, and reports the true NLL at its end. This treatment is our own.
+
+iminuit's MIGRAD checks best fits, and takes over any fit that did not converge. See F. James and M.
+Roos, "Minuit: a system for function minimization and analysis of the parameter errors and
+correlations", Comput. Phys. Commun. 10 (1975) 343.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +28,11 @@ from ._descent import descend
 from ._objective import Minima, Objective
 
 _TOLERANCE = 1e-11
+"""The expected distance to the minimum, in NLL, that a fit aims for."""
+
 _ACCEPTABLE = 1e-6
+"""The expected distance to the minimum, in NLL, below which a fit counts as converged."""
+
 _AGREEMENT = 1e-4
 """Two minimisers that end within this in NLL have found the same minimum."""
 
@@ -20,11 +40,13 @@ _ALWAYS_VERIFIED = 12
 """Up to this many parameters, even a fit from a nearby minimum gets a Hessian of its own."""
 
 _MINUIT_MOST = 600
+"""iminuit checks a converged fit only if it has at most this many free outer parameters."""
 
 _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 """The widths over which kinks are rounded off, in standard deviations of the nuisances."""
 
 _ON_KINK = 1e-4
+"""A point is on a kink if rounding the kinks off over this width changes the NLL there."""
 
 
 class ImpossibleError(CalculationError):
@@ -33,13 +55,16 @@ class ImpossibleError(CalculationError):
 
 @dataclass(frozen=True)
 class Minimum:
-    """The end of one fit.
+    """The result of one fit.
 
     Attributes:
+        theta: All parameters, with the outer ones first.
+        gradient: The gradient of the NLL in the outer parameters.
         edm: The expected distance to the minimum, in NLL.
-        metric: The inverse curvature there, which speeds up fits nearby.
-        rounding: For a minimum on a kink, the width over which kinks were rounded off to find it.
-            ``nll`` is that of the true likelihood all the same.
+        metric: The inverse Hessian at the minimum, which speeds up fits nearby.
+        used_minuit: Whether iminuit had to take over the fit.
+        rounding: For a minimum on a kink, the width over which the kinks were rounded off to find
+            it, and otherwise 0. ``nll`` is always that of the true likelihood.
     """
 
     theta: Array
@@ -53,20 +78,21 @@ class Minimum:
 
     @property
     def outer(self) -> Array:
-        """The outer parameters as a column."""
+        """Return the outer parameters as a column."""
         return column(self.theta[: len(self.gradient)])
 
     def is_below(self, other: "Minimum", margin: float = _ACCEPTABLE) -> bool:
-        """Whether the NLL is lower by more than the margin and the accuracy of the two fits."""
+        """Return whether this NLL is lower by more than ``margin`` plus both fits' inaccuracy."""
         return self.nll < other.nll - margin - self.edm - other.edm
 
 
 def minimise(
     objective: Objective, start: Array, data: Dataset, *, near: Minimum | None = None
 ) -> Minimum:
-    """Fit one dataset from the vector ``start``.
+    """Return the local minimum of one dataset's NLL that a fit from the vector ``start`` reaches.
 
-    ``near`` is a nearby minimum with the same free parameters, whose curvature is used first.
+    ``near`` is a nearby minimum with the same free parameters, whose inverse Hessian is tried
+    first. A failed fit raises no error: check ``converged``, or pass the result to `require`.
     """
     outer = _feasible(objective, objective.clip(column(start[: objective.likelihood.outer])), data)
     if near is not None and near.rounding:
@@ -81,7 +107,10 @@ def minimise(
 
 
 def _is_on_kink(objective: Objective, outer: Array, nll: float, data: Dataset) -> bool:
-    """Whether rounding the kinks off changes the NLL here. Nothing is lower than an NLL of 0."""
+    """Return whether rounding the kinks off changes the NLL at this point.
+
+    A point with an NLL of 0 is not tested, because nothing can be lower.
+    """
     rounded = objective.rounded(_ON_KINK)
     if rounded is objective or not len(objective.free) or not 1e-9 < nll < np.inf:
         return False
@@ -91,7 +120,10 @@ def _is_on_kink(objective: Objective, outer: Array, nll: float, data: Dataset) -
 def _fit_rounded(
     objective: Objective, width: float, outer: Array, data: Dataset, metric: Metric | None
 ) -> Minimum:
-    """Minimise the rounded NLL. The true one differs there by about its distance to the minimum."""
+    """Minimise the NLL with its kinks rounded off over ``width``, and return the true NLL there.
+
+    The two NLLs differ by about the distance to the true minimum, so their difference is the EDM.
+    """
     rounded = objective.rounded(width)
     fit = Minima.at(rounded, outer.copy(), data)
     for attempt in range(4):
@@ -115,19 +147,19 @@ def _is_accurate(objective: Objective, found: Minimum) -> bool:
 def _over_kinks(
     objective: Objective, stalled: Minimum, data: Dataset, widths: tuple[float, ...]
 ) -> Minimum:
-    """Go on from a fit that ended on a kink, with the kinks rounded off less and less."""
+    """Continue a fit that stalled on a kink, with the kinks rounded off over each width in turn."""
     found, outer = stalled, stalled.outer
     for width in widths:
         before, found = found, _fit_rounded(objective, width, outer, data, None)
         if width <= _ON_KINK and _is_accurate(objective, found):
             break
-        # The minimum moves in proportion to the width.
+        # The minimum moves in proportion to the width, so extrapolate to the next width.
         outer = objective.clip(
             found.outer + (found.outer - before.outer) / 10 * (width < widths[0])
         )
     if not found.rounding:  # It ended clear of all kinks.
         found = _newton(objective, found.outer, data, found.metric)
-    if stalled.is_below(found) and len(widths) > 2:  # Wide rounding led into another valley.
+    if stalled.is_below(found) and len(widths) > 2:  # Wide rounding led to a higher minimum.
         return _over_kinks(objective, stalled, data, widths[2:])
     return (
         found if found.converged or found.nll < stalled.nll else replace(stalled, converged=False)
@@ -135,7 +167,7 @@ def _over_kinks(
 
 
 def confirm(objective: Objective, found: Minimum, data: Dataset) -> Minimum:
-    """Let iminuit go on from a fit: it checks one that converged, and rescues one that did not."""
+    """Run iminuit from the end of a fit, to check it if it converged and to rescue it if not."""
     size = len(objective.free)
     needless = found.converged and (size > _MINUIT_MOST or found.rounding)
     if not size or not np.isfinite(found.nll) or needless:
@@ -156,7 +188,7 @@ def confirm(objective: Objective, found: Minimum, data: Dataset) -> Minimum:
 
 
 def require(found: Minimum, what: str) -> Minimum:
-    """The fit, if it converged."""
+    """Return the fit, or raise an error that calls it ``what`` if it did not converge."""
     if not np.isfinite(found.nll):
         raise ImpossibleError(
             f"The {what} cannot start: the likelihood is zero or undefined there. Look for "
@@ -171,7 +203,10 @@ def require(found: Minimum, what: str) -> Minimum:
 
 
 def _feasible(objective: Objective, outer: Array, data: Dataset) -> Array:
-    """The start or, if the NLL is not finite there, the best point towards the model's."""
+    """Return the start point ``outer``, or a replacement if the NLL is not finite there.
+
+    The replacement is the best of a few points on the line towards the model's start values.
+    """
     if np.isfinite(objective(outer, data).nll[0]):
         return outer
     likelihood = objective.likelihood
@@ -181,7 +216,7 @@ def _feasible(objective: Objective, outer: Array, data: Dataset) -> Array:
 
 
 def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | None) -> Minimum:
-    """Quasi-Newton descents, each from a fresh Hessian, until one confirms the minimum."""
+    """Repeat `descend`, each time with a fresh Hessian, until the Hessian confirms the minimum."""
     fit, size = Minima.at(objective, outer, data), len(objective.free)
     converged, edm = bool(np.isfinite(fit.nll[0])), 0.0
     rounds = 25 if size and converged else 0
@@ -209,12 +244,12 @@ def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | 
 
 
 def metric_at(objective: Objective, outer: Array, data: Dataset) -> Metric:
-    """The inverse curvature at one column of parameters."""
+    """Return the inverse Hessian at one point, with the parameters that rest on a bound held."""
     return Metric(_movable(objective, Minima.at(objective, outer, data), data)[0])
 
 
 def _movable(objective: Objective, fit: Minima, data: Dataset) -> tuple[Array, Array]:
-    """The Hessian and gradient, with the parameters that rest on a bound taken out."""
+    """Return the Hessian and the gradient, with the parameters that rest on a bound decoupled."""
     rows = objective.rows
     x, gradient = fit.outer[rows], np.nan_to_num(fit.gradient[rows])
     low, high = objective.low[rows], objective.high[rows]
@@ -227,7 +262,7 @@ def _movable(objective: Objective, fit: Minima, data: Dataset) -> tuple[Array, A
 
 
 def _off_saddle(objective: Objective, fit: Minima, data: Dataset, hessian: Array) -> Minima | None:
-    """A lower point along a direction of negative curvature, if there is one."""
+    """Return a lower point along a direction of negative curvature, or None if there is none."""
     errors = np.abs(np.diag(hessian)) ** -0.5
     unit = hessian * np.outer(errors, errors)
     try:
@@ -238,7 +273,7 @@ def _off_saddle(objective: Objective, fit: Minima, data: Dataset, hessian: Array
 
 
 def _lower_along(objective: Objective, fit: Minima, data: Dataset, moves: Array) -> Minima | None:
-    """The lowest point along the columns of ``moves``, if it is lower than the fit."""
+    """Return the lowest trial point along the columns of ``moves``, or None if none is lower."""
     lengths = np.outer([-1, 1], [1e-3, 1e-2, 0.1, 1.0]).ravel()
     points = np.repeat(fit.outer, moves.shape[1] * len(lengths), axis=1)
     points[objective.rows] += np.kron(moves, lengths)
@@ -250,17 +285,19 @@ def _lower_along(objective: Objective, fit: Minima, data: Dataset, moves: Array)
 
 
 def _is_lowest_nearby(objective: Objective, found: Minimum, data: Dataset) -> bool:
+    """Return whether no step in a single parameter, of up to its error, lowers the NLL."""
     errors = curvature_at(objective, found.outer, data).errors
     fit = Minima.at(objective, found.outer, data)
     return _lower_along(objective, fit, data, np.diag(errors)) is None
 
 
 def _migrad(objective: Objective, found: Minimum, data: Dataset) -> tuple[Array, float, bool]:
-    """MIGRAD from the end of a fit: its outer parameters, NLL and whether Minuit calls it valid."""
+    """Run MIGRAD from a fit, and return the outer parameters, the NLL and Minuit's ``valid``."""
     from iminuit import Minuit
 
     rows, origin = objective.rows, found.outer
-    # In units of the errors, Minuit's first steps suit a limit of 1e-6 as well as one of 1e7.
+    # Minuit works in units of each parameter's error, so that its first steps suit a signal
+    # strength of 1e-6 as well as one of 1e7.
     units = curvature_at(objective, origin, data).errors
     low, high = ((end - origin)[rows, 0] / units for end in (objective.low, objective.high))
     latest: dict[bytes, tuple[float, Array]] = {}
