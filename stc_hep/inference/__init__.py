@@ -1,8 +1,9 @@
-"""The questions that one asks of a model: `fit`, `significance`, `hypotest` and `upper_limit`.
+"""The main calculations on a model: `fit`, `significance`, `hypotest` and `upper_limit`.
 
-Start with `_limit.py`. Each file here checks its arguments, sets up an `analysis`, and hands it to
-a method: `asymptotics`, or `toys` and `toy_limits`. What comes back is one of the `results`.
-`diagnostics` has the further studies of a fit, and `parallel` spreads work over processes.
+Start with `_limit.py`. A function here checks its arguments, sets up an `Analysis` (see the folder
+`analysis`), and hands it to a method: `asymptotics`, or `toys` and `toy_limits`. It returns one of
+the classes in `results`. `diagnostics` has further studies of a fit, and `parallel` spreads work
+over processes.
 """
 
 from ._feldman_cousins import DEFAULT_TOYS, feldman_cousins

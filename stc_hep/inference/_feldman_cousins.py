@@ -1,4 +1,20 @@
-"""Feldman-Cousins intervals: the Neyman construction with the likelihood-ratio ordering."""
+"""Feldman-Cousins intervals: the Neyman construction with the likelihood-ratio ordering.
+
+Each signal strength mu is tested with toys drawn at that mu, using the two-sided statistic
+
+    t(mu) = -2 ln(L(mu) / L(mu_hat)),    mu_hat >= 0,
+
+with the nuisance parameters profiled in both likelihoods. The strength is *accepted*, and belongs
+to the interval, if
+
+    p(mu) = P(t >= t_observed | mu) > 1 - cl.
+
+The tests begin on a coarse grid that covers the asymptotic interval. The grid is then refined
+around each end, and the end is interpolated linearly in p. This search is our own.
+
+Reference: G. J. Feldman and R. D. Cousins, "A unified approach to the classical statistical
+analysis of small signals", arXiv:physics/9711021 (1997).
+"""
 
 import math
 
@@ -13,9 +29,12 @@ from stc_hep.inference.toys import FEW_TOYS, StoredToys, Tail, ToyRunner, Toys, 
 from stc_hep.model import BaseModel
 
 DEFAULT_TOYS = 50_000
+"""The number of toys at each tested signal strength, unless the user chooses another."""
+
 _COARSE_POINTS = 13
+
 _RESOLUTION = 1e-3
-"""An end is located to this share of the coarse grid's length, unless the toys' noise is larger."""
+"""Each end is located to this fraction of the coarse grid's length, or to the toys' noise."""
 
 
 @checked
@@ -23,16 +42,36 @@ _RESOLUTION = 1e-3
 def feldman_cousins(
     model: BaseModel, cl: float = 0.9, *, method: Toys | None = None, blind: bool = False
 ) -> IntervalResult:
-    """The signal strengths that the two-sided statistic with mu >= 0 does not reject.
+    """Return the Feldman-Cousins confidence interval of the signal strength, computed with toys.
 
-    For few events the p-value is a saw-tooth in mu; the interval then runs between the outermost
-    accepted points, as in the tables of Feldman and Cousins.
+    The interval holds the values of mu that the two-sided profile likelihood ratio, with mu >= 0,
+    does not reject. It turns smoothly from an upper limit into a two-sided interval as an excess
+    grows. With few events the p-value is a saw-tooth in mu. The interval then runs between the
+    outermost accepted points, as in the tables of Feldman and Cousins.
 
     Args:
-        model: The model.
+        model: The model. Without data, the Asimov dataset at the start values is used.
         cl: The confidence level.
-        method: The toys at each tested mu, by default 50,000.
-        blind: Use the Asimov dataset at the start values, and never the data.
+        method: The `Toys` to draw at each tested mu. The default is 50,000 with a random seed.
+        blind: Whether to use the Asimov dataset at the start values in place of the data.
+
+    Returns:
+        The interval, the Monte Carlo errors of its ends, and the p-value at each tested mu.
+
+    Raises:
+        InputError: If ``cl`` is not between 0 and 1, or ``method`` uses importance sampling.
+        CalculationError: If a fit fails, the likelihood does not bound mu from above, or the tested
+            strengths do not bracket the interval.
+
+    Example:
+        For 8 events over a known background of 3, Feldman and Cousins give [1.51, 10.99].
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 1).add_background("bkg", 3)
+        >>> model = builder.add_data(8).build()
+        >>> low, high = stc.feldman_cousins(model, method=stc.Toys(20_000, seed=1)).interval
+        >>> print(f"{low:.1f} to {high:.1f}")
+        1.5 to 11.0
     """
     cl, analysis = check_level(cl), Analysis(model, blind=blind)
     method = plain_toys(method or Toys(DEFAULT_TOYS), "A Feldman-Cousins interval")
@@ -41,6 +80,7 @@ def feldman_cousins(
 
 
 def _interval(analysis: Analysis, method: Toys, cl: float) -> IntervalResult:
+    """Construct the interval, with more toys if ``method`` asks for a higher precision."""
     with ToyRunner(analysis, BUILT_IN["ttilde"], method) as runner:
 
         def attempt() -> tuple[_Belt, float]:
@@ -67,13 +107,17 @@ def _interval(analysis: Analysis, method: Toys, cl: float) -> IntervalResult:
 
 
 class _Belt:
-    """The p-values at the tested strengths."""
+    """The confidence belt at the observed data: the p-value of each tested signal strength.
+
+    In its methods, ``side`` is -1 for the lower end of the interval and +1 for the upper end.
+    """
 
     def __init__(self, runner: ToyRunner, alpha: float) -> None:
         self.runner, self.alpha = runner, alpha
         self.tails: dict[float, Tail] = {}
 
     def test(self, strengths: list[float]) -> None:
+        """Draw toys and store the p-value for each strength that has not been tested yet."""
         runner = self.runner
         new = sorted({float(f"{mu:.6g}") for mu in strengths} - self.tails.keys())
         observed = [runner.analysis.fits.statistic(runner.statistic, mu) for mu in new]
@@ -83,7 +127,7 @@ class _Belt:
         self.tails |= {mu: tail_of(t, *q) for mu, t, q in zip(new, toys, observed, strict=True)}
 
     def outwards(self, side: int) -> list[float]:
-        """The outermost accepted strength on one side, and the rejected ones beyond it."""
+        """Return the outermost accepted strength on one side, then the rejected ones beyond it."""
         ordered = sorted(self.tails)[::side]
         accepted = [i for i, mu in enumerate(ordered) if self.tails[mu].p > self.alpha]
         if not accepted:
@@ -91,6 +135,7 @@ class _Belt:
         return ordered[accepted[-1] :]
 
     def explore(self) -> None:
+        """Test a coarse grid and refine it around both ends, or test the points of saved toys."""
         if isinstance(self.runner.source, StoredToys):
             self.test(self.runner.source.strengths)
             return
@@ -107,6 +152,7 @@ class _Belt:
             self.test(wanted)
 
     def _next_points(self, side: int, length: float) -> list[float]:
+        """Return the strengths to test next on one side, or none if that end is precise enough."""
         edge = self.outwards(side)
         if len(edge) == 1:
             return (
@@ -118,14 +164,14 @@ class _Belt:
         noisy = inner.p - outer.p < 3 * math.hypot(inner.error, outer.error)
         if noisy or abs(edge[1] - edge[0]) < _RESOLUTION * length:
             return []
-        # The next cell is searched too: it may hide another tooth of the saw.
+        # The p-value can rise again (it is a saw-tooth), so refine the next grid cell too.
         return [
             *np.linspace(edge[0], edge[1], 4)[1:-1],
             *np.linspace(edge[1], edge[:3][-1], 4)[1:-1],
         ]
 
     def end(self, side: int) -> tuple[float, float]:
-        """One end of the interval and its error."""
+        """Return one end of the interval and its error, from the toys and the grid's spacing."""
         edge = self.outwards(side)
         if edge == [0.0] and side < 0:
             return 0.0, 0.0

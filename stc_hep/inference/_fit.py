@@ -1,4 +1,13 @@
-"""The maximum-likelihood fit, with profile-likelihood intervals."""
+"""The maximum-likelihood fit, with profile-likelihood intervals.
+
+The interval of a parameter of interest ends where the profiled NLL has risen by
+
+    Delta NLL = Phi^-1((1 + cl) / 2)^2 / 2,
+
+which is 0.5 for 68.27%. Phi is the standard normal distribution function. The errors and
+correlations of all parameters come from the inverse Hessian of the NLL. These are the methods of
+MINOS and HESSE in Minuit (F. James and M. Roos, Comput. Phys. Commun. 10 (1975) 343).
+"""
 
 import numpy as np
 
@@ -9,17 +18,39 @@ from stc_hep.inference.results import FitResult, ParameterEstimate
 from stc_hep.model import BaseModel, spec_of
 
 _LARGEST_COVARIANCE = 2000
+"""With more parameters than this, the result's covariance leaves out the inner (per-bin) ones."""
 
 
 @checked
 @single_threaded
 def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitResult:
-    """Fit all free parameters within their bounds, which keep mu >= 0 unless you change them.
+    """Fit all free parameters of a model by maximum likelihood.
+
+    The parameters stay within their bounds, which keep mu >= 0 unless you change them with
+    `Model.bound`. Each parameter of interest gets a profile-likelihood interval, as from MINOS. The
+    errors and correlations come from the second derivatives at the minimum, as from HESSE.
 
     Args:
         model: The model. Without data, the Asimov dataset at the start values is fitted.
         cl: The confidence level of the intervals, by default 68.27%.
-        blind: Fit the Asimov dataset at the start values, and never the data.
+        blind: Whether to fit the Asimov dataset at the start values in place of the data.
+
+    Returns:
+        The best-fit values with their errors and covariance, and the intervals.
+
+    Raises:
+        InputError: If ``cl`` is not between 0 and 1.
+        CalculationError: If the fit does not converge, the data do not determine a parameter of
+            interest, or a bin has events where the best fit expects none.
+
+    Example:
+        The excess of 30 events is the expected signal, with an error of about sqrt(130) / 30.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.fit(builder.add_data(130).build())
+        >>> round(result.mu_hat, 2), [round(end, 2) for end in result.mu_interval]
+        (1.0, [0.63, 1.39])
     """
     analysis, cl = Analysis(model, blind=blind), check_level(cl)
     likelihood, profile = analysis.likelihood, analysis.bounded_profile()
@@ -60,6 +91,7 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
 
 
 def _note_parameters(analysis: Analysis, estimates: dict[str, ParameterEstimate]) -> None:
+    """Warn of nuisance parameters that end at a bound or have no finite error."""
     nuisances = {name: p for name, p in estimates.items() if name not in analysis.model.pois}
     for problem, names in (
         ("end at a bound", [name for name, p in nuisances.items() if p.at_bound]),

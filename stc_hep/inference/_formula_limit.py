@@ -1,4 +1,13 @@
-"""A limit with its band and scan from a closed form, the built-in one or the user's own."""
+"""An expected limit with its band and scan, from a built-in or user-defined closed form.
+
+With Z(mu) the median significance for excluding mu, and Phi the standard normal distribution
+function, the background-only outcome at the quantile p has
+
+    CLs+b = Phi(Phi^-1(p) - Z(mu)),    CLb = p.
+
+The limit is the mu at which CLs = CLs+b / CLb, or CLs+b itself, falls to 1 - cl. This follows from
+the asymptotic distributions of Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727 (2010).
+"""
 
 import hashlib
 
@@ -10,6 +19,7 @@ from stc_hep.formulas import ExclusionCurve, Formula, crossing, required_z
 from stc_hep.inference.results import LimitResult, LimitScan
 
 _POINTS = 101
+"""The number of signal strengths in the result's scan."""
 
 
 @checked
@@ -23,14 +33,40 @@ def formula_limit(
     cl: float = 0.95,
     criterion: Criterion = "cls",
 ) -> LimitResult:
-    """`stc_hep.formulas.expected_limit` for one experiment, as a result to print, save and plot.
+    """Return the expected limit of a counting experiment from a closed form, with its band.
 
-    ``s`` and ``b`` are numbers, or have one entry per bin. A quantile is None if the formula never
-    grows large enough to exclude there, and 0 if CLs+b excludes every mu.
+    This computes `stc_hep.formulas.expected_limit` for one experiment, as a result that can be
+    printed, saved and plotted like that of `upper_limit`.
 
-    >>> result = formula_limit(30, 100, formula=lambda s, b: s / b**0.5, criterion="clsb")
-    >>> round(result.expected[2], 4)
-    0.5483
+    Args:
+        s: The expected signal yield at mu = 1, as a number or with one entry per bin.
+        b: The expected background yield, as a number or with one entry per bin.
+        formula: Your own ``formula(s, b)`` in place of `stc_hep.formulas.z_exclusion`. It returns a
+            Z for each bin, which must rise with ``s``. Bins are added in quadrature.
+        delta: The relative uncertainty of ``b``, independent in each bin. It is taken to come from
+            a control region with ``1 / delta**2`` events.
+        tau: In place of ``delta``, the size of the control region, which holds ``tau * b`` events.
+        cl: The confidence level, above 0.5.
+        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+
+    Returns:
+        The expected limits at the five quantiles of the usual band, and no observed limit. A limit
+        is None if the formula never grows large enough to exclude at that quantile, and 0 if CLs+b
+        excludes every mu there.
+
+    Raises:
+        InputError: If a yield is negative, the yields have more than one dimension, the signal is
+            zero, an option is out of range, or more than one of ``formula``, ``delta`` and ``tau``
+            is given.
+        CalculationError: If the formula gives no median limit.
+
+    Example:
+        With Z = s / sqrt(b), the median CLs+b limit is 1.645 * sqrt(100) / 30.
+
+        >>> import stc_hep as stc
+        >>> result = stc.formula_limit(30, 100, formula=lambda s, b: s / b**0.5, criterion="clsb")
+        >>> round(result.expected[2], 4)
+        0.5483
     """
     from scipy.special import ndtr, ndtri
 

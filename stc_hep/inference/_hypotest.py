@@ -29,18 +29,32 @@ def significance(
     statistic: StatisticLike = "q0",
     blind: bool = False,
 ) -> SignificanceResult:
-    """How significant the excess over the background is. Asymptotically, ``Z = sqrt(q0)``.
+    """Return the significance of the excess over the background-only hypothesis.
+
+    The p-value is the probability that the background alone gives a test statistic at least as
+    large as the observed one. The significance is ``Z = Phi^-1(1 - p)``, but never below 0. With
+    the default method and statistic, ``Z = sqrt(q0)``.
 
     Args:
-        model: The model. Without data, the result is the expected one.
+        model: The model. Without data, the result is the expected significance for mu = 1.
         method: `Asymptotic` (the default) or `Toys`.
-        statistic: ``"q0"``, ``"t"``, ``"ttilde"``, ``"lep"``, ``"tevatron"`` or your own.
-        blind: Use the pre-fit Asimov dataset at mu = 1, and never the data.
+        statistic: The test statistic: ``"q0"``, ``"t"``, ``"ttilde"``, ``"lep"``, ``"tevatron"`` or
+            your own `Statistic`. ``"lep"`` and your own need toys.
+        blind: Whether to use the pre-fit Asimov dataset at mu = 1 in place of the data.
 
-    >>> import stc_hep as stc
-    >>> builder = stc.ModelBuilder().add_signal("s", 30).add_background("b", 100).add_data(130)
-    >>> round(stc.significance(builder.build()).z, 4)
-    2.8661
+    Returns:
+        The significance, the p-value and the value of the test statistic.
+
+    Raises:
+        InputError: If the statistic is not one for discovery, or does not suit the method.
+        CalculationError: If a fit fails, or a bin has events but no background.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.significance(builder.add_data(130).build())
+        >>> round(result.z, 3), round(result.p_value, 4)
+        (2.866, 0.0021)
     """
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=True)
     analysis = Analysis(model, blind=blind, injected=1.0)
@@ -60,16 +74,38 @@ def hypotest(
     blind: bool = False,
     quantiles: Sequence[float] | None = None,
 ) -> HypotestResult:
-    """Test a signal strength. It is excluded at 95% CL if ``CLs = CLs+b / CLb`` is below 0.05.
+    """Test one signal strength, and return its observed and expected CLs.
+
+    The strength is excluded at 95% CL if ``CLs = CLs+b / CLb`` is below 0.05. CLs+b and CLb are the
+    probabilities, with and without the signal, of a test statistic at least as large as the
+    observed one.
 
     Args:
         model: The model. Without data, the result is the expected one.
-        mu: The signal strength to test.
+        mu: The signal strength to test, which must be positive. To test 0, use `significance`.
         method: `Asymptotic` (the default) or `Toys`.
-        statistic: ``"qtilde"``, ``"q"``, ``"t"``, ``"ttilde"``, ``"lep"``, ``"tevatron"`` or your
-            own.
-        blind: Use the pre-fit Asimov dataset at mu = 0, and never the data.
-        quantiles: Those of the expected values. The default is the five of the usual band.
+        statistic: The test statistic: ``"qtilde"``, ``"q"``, ``"t"``, ``"ttilde"``, ``"lep"``,
+            ``"tevatron"`` or your own `Statistic`. ``"lep"`` and your own need toys.
+        blind: Whether to use the pre-fit Asimov dataset at mu = 0 in place of the data.
+        quantiles: The quantiles of background-only outcomes at which to give the expected CLs. The
+            default is the five of the usual band, with the median in the middle.
+
+    Returns:
+        CLs, CLs+b and CLb, with the values that are expected without a signal.
+
+    Raises:
+        InputError: If ``mu`` or a quantile is out of range, or if the statistic is not one for
+            exclusion or does not suit the method.
+        CalculationError: If a fit fails.
+
+    Example:
+        The data match the background, so a signal of 30 events is excluded and one of 15 is not.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_data(100).build()
+        >>> round(stc.hypotest(model, mu=1).cls, 3), round(stc.hypotest(model, mu=0.5).cls, 3)
+        (0.006, 0.152)
     """
     if not (isinstance(mu, numbers.Real) and 0 < float(mu) < math.inf):
         raise InputError(f"mu must be a positive number, not {mu!r}. To test 0, use significance.")

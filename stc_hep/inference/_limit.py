@@ -1,4 +1,14 @@
-"""Upper limits on the signal strength."""
+"""Upper limits on the signal strength.
+
+The limit is the signal strength mu that solves
+
+    CLs(mu) = CLs+b(mu) / CLb(mu) = 1 - cl.
+
+This file checks the arguments. The search itself is in `asymptotics` or in `toy_limits`.
+
+Reference: A. L. Read, "Presentation of search results: the CLs technique", J. Phys. G 28 (2002)
+2693.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,23 +41,41 @@ def upper_limit(
     grid: ArrayLike | None = None,
     quantiles: Sequence[float] | None = None,
 ) -> LimitResult:
-    """The signal strength at which CLs falls to ``1 - cl``, with its expected band.
+    """Return the observed upper limit on the signal strength, and the expected limits.
+
+    The limit is the signal strength at which CLs falls to ``1 - cl``. The search needs no range.
 
     Args:
         model: The model. Without data, only the expected limits are given.
         cl: The confidence level.
         method: `Asymptotic` (the default) or `Toys`.
-        statistic: As for `hypotest`.
-        criterion: ``"cls"``, or ``"clsb"`` for CLs+b.
-        blind: Give only the expected limits, from the pre-fit Asimov dataset.
-        grid: Values of mu at which to draw toys, in place of the search. With asymptotics they
-            are only the points of ``scan``.
-        quantiles: Those of the expected limits. The default is the five of the usual band.
+        statistic: The test statistic: ``"qtilde"``, ``"q"``, ``"t"``, ``"ttilde"``, ``"lep"``,
+            ``"tevatron"`` or your own `Statistic`. ``"lep"`` and your own need toys.
+        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+        blind: Whether to ignore the data and give only the expected limits, from the pre-fit Asimov
+            dataset.
+        grid: Values of mu at which to draw toys, in place of the search. With asymptotics they only
+            set the points of the result's ``scan``.
+        quantiles: The quantiles of background-only outcomes at which to give expected limits. The
+            default is the five of the usual band, with the median in the middle.
 
-    >>> import stc_hep as stc
-    >>> builder = stc.ModelBuilder().add_signal("s", 30).add_background("b", 100).add_data(100)
-    >>> round(stc.upper_limit(builder.build()).observed, 3)
-    0.697
+    Returns:
+        The observed limit, the expected limits, and a scan of the criterion against mu.
+
+    Raises:
+        InputError: If ``cl``, ``criterion`` or a quantile is invalid, if ``grid`` has a negative
+            value or fewer than two positive ones, or if the statistic is not one for exclusion or
+            does not suit the method.
+        CalculationError: If a fit fails, or no signal strength can be excluded.
+
+    Example:
+        The data equal the background, so the observed limit equals the median expected one.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> result = stc.upper_limit(builder.add_data(100).build())
+        >>> round(result.observed, 2), [round(limit, 2) for limit in result.expected]
+        (0.7, [0.37, 0.49, 0.7, 0.99, 1.36])
     """
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=False)
     cl, points = check_level(cl, criterion), None if grid is None else _check_grid(grid)
@@ -64,7 +92,7 @@ def upper_limit(
 
 
 def _check_grid(grid: ArrayLike) -> list[float]:
-    """The positive points in rising order. Nothing is ever excluded at 0."""
+    """Check a grid and return its positive points in rising order. mu = 0 is never excluded."""
     try:
         values = np.unique(np.asarray(grid, dtype=float))
     except (TypeError, ValueError):

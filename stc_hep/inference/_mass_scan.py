@@ -41,10 +41,39 @@ def mass_scan(
     workers: int = 1,
     client: Any = None,
 ) -> MassScanResult:
-    """An upper limit and a local significance for each of ``{mass: model}``.
+    """Return an upper limit and a local significance for each mass hypothesis.
 
-    ``workers`` or ``client`` spread the masses; those of a `Toys` method spread each mass's toys.
-    All masses use the same seed. The other arguments are those of `upper_limit`.
+    Args:
+        models: The model for each mass, as ``{mass: model}``.
+        cl: The confidence level of the limits.
+        method: `Asymptotic` (the default) or `Toys`. All masses use the same seed. The workers or
+            client of a `Toys` share out the toys of each mass, and are ignored if the masses
+            themselves run in parallel.
+        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+        blind: Whether to ignore the data and give only expected results.
+        workers: The number of local processes among which the masses are shared.
+        client: A Dask client to run the masses on, in place of local processes.
+
+    Returns:
+        The results of `upper_limit` and `significance` for each mass, in order of rising mass. The
+        p-values are not corrected for the look-elsewhere effect.
+
+    Raises:
+        InputError: If ``models`` is empty or does not map finite numbers to models, if only some
+            models have data and the scan is not blind, or if ``method`` reads or writes a file of
+            toys.
+        CalculationError: If the calculation fails at any mass. The message names the mass.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> def counting(background, observed):
+        ...     builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", background)
+        ...     return builder.add_data(observed).build()
+        >>> scan = stc.mass_scan({125: counting(100, 130), 200: counting(50, 50)})
+        >>> for mass, limit, excess in zip(scan.masses, scan.limits, scan.significances):
+        ...     print(f"{mass:g}: mu < {limit.observed:.2f}, Z = {excess.z:.2f}")
+        125: mu < 1.66, Z = 2.87
+        200: mu < 0.51, Z = 0.00
     """
     try:
         by_mass = dict(sorted((float(mass), check_model(model)) for mass, model in models.items()))
@@ -88,6 +117,7 @@ def mass_scan(
 def _one_mass(
     options: tuple[Method, float, Criterion, bool], point: tuple[float, BaseModel]
 ) -> tuple[LimitResult, SignificanceResult]:
+    """Return the limit and significance at one mass. The caller issues their warnings."""
     (method, cl, criterion, blind), (mass, model) = options, point
     try:
         with warnings.catch_warnings(action="ignore", category=StcWarning):

@@ -10,7 +10,7 @@ Method: TypeAlias = Asymptotic | Toys
 
 
 def resolve_method(method: Method | None) -> Method:
-    """The method that an argument stands for."""
+    """Check a ``method=`` argument and return it, or `Asymptotic` if it is None."""
     if method is not None and not isinstance(method, Asymptotic | Toys):
         raise InputError(f"method must be stc_hep.Asymptotic() or stc_hep.Toys(n), not {method!r}.")
     return method or Asymptotic()

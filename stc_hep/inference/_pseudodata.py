@@ -23,11 +23,34 @@ def _check_strength(mu: float) -> float:
 
 @checked
 def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
-    """The model with its expected counts at the signal strength ``mu`` as data.
+    """Return a copy of the model whose data are the Asimov dataset at the signal strength ``mu``.
 
-    Any further parameters of interest are at their start values. With ``postfit`` the nuisances
-    are first fitted to the data with all these held, and the global observables follow the fit
-    (Combine's ``-t -1 --toysFrequentist``).
+    In an Asimov dataset every count equals its expectation, so a calculation on it gives the median
+    expected result. Any further parameters of interest are at their start values.
+
+    Args:
+        model: The model.
+        mu: The signal strength to inject.
+        postfit: Whether to fit the nuisance parameters to the data first, with all parameters of
+            interest held fixed. The global observables then follow the fit, as with Combine's
+            ``-t -1 --toysFrequentist``. By default the nuisance parameters are at their start
+            values, and the data are not used.
+
+    Returns:
+        A model of the same kind, which every calculation accepts.
+
+    Raises:
+        InputError: If ``mu`` is not finite, if ``postfit`` is set for a model without data, or if a
+            `CustomModel` has no ``asimov`` function.
+        CalculationError: If the fit to the data fails.
+
+    Example:
+        This is the expected significance of a signal twice as strong as the nominal one.
+
+        >>> import stc_hep as stc
+        >>> model = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).build()
+        >>> round(stc.significance(stc.asimov(model, mu=2)).z, 2)
+        5.51
     """
     analysis = Analysis(model, blind=not postfit, injected=_check_strength(mu))
     if not postfit:
@@ -42,12 +65,38 @@ def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
 def toy_datasets(
     model: _M, n: int, *, mu: float = 0.0, seed: int | None = None, kind: ToyKind = "frequentist"
 ) -> Iterator[_M]:
-    """``n`` copies of the model, each with a toy dataset at the signal strength ``mu`` as data.
+    """Return an iterator over ``n`` copies of the model, each with a toy dataset as its data.
 
-    ``kind`` is as for `Toys`, or ``"statistical"`` to draw only the counts, at the start values.
-    Only frequentist toys use the model's data, to which the nuisances are first fitted. Any further
-    parameters of interest are at their start values. The results of each copy name the seed and
-    the toy's number.
+    Use it for studies of bias and coverage. Any further parameters of interest are at their start
+    values. The results computed from each copy name the seed and the toy's number.
+
+    Args:
+        model: The model.
+        n: The number of toys.
+        mu: The signal strength to inject.
+        seed: The seed of the random numbers. By default a random one is chosen.
+        kind: What is drawn besides the counts. ``"frequentist"`` toys draw the global observables,
+            after a fit of the nuisance parameters to the model's data, if it has any. ``"hybrid"``
+            toys draw the nuisance parameters from their priors, and ``"statistical"`` toys keep
+            them at their start values. Neither of those two uses the data.
+
+    Returns:
+        An iterator of models of the same kind. Each toy is drawn when it is asked for.
+
+    Raises:
+        InputError: If ``n``, ``mu``, ``seed`` or ``kind`` is invalid, or if a custom model or
+            constraint cannot draw toys of this kind.
+        CalculationError: If the fit to the data fails.
+
+    Example:
+        The fitted signal strengths scatter around the injected one.
+
+        >>> import numpy as np
+        >>> import stc_hep as stc
+        >>> model = stc.ModelBuilder().add_signal("sig", 300).add_background("bkg", 100).build()
+        >>> fitted = [stc.fit(toy).mu_hat for toy in stc.toy_datasets(model, 10, mu=2, seed=1)]
+        >>> print(f"{np.mean(fitted):.1f} +- {np.std(fitted):.1f}")
+        2.0 +- 0.1
     """
     if kind not in ("frequentist", "hybrid", "statistical"):
         raise InputError(f"kind must be 'frequentist', 'hybrid' or 'statistical', not {kind!r}.")
