@@ -1,9 +1,9 @@
 """A model together with the dataset that one calculation uses, and what all methods share.
 
 Start with `_analysis.py`, which chooses between observed and blind data, and keeps the fits and the
-warnings. `_statistics.py` defines the test statistics, `_truth.py` what Asimov and toy datasets
-hold, `_intervals.py` the profile-likelihood interval, and `_priors.py` each nuisance's pre-fit
-interval.
+warnings. `_statistics.py` defines the test statistics, and `_truth.py` the contents of Asimov and
+toy datasets. `_intervals.py` finds profile-likelihood intervals, and `_priors.py` the pre-fit
+interval of each nuisance parameter.
 """
 
 from ._analysis import Analysis, check_model

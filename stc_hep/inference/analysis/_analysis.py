@@ -1,4 +1,4 @@
-"""One model with the dataset that a calculation uses, its fits, and the notes that they raise."""
+"""The state of one calculation: its model, its dataset, its fits and its warnings."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -27,12 +27,17 @@ from ._truth import Truth
 _R = TypeVar("_R")
 
 _MOST_OUTER = 10_000
+"""The largest number of outer parameters, those that need a minimiser, that a model may have."""
+
 _FIT_TIE = 2e-4
-"""Fitted statistics this close are equal, as in Combine."""
+"""Two values of a statistic that comes from fits count as equal within this, as in Combine."""
 
 
 class SingleFits:
-    """The fits of one dataset, with the signal strength free above any lower bound."""
+    """The fits of one dataset, offered to test statistics as a batch of one (see `Fits`).
+
+    There is one profile for each lower bound on the signal strength that a statistic asks for.
+    """
 
     def __init__(self, likelihood: Likelihood, data: Dataset, start: Array | None = None) -> None:
         self.likelihood, self.data, self._start = likelihood, data, start
@@ -40,13 +45,14 @@ class SingleFits:
         self._asked: dict[tuple[float, float], None] = {}
 
     def profile(self, low: float = 0.0) -> Profile:
-        """The profile in the signal strength."""
+        """Return the profile likelihood in the signal strength, whose best fit has mu >= low."""
         if low not in self.profiles:
             objective = Objective(self.likelihood, {0: (low, math.inf)})
             self.profiles[low] = Profile(BestFit(objective, self.data, self._start))
         return self.profiles[low]
 
     def _at(self, low: float, mu: float) -> Minimum:
+        """Return the fit at ``mu``, and remember it for `recheck`."""
         self._asked[low, mu] = None
         return self.profile(low).at(mu)
 
@@ -61,17 +67,23 @@ class SingleFits:
         return np.maximum(fixed - self.best(low, high).nll, 0.0)
 
     def recheck(self) -> bool:
-        """Search for lower minima at the fits that the latest statistic used, and say if any is."""
+        """Search for lower minima at the latest statistic's fits, and return whether any exist."""
         lower = [self.profile(low).recheck(mu) for low, mu in self._asked]
         return any(lower)
 
     def statistic(self, statistic: Statistic, mu: float) -> tuple[float, float]:
-        """A statistic's value, and the distance within which fitted toys tie with it."""
+        """Return a statistic's value, and the tolerance within which a toy's value ties with it.
+
+        The fits that the statistic uses are searched for lower minima.
+        """
         found = self.quick_statistic(statistic, mu)
         return self.quick_statistic(statistic, mu) if self.recheck() else found
 
     def quick_statistic(self, statistic: Statistic, mu: float) -> tuple[float, float]:
-        """The same without a search for other minima, for the steps of a root search."""
+        """Return a statistic's value and its tolerance for ties, without seeking lower minima.
+
+        This is meant for the intermediate steps of a root search.
+        """
         self._asked = {}
         (value,), used_fits = evaluate(statistic, self, mu)
         if math.isnan(value):
@@ -84,9 +96,11 @@ def _as_batch(found: Minimum) -> Minima:
 
 
 class Analysis:
-    """The model's data or, if blind or without any, the pre-fit Asimov dataset at ``injected``.
+    """A model with the dataset of one calculation, the fits made so far, and their warnings.
 
-    The ``model`` of a blind analysis is a copy without the data, so nothing can use them.
+    The dataset is the model's data. If the analysis is blind, or the model has no data, it is the
+    pre-fit Asimov dataset at the signal strength ``injected``. The ``model`` of a blind analysis is
+    a copy without the data, so that nothing can use them.
     """
 
     def __init__(self, model: BaseModel, *, blind: bool = False, injected: float | None = None):
@@ -114,21 +128,25 @@ class Analysis:
 
     @property
     def digest(self) -> str:
-        """The hash of the model as it was given, which results and saved toys carry."""
+        """Return the hash of the model as it was given, which results and saved toys carry."""
         return self._given.digest
 
     def prefit(self, mu: float | None) -> Array:
-        """The start values, with the signal strength at ``mu``."""
+        """Return the start values, with the signal strength at ``mu`` if that is given."""
         return np.append(self.likelihood.start[0] if mu is None else mu, self.likelihood.start[1:])
 
     def tested(self, mu: float, kind: ToyKind = "frequentist") -> Truth:
-        """The hypothesis ``mu`` in a test of this dataset. Frequentist ones are fitted to it."""
+        """Return the parameter values that stand for the hypothesis ``mu`` in a test.
+
+        For frequentist toys the nuisance parameters are fitted to this dataset at ``mu``. For other
+        kinds they are at their start values.
+        """
         if kind == "frequentist":
             return Truth(self.model, self.fits.profile().lowest_at(mu).theta, is_fitted=True)
         return Truth(self.model, self.prefit(mu), is_fitted=False)
 
     def prefit_asimov(self, mu: float | None) -> Dataset:
-        """The expected dataset at the start values, with notes on what may surprise in it."""
+        """Return the Asimov dataset at the start values, and warn where it may be surprising."""
         truth = Truth.prefit(self._given, mu)
         data = truth.asimov()
         shifted = [
@@ -155,7 +173,7 @@ class Analysis:
         return data
 
     def note_frozen_poi(self) -> None:
-        """For tests, which vary the signal strength whatever the model says."""
+        """Warn if the signal strength is frozen, because hypothesis tests vary it regardless."""
         if self.likelihood.parameters[0].fixed:
             self.note(
                 f"{self.model.poi} is frozen, but limits and significances have to vary it, so it "
@@ -163,14 +181,20 @@ class Analysis:
             )
 
     def bounded_profile(self, bounds: Mapping[int, tuple[float, float]] | None = None) -> Profile:
-        """The profile in the signal strength within the model's own bounds, or these."""
+        """Return a new profile in the signal strength, within the bounds that the model sets.
+
+        ``bounds`` replaces those of the parameters at the given positions.
+        """
         self._bounded.append(
             Profile(BestFit(Objective(self.likelihood, bounds or {}), self.data, self.start))
         )
         return self._bounded[-1]
 
     def asimov_fits(self, data: Dataset, truth: Array) -> SingleFits:
-        """The fits of the Asimov dataset at the vector ``truth``, which are kept and checked."""
+        """Return the fits of ``data``, the Asimov dataset at the parameter vector ``truth``.
+
+        They are cached, and `settled` checks them for lower minima like the fits of the data.
+        """
         return self._others.setdefault(truth.tobytes(), SingleFits(self.likelihood, data, truth))
 
     def _profiles(self) -> list[Profile]:
@@ -178,9 +202,10 @@ class Analysis:
         return [*self._bounded, *(profile for fits in every for profile in fits.profiles.values())]
 
     def settled(self, calculate: Callable[[], _R]) -> _R:
-        """Repeat a calculation until no minimum that it used has given way to a lower one.
+        """Return ``calculate()``, repeated until no minimum that it used gives way to a lower one.
 
-        So all numbers of one result come from the same minima. Fits are kept between the rounds.
+        All numbers of one result then come from the same minima. Fits are cached between the
+        attempts.
         """
         notes = self._notes
         for _ in range(MOST_ROUNDS):
@@ -201,12 +226,12 @@ class Analysis:
         return sum(profile.fit.revision for profile in self._profiles())
 
     def require_finite_fit(self, profile: Profile) -> None:
-        """Refuse to go on from a best fit whose parameter has run away."""
+        """Raise an error if the NLL keeps falling without end in the profile's parameter."""
         if profile.runs_away:
             raise CalculationError(_runaway(profile.name))
 
     def covariance(self, profile: Profile) -> Covariance:
-        """The covariance at a profile's best fit."""
+        """Return the covariance at a profile's best fit, with a warning if that is on a kink."""
         covariance = Covariance(profile.objective, profile.best.theta, self.data)
         if covariance.is_expected:
             self.note(
@@ -216,7 +241,11 @@ class Analysis:
         return covariance
 
     def check_explained(self, theta: Array, *, fatal: bool) -> None:
-        """Object to events that a hypothesis can explain only by a floor, or not at all."""
+        """Warn of bins that have events although the parameters ``theta`` predict almost none.
+
+        The result then depends on the floor, the smallest yield that the model allows. With
+        ``fatal``, a bin that expects no events at all raises an error.
+        """
         for where, mean in self.likelihood.unexplained(theta, self.data)[:3]:
             advice = "Merge the bin with a neighbour, or give it a background."
             if mean <= 0 and fatal:
@@ -229,13 +258,13 @@ class Analysis:
             )
 
     def note(self, text: str, *, quiet: bool = False) -> None:
-        """Record a warning in the result and, unless it is ``quiet``, issue it too."""
+        """Record a warning for the result and, unless it is ``quiet``, issue it too."""
         if text not in self._notes and not quiet:
             warn(text)
         self._notes[text] = None
 
     def provenance(self, method: str, seed: int | None = None, **settings: Any) -> dict[str, Any]:
-        """The fields that all results share."""
+        """Return the fields that all results share, including the warnings recorded so far."""
         self._note_minima()
         return {
             "method": method,
@@ -247,6 +276,7 @@ class Analysis:
         }
 
     def _note_minima(self) -> None:
+        """Warn if any fit met several minima, or a parameter without a finite best value."""
         fits = [profile.fit for profile in self._profiles()]
         if any(fit.valleys for fit in fits):
             self.note(
@@ -271,7 +301,7 @@ def _runaway(name: str) -> str:
 
 
 def check_model(model: BaseModel) -> BaseModel:
-    """Refuse anything but a model, with the likely reason."""
+    """Return ``model``, or raise an error with the likely reason if it is not a model."""
     if not isinstance(model, BaseModel):
         hint = (
             "Call its build() first."

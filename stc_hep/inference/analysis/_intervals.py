@@ -1,4 +1,14 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals.
+
+By Wilks' theorem, twice the rise of the profiled NLL above its minimum follows a chi-square
+distribution with one degree of freedom. The interval at the confidence level cl thus ends where
+
+    Delta NLL = Phi^-1((1 + cl) / 2)^2 / 2,
+
+with Phi the standard normal distribution function. That is 0.5 for 68.27%, and 1.92 for 95%.
+
+Reference: S. S. Wilks, Ann. Math. Statist. 9 (1938) 60.
+"""
 
 import math
 
@@ -10,15 +20,16 @@ from stc_hep.fitting import Profile
 from ._analysis import Analysis
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
+"""The confidence level of one standard deviation, 68.27%."""
 
 
 def interval(
     analysis: Analysis, profile: Profile, cl: float, *, may_be_open: bool = False
 ) -> tuple[float, float]:
-    """Where the profiled NLL has risen by half the chi-square quantile, or else the bounds.
+    """Return the ends of the profile-likelihood interval at the confidence level ``cl``.
 
-    Call it within `Analysis.settled`. With ``may_be_open``, an infinite end is a warning and not
-    an error.
+    Where the NLL does not rise far enough, the end is the parameter's bound. An infinite end raises
+    an error or, with ``may_be_open``, gives a warning. Call this within `Analysis.settled`.
     """
     rise, name = _rise(cl), profile.name
     if not may_be_open:
@@ -54,7 +65,10 @@ def note_islands(
     values: Array,
     nll: Array,
 ) -> None:
-    """Warn if any of these values is allowed by its NLL, although it is outside the interval."""
+    """Warn if any of ``values`` lies outside the interval although its ``nll`` is low enough.
+
+    Such a value belongs to a second allowed region, around another minimum.
+    """
     is_outside = (values < ends[0]) | (values > ends[1])
     if (is_outside & (nll - profile.best.nll < 0.98 * _rise(cl))).any():
         analysis.note(

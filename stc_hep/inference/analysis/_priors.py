@@ -1,4 +1,11 @@
-"""What each constraint says on its own: the central value and the 68% interval."""
+"""The pre-fit central value and 68% interval of each constrained nuisance parameter.
+
+Both come from the constraint term alone. The centre is its minimum, and the interval ends where
+
+    NLL_constraint(x) - NLL_constraint(centre) = 0.5,
+
+or at the parameter's bounds. For a Gaussian it is always the global observable +- sigma.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,19 +17,20 @@ from stc_hep.model.engine import Dataset, Likelihood
 from stc_hep.model.spec import Constraint, Gaussian, Parameter, Poisson, SplitGaussian
 
 Triple = tuple[float, float, float]
+"""The lower end, the central value and the upper end of an interval."""
 
 _TYPES = {Gaussian: "Gaussian", Poisson: "Poisson", SplitGaussian: "AsymmetricGaussian"}
 
 
 def constraint_type(parameter: Parameter) -> str:
-    """The name that Combine's impacts give a constraint."""
+    """Return the name that Combine's impacts file gives to the parameter's kind of constraint."""
     if parameter.constraint is None:
         return "Unconstrained"
     return _TYPES.get(type(parameter.constraint), "Unrecognised")
 
 
 def prior_intervals(likelihood: Likelihood, data: Dataset) -> dict[int, Triple]:
-    """[low, centre, high] by the position of each constrained parameter."""
+    """Return the pre-fit (low, centre, high) of each constrained parameter, by its position."""
     intervals = {}
     known: dict[tuple[object, ...], Triple] = {}
     for at, row, constraint in likelihood.constrained():
@@ -43,7 +51,7 @@ def _interval(constraint: Constraint, observed: float, parameter: Parameter) -> 
         return float(np.asarray(function(np.array([value]), np.array([observed]))).item())
 
     def reach(function: Callable[[float], float], start: float, direction: float) -> float:
-        """How far from ``start`` a function that is negative there becomes positive."""
+        """Return the point beyond ``start`` where a function turns positive, or else the bound."""
         room = abs((parameter.high if direction > 0 else parameter.low) - start)
         if not room or not function(start) < 0:
             return start

@@ -1,13 +1,13 @@
-"""The parameter values that Asimov and toy datasets are made at, and what those datasets hold.
+"""The true parameter values of Asimov and toy datasets, and what those datasets hold.
 
-*Pre-fit* datasets know nothing of the data. Their counts are those at the start values, and their
+*Pre-fit* datasets do not depend on the data. Their counts are those at the start values, and their
 global observables are the model's own, whatever dataset the model holds at the time.
 
-*Post-fit* datasets have the nuisances at a fit to the data. The global observables of the free
-parameters follow that fit, and those of frozen ones stay as they are.
+*Post-fit* datasets have the nuisance parameters at the values of a fit to the data. The global
+observables of the free parameters follow that fit, and those of frozen ones stay as they are.
 
 In both, the first parameter of interest is at the injected value. Any others are at their start
-values, unless the datasets serve a test of the first, to which the others are nuisances.
+values, unless the datasets serve a test of the first, which treats them as nuisance parameters.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from stc_hep.model.engine import Dataset, ToyKind
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A model and the vector ``theta`` at which its pseudo-data are made."""
+    """A model, and the true parameter vector ``theta`` at which its pseudo-data are generated."""
 
     model: BaseModel
     theta: Array
@@ -31,7 +31,7 @@ class Truth:
 
     @classmethod
     def prefit(cls, model: BaseModel, mu: float | None) -> Self:
-        """The start values, with the signal strength at ``mu`` if that is given."""
+        """Return the truth at the start values, with the signal strength at ``mu`` if given."""
         model = blinded(model)
         theta = likelihood_of(model).start.copy()
         theta[0] = theta[0] if mu is None else mu
@@ -39,7 +39,10 @@ class Truth:
 
     @classmethod
     def postfit(cls, model: BaseModel, data: Dataset, mu: float) -> Self:
-        """The fit to ``data`` with every parameter of interest held at its injected value."""
+        """Return the truth from a fit to ``data`` with the signal strength fixed at ``mu``.
+
+        Any further parameters of interest are fixed at their start values.
+        """
         likelihood, start = likelihood_of(model), likelihood_of(model).start.copy()
         start[0] = mu
         held = {at: (start[at], start[at]) for at in map(likelihood.index.__getitem__, model.pois)}
@@ -48,18 +51,18 @@ class Truth:
 
     @property
     def label(self) -> str:
-        """The name of the Asimov dataset in results."""
+        """Return the name that results give to the Asimov dataset."""
         stage = "post-fit" if self.is_fitted else "pre-fit"
         return f"{stage} Asimov, {self.model.poi} = {self.theta[0]:g}"
 
     def asimov(self) -> Dataset:
-        """The expected dataset."""
+        """Return the Asimov dataset, in which every count equals its expectation."""
         return likelihood_of(self.model).asimov(self.theta, refit_observables=self.is_fitted)
 
     def typical(self, kind: ToyKind) -> Dataset:
-        """The dataset that toys of this kind scatter around."""
+        """Return the Asimov dataset around which toys of this kind scatter."""
         return likelihood_of(self.model).asimov(self.theta, refit_observables=kind == "frequentist")
 
     def toy(self, rng: np.random.Generator, kind: ToyKind) -> Dataset:
-        """One toy dataset."""
+        """Draw one toy dataset."""
         return likelihood_of(self.model).draw(self.theta, 1, rng, kind)
