@@ -1,7 +1,8 @@
-"""Studies of a fit, one in each file.
+"""Further studies of a fit.
 
-`_scan.py` has likelihood scans, `_impacts.py` the impacts of nuisances and the uncertainty by
-group, `_yields.py` the pre-fit and post-fit yields, and `_goodness.py` the goodness of fit.
+`_scan.py` has likelihood scans, `_impacts.py` the impacts of nuisance parameters and the
+uncertainty by group, `_yields.py` the pre-fit and post-fit yields, and `_goodness.py` the goodness
+of fit.
 """
 
 from ._goodness import goodness_of_fit, saturated_toys

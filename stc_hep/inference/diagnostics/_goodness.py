@@ -1,4 +1,16 @@
-"""The saturated goodness of fit."""
+"""The goodness of fit, measured against the saturated model.
+
+The saturated model predicts exactly the observed count n in every bin. With nu the best-fit
+expected counts, the statistic is
+
+    -2 ln(L / L_saturated) = 2 sum_bins (nu - n + n ln(n / nu)) + 2 sum_constraints Delta NLL,
+
+where Delta NLL is a constraint term's excess over the lowest value that it can take. The p-value is
+the fraction of toys, drawn at the best fit, whose statistic is at least as large.
+
+This follows Combine's ``GoodnessOfFit --algo saturated``. For the Poisson term, see S. Baker and R.
+D. Cousins, Nucl. Instrum. Meth. 221 (1984) 437.
+"""
 
 import functools
 
@@ -29,15 +41,38 @@ from stc_hep.model.engine import ToyKind
 def goodness_of_fit(
     model: Model, *, method: Toys | None = None, mu: float | None = None
 ) -> GoodnessOfFitResult:
-    """``-2 ln`` of the best fit's likelihood over that of a model that matches the data exactly.
+    """Test how well the fitted model describes the data, with the saturated statistic.
 
-    Both models have the same constraints, so that of a frozen parameter adds nothing.
+    The statistic is ``-2 ln(L / L_saturated)``, where the saturated model matches the data exactly
+    in every bin. With many events it behaves like a chi-square. Both models have the same
+    constraints, so the constraint of a frozen parameter adds nothing.
 
     Args:
         model: A model built from histograms, with data.
-        method: The toys for a p-value, which are drawn at the best fit. Without them there is
-            only the statistic.
-        mu: Fix the signal strength, as at 0 to test the background model.
+        method: The `Toys` for a p-value, which are drawn at the best fit. Without them, only the
+            statistic is computed.
+        mu: A value at which to fix the signal strength, such as 0 to test the background-only
+            model. By default the signal strength is fitted.
+
+    Returns:
+        The statistic and, with toys, its p-value. The result's ``settings`` hold the number of
+        degrees of freedom.
+
+    Raises:
+        InputError: If the model has no data or was not built from histograms, or if ``method`` uses
+            importance sampling.
+        CalculationError: If the fit fails, or a bin has events where the fit expects none.
+
+    Example:
+        Three bins and one fitted parameter leave two degrees of freedom, for which a chi-square
+        gives p = exp(-statistic / 2).
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", [5, 30, 5])
+        >>> model = builder.add_background("bkg", [100, 80, 60]).add_data([117, 112, 56]).build()
+        >>> result = stc.goodness_of_fit(model, method=stc.Toys(5000, seed=1))
+        >>> round(result.statistic, 2), round(result.p_value, 1)
+        (2.65, 0.3)
     """
     if not (isinstance(check_model(model), Model) and model.has_data):
         raise InputError("The goodness of fit needs a model built from histograms, with data.")
@@ -76,9 +111,9 @@ def goodness_of_fit(
 
 @single_threaded
 def saturated_toys(truth: Truth, n: int, *, kind: ToyKind, seed: int, mu: float | None) -> Array:
-    """The statistic of ``n`` toys drawn at ``truth``. A failed fit gives NaN.
+    """Return the saturated statistic of ``n`` toys drawn at ``truth``, with NaN for a failed fit.
 
-    The fits keep the signal strength at ``mu``, or else within its bounds.
+    The fits fix the signal strength at ``mu``, or leave it free within its bounds if that is None.
     """
     count = whole_number("The number of toys", n, 1, MOST_TOYS)
     model = truth.model

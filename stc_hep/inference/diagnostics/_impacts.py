@@ -1,4 +1,20 @@
-"""How the nuisances bear on the parameter of interest: one by one, and by group."""
+"""The effect of nuisance parameters on the parameter of interest, one by one and by group.
+
+The *impact* of a nuisance parameter theta is the shift of the fitted signal strength when theta is
+fixed at either end of its own 68% profile-likelihood interval:
+
+    impact = mu_hat(theta = theta_end) - mu_hat
+
+The *breakdown* freezes groups of parameters at their best-fit values, one after another. With
+sigma_k the error on mu once k groups are frozen, the k-th group contributes
+
+    sqrt(sigma_(k-1)^2 - sigma_k^2),
+
+separately downwards and upwards. What remains at the end is the statistical uncertainty.
+
+Both follow the practice of Combine: CMS Collaboration, "The CMS statistical analysis and
+combination tool: Combine", arXiv:2404.06614 (2024).
+"""
 
 import math
 from collections.abc import Mapping
@@ -20,8 +36,11 @@ from stc_hep.model import BaseModel, likelihood_of, spec_of
 from stc_hep.model.engine import Dataset
 
 _Outcome: TypeAlias = tuple[Triple, Triple] | Minimum | str
-"""A nuisance's interval and the parameter of interest along it; else a lower minimum than the best
-fit, or the reason for a failure."""
+"""The outcome of the fits for one nuisance parameter.
+
+Normally it is the parameter's (low, best, high), and the fitted parameter of interest at those
+three values. Otherwise it is a minimum below the best fit, or the reason for a failure.
+"""
 
 
 @checked
@@ -34,14 +53,38 @@ def impacts(
     workers: int = 1,
     client: Any = None,
 ) -> ImpactsResult:
-    """Refit the parameter of interest with each nuisance fixed at the ends of its 68% interval.
+    """Rank the nuisance parameters by their impact on the parameter of interest.
+
+    Each nuisance parameter in turn is fixed at the two ends of its post-fit 68% interval, and all
+    other parameters are fitted again. Its impact is the larger shift of the parameter of interest.
 
     Args:
-        model: The model. To let mu go negative, as is usual here, widen its bounds first.
-        parameters: The nuisances to rank. The default is all free ones.
-        blind: Use the Asimov dataset at the start values, and never the data.
-        workers: The number of local processes.
-        client: A Dask client to run on instead.
+        model: The model. To let mu go negative, as is usual for impacts, first widen its bounds
+            with `Model.bound`. Otherwise the bound at 0 can cut the shifts short.
+        parameters: The names or patterns of the nuisance parameters to rank. The default is all
+            free ones.
+        blind: Whether to use the Asimov dataset at the start values in place of the data.
+        workers: The number of local processes among which the nuisance parameters are shared.
+        client: A Dask client to run on, in place of local processes.
+
+    Returns:
+        An `Impact` for each nuisance parameter, the largest first. One whose fits fail is left out,
+        with a warning.
+
+    Raises:
+        InputError: If a name or pattern matches no free nuisance parameter.
+        CalculationError: If the best fit fails, or the data do not determine the parameter of
+            interest.
+
+    Example:
+        10% of the background is a third of the signal, so it shifts mu by about 0.33.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> builder = builder.add_lognormal("norm", 1.1, processes="bkg")
+        >>> model = builder.add_lognormal("eff", 1.05, processes="sig").add_data(130).build()
+        >>> [(entry.name, round(entry.impact, 2)) for entry in stc.impacts(model).impacts]
+        [('norm', 0.33), ('eff', 0.05)]
     """
     analysis, workers = Analysis(model, blind=blind), check_workers(workers)
     likelihood, profile = analysis.likelihood, analysis.bounded_profile()
@@ -92,6 +135,7 @@ def impacts(
 
 
 def _poi_interval(analysis: Analysis, profile: Profile) -> tuple[float, float]:
+    """Return the 68% interval of the parameter of interest, and warn if it ends at a bound."""
     ends = interval(analysis, profile, ONE_SIGMA)
     if set(ends) & set(profile.bounds):
         poi = analysis.model.poi
@@ -108,7 +152,7 @@ def _poi_interval(analysis: Analysis, profile: Profile) -> tuple[float, float]:
 
 
 def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> _Outcome:
-    """One nuisance's fits, which follow the valley of the best fit."""
+    """Make the fits for the nuisance parameter at position ``at``, without seeking other minima."""
     model, data, best = shared
     objective = Objective(likelihood_of(model), {})
     profile = Profile(BestFit(objective, data, best.theta, minimum=best, searches=False), at)
@@ -129,14 +173,37 @@ def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> _Outcome:
 def uncertainty_breakdown(
     model: BaseModel, groups: Names | Mapping[str, Names] | None = None, *, blind: bool = False
 ) -> BreakdownResult:
-    """Split the 68% interval of the parameter of interest by freezing groups at their best fit.
+    """Split the 68% uncertainty of the parameter of interest among groups of nuisance parameters.
+
+    The groups are frozen at their best-fit values one after another. Each one's part is what that
+    removes from the uncertainty, in quadrature, so the parts depend on the order.
 
     Args:
-        model: The model.
+        model: The model. If mu is within one sigma of a bound, first widen it with `Model.bound`.
         groups: Names of the model's groups (by default all), or ``{label: parameters}``, in the
-            order in which to freeze them. Constrained nuisances in none of them come last, as
-            ``"other"`` (``"syst"`` without any groups). Free normalisations count as ``"stat"``.
-        blind: Use the Asimov dataset at the start values, and never the data.
+            order in which to freeze them. Constrained nuisance parameters in none of them come
+            last, as ``"other"``, or as ``"syst"`` if there are no groups. Free normalisations in no
+            group count as ``"stat"``.
+        blind: Whether to use the Asimov dataset at the start values in place of the data.
+
+    Returns:
+        The best-fit value, and the downward and upward uncertainty in total and from each group.
+        The last part, ``"stat"``, is what remains with all groups frozen.
+
+    Raises:
+        InputError: If a name or pattern matches no group or parameter.
+        CalculationError: If a fit fails, or the data do not determine the parameter of interest.
+
+    Example:
+        The systematic part is about 10 / 30, and the statistical one about sqrt(130) / 30.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_lognormal("norm", 1.1, processes="bkg").add_data(130).build()
+        >>> for label, (down, up) in stc.uncertainty_breakdown(model).parts.items():
+        ...     print(f"{label}: -{down:.2f} +{up:.2f}")
+        syst: -0.33 +0.31
+        stat: -0.37 +0.39
     """
     analysis = Analysis(model, blind=blind)
     profile, members = analysis.bounded_profile(), _members(model, groups)
@@ -170,6 +237,7 @@ def _breakdown(
 
 
 def _members(model: BaseModel, groups: Names | Mapping[str, Names] | None) -> dict[str, list[str]]:
+    """Return the parameters of each group by its label, in the order in which they are frozen."""
     if not isinstance(groups, Mapping):
         patterns = (
             list(model.groups)
@@ -180,7 +248,7 @@ def _members(model: BaseModel, groups: Names | Mapping[str, Names] | None) -> di
         )
         groups = {g: model.groups[g] for p in patterns for g in select(p, model.groups, "group")}
     known = spec_of(model).parameters
-    # The two labels of our own must not swallow a group of that name.
+    # A user's group called "stat" or "other" is renamed, because the result uses those labels.
     members = {
         f"{label} (group)" if label in ("stat", "other") else label: select(
             names, known, "parameter"

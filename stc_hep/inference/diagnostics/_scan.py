@@ -1,4 +1,12 @@
-"""Profile-likelihood scans in one and two dimensions."""
+"""Profile-likelihood scans in one and two dimensions.
+
+At each point x of a grid, the NLL is minimised over all other parameters theta:
+
+    Delta NLL(x) = min_theta NLL(x, theta) - NLL(best fit)
+
+This is the quantity that Combine's ``MultiDimFit --algo grid`` stores as ``deltaNLL``. The points
+are fitted outwards from the best fit, each starting from the result of its neighbour.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +22,9 @@ from stc_hep.inference.results import ScanResult
 from stc_hep.model import BaseModel, spec_of
 
 _MOST_POINTS = 10**6
+
 _DEFAULT_RISE = 4.5
+"""The rise of the NLL at which a default grid ends: three standard deviations, 3^2 / 2."""
 
 
 @checked
@@ -26,14 +36,37 @@ def likelihood_scan(
     points: int | None = None,
     blind: bool = False,
 ) -> ScanResult:
-    """The NLL on a grid of one or two parameters, with all others fitted at each point.
+    """Scan the profile likelihood on a grid of one or two parameters.
+
+    All other free parameters are fitted at each point.
 
     Args:
-        model: The model.
-        parameters: Names, or ``{name: grid}``. The default is the parameter of interest. A grid
-            may reach beyond the bounds; without one, the scan covers three standard deviations.
-        points: The length of each grid that is not given: 41, or 21 in two dimensions.
-        blind: Scan the Asimov dataset at the start values, and never the data.
+        model: The model. Without data, the Asimov dataset at the start values is scanned.
+        parameters: One or two names, or ``{name: grid}``. The default is the parameter of interest.
+            A grid may reach beyond the parameter's bounds. Without one, the scan covers three
+            standard deviations to either side, within the bounds.
+        points: The length of each grid that is not given. The default is 41, or 21 in two
+            dimensions.
+        blind: Whether to scan the Asimov dataset at the start values in place of the data.
+
+    Returns:
+        The negative log-likelihood above its minimum at each point, or NaN where the fit failed.
+        The result also has each parameter's 68% and 95% intervals, which come from root searches
+        and not from the grid.
+
+    Raises:
+        InputError: If ``parameters`` does not name one or two free parameters, a grid is empty or
+            not finite, ``points`` is not from 2 to 1,000, or the scan has over a million points.
+        CalculationError: If the best fit or the search for an interval fails.
+
+    Example:
+        The rise at mu = 0 is half the squared significance, which is 2.87 here.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> scan = stc.likelihood_scan(builder.add_data(130).build(), {"mu": [0, 0.5, 1, 1.5, 2]})
+        >>> scan.delta_nll.round(2).tolist()
+        [4.11, 0.94, 0.0, 0.8, 3.01]
     """
     analysis = Analysis(model, blind=blind)
     grids, likelihood = _grids(model, parameters), analysis.likelihood
@@ -62,7 +95,8 @@ def likelihood_scan(
         ]
         was_rough, positions = profile.fit.is_rough, [line.position for line in lines]
         nll = _scan(profile.fit, positions, axes)
-        if profile.fit.is_rough and not was_rough:  # Now every point gets a search.
+        # The scan found a second minimum, so repeat it with a search at every point.
+        if profile.fit.is_rough and not was_rough:
             nll = np.fmin(nll, _scan(profile.fit, positions, axes))
         for cl, pairs in intervals.items():
             for line, ends, values in zip(
@@ -86,7 +120,7 @@ def likelihood_scan(
 
 
 def points_per_axis(points: int | None, dimensions: int) -> int:
-    """The length of a scan's grids: that which was asked for, or else the default."""
+    """Return the checked number of points along each axis of a scan, or the default for None."""
     default = 41 if dimensions == 1 else 21
     return whole_number("points", default if points is None else points, 2, 1000)
 
@@ -94,6 +128,7 @@ def points_per_axis(points: int | None, dimensions: int) -> int:
 def _grids(
     model: BaseModel, parameters: Names | Mapping[str, ArrayLike | None] | None
 ) -> dict[str, Array | None]:
+    """Return the sorted grid of each parameter to scan, or None where the user gave no grid."""
     if not isinstance(parameters, Mapping):
         parameters = parameters or model.poi
         parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
@@ -111,7 +146,10 @@ def _grids(
 
 
 def _default_grid(profile: Profile, one_sigma: tuple[float, float], count: int) -> Array:
-    """Three standard deviations to either side or, where the curve stays lower, what shows that."""
+    """Return a grid that covers three standard deviations to either side of the best fit.
+
+    Where the NLL never rises that far, the grid extends over four one-sigma widths instead.
+    """
     ends = [profile.crossing(_DEFAULT_RISE, direction)[0] for direction in (-1.0, 1.0)]
     centre = float(profile.fit.start[profile.position]) if profile.runs_away else profile.estimate
     reach = [abs(end - centre) for end in one_sigma if math.isfinite(end) and end != centre]

@@ -1,4 +1,14 @@
-"""Yields before and after the fit, with their uncertainties."""
+"""Yields before and after the fit, with their uncertainties.
+
+The variance of a yield y is summed over independent one-sigma shifts d_k of the parameters theta:
+
+    pre-fit:   sum_k ((y(theta + d_k,up) - y(theta))^2 + (y(theta + d_k,down) - y(theta))^2) / 2
+    post-fit:  sum_k (d_k . grad y)^2
+
+Before the fit, each shift moves one nuisance parameter to an end of its constraint's 68% interval.
+After it, the shifts are those that make up the fit's covariance (see `Covariance`), so the second
+line is standard linear error propagation.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +23,7 @@ from stc_hep.model import Model, likelihood_of, spec_of
 from stc_hep.model.engine import column
 
 _LINEAR = 1e-3
-"""The share of a one-sigma shift at which the post-fit derivative is taken."""
+"""The fraction of a one-sigma shift over which the post-fit derivatives are taken."""
 
 
 @checked
@@ -21,17 +31,37 @@ _LINEAR = 1e-3
 def yields(
     model: Model, *, postfit: bool = False, mu: float | None = None, blind: bool = False
 ) -> YieldsResult:
-    """The yields of each process and their total, bin by bin.
+    """Return the yields of each process and their total, bin by bin, with their uncertainties.
 
-    Before the fit, the uncertainty is the sum in quadrature of each constrained nuisance's effect
-    at one sigma. After it, the fit's covariance is propagated linearly.
+    Before the fit, the uncertainty is the sum in quadrature of each constrained nuisance
+    parameter's effect at one sigma. After it, the fit's covariance is propagated linearly.
 
     Args:
         model: A model built from histograms.
-        postfit: Fit the data first.
-        mu: Fix the signal strength, as at 0 for the background-only fit. The default is its start
-            value before the fit, and the best fit after it.
-        blind: Leave the data out, and fit the Asimov dataset at the start values.
+        postfit: Whether to fit the data first. By default the parameters are at their start values.
+        mu: A value at which to fix the signal strength, such as 0 for the background-only fit. The
+            default is its start value before the fit, and its best-fit value after it.
+        blind: Whether to leave the data out of the result, and to fit the Asimov dataset at the
+            start values in their place.
+
+    Returns:
+        The yields and their uncertainties, as a `ChannelYields` for each channel.
+
+    Raises:
+        InputError: If the model was not built from histograms.
+        CalculationError: If the fit fails.
+
+    Example:
+        The background-only fit pulls the background towards the data, and reduces its uncertainty.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> model = builder.add_normal("norm", 0.1, processes="bkg").add_data(120).build()
+        >>> for postfit in (False, True):
+        ...     (channel,) = stc.yields(model, postfit=postfit, mu=0).channels.values()
+        ...     print(f"{channel.total[0]:.1f} +- {channel.total_error[0]:.1f}")
+        100.0 +- 10.0
+        109.5 +- 7.1
     """
     if not isinstance(check_model(model), Model):
         raise InputError("Yields need a model built from histograms.")
@@ -68,7 +98,7 @@ def yields(
 
 
 def _prior_shifts(analysis: Analysis, cells: int) -> Iterator[Array]:
-    """Each constrained nuisance's shifts by one sigma down and up, in batches."""
+    """Yield, in batches, the one-sigma shifts down and up of each free constrained parameter."""
     likelihood = analysis.likelihood
     moves = [
         (at, end - centre)
@@ -85,7 +115,11 @@ def _prior_shifts(analysis: Analysis, cells: int) -> Iterator[Array]:
 
 
 class _Sums:
-    """All reported quantities as rows: cells, processes' integrals, bins, channels' integrals."""
+    """Computes all reported yields as the rows of one array, so that errors propagate at once.
+
+    The rows are, in order: the *cells* (one process in one bin), the integral of each process, the
+    total of each bin, and the integral of each channel.
+    """
 
     def __init__(self, model: Model) -> None:
         self._likelihood, self._channels = likelihood_of(model), spec_of(model).channels
@@ -104,6 +138,7 @@ class _Sums:
     def by_channel(
         self, values: Array, errors: Array, *, with_data: bool
     ) -> dict[str, ChannelYields]:
+        """Split the rows of values and errors into the yields of each channel."""
         cells, _, bins, _ = np.split(values, self._ends)
         cell_errors, process_errors, bin_errors, channel_errors = np.split(errors, self._ends)
         layout, found, first = self._layout, {}, 0
