@@ -1,9 +1,9 @@
 """The description of a model, as plain immutable data.
 
-Start with `_spec.py`: channels, samples, parameters, and the modifiers that act on samples.
-`_constraints.py` has one class for each shape of constraint term, and `_systematics.py` the
-parameter that goes with each kind of uncertainty. `_sampling.py` draws Poisson counts, and
-`_digest.py` hashes a description.
+Start with `_spec.py`, which defines channels, samples, parameters, and the modifiers that act on
+samples. `_constraints.py` has one class for each kind of constraint term, and `_systematics.py`
+makes the nuisance parameter for each kind of uncertainty. `_sampling.py` draws Poisson counts, and
+`_digest.py` computes the hash of a description.
 """
 
 from ._constraints import (

@@ -1,4 +1,15 @@
-"""Constraint terms: what an auxiliary measurement says about a nuisance parameter."""
+"""Constraint terms: the likelihoods of auxiliary measurements of nuisance parameters.
+
+With x the parameter and g its global observable (the measured value), each adds to the NLL:
+
+    Gaussian        (x - g)^2 / (2 sigma^2)
+    SplitGaussian   (x - g)^2 / (2 below^2) for x < g, and (x - g)^2 / (2 above^2) otherwise
+    Poisson         scale x - g ln(scale x)
+    Gamma           x / width^2 - (g - 1) ln(x)
+    DoubleFermi     ln(1 + exp(k (x - g - 1))) + ln(1 + exp(-k (x - g + 1))),  k = steepness
+
+A constant is subtracted so that the minimum in x is 0. The forms follow Combine's source.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,12 +24,14 @@ from stc_hep.common import ArgumentError, Array, InputError
 from ._sampling import draw_poisson
 
 _BELOW_ONE = 1.0 - 2.0**-53
+"""The largest float below 1. It keeps the logarithm finite for a count of 0."""
 
 
 def poisson_deviance(mean: Array, count: Array) -> tuple[Array, Array]:
-    """``mean - count + count*ln(count/mean)`` and its derivative in the (positive) mean.
+    """Return ``mean - count + count*ln(count/mean)`` and its derivative in the (positive) mean.
 
-    Written with ``log1p``, so that yields of 1e9 keep their precision.
+    This is the Poisson NLL above its minimum. It is written with ``log1p``, so that yields of 1e9
+    keep their precision.
     """
     value = mean - count
     slope = value / mean
@@ -33,36 +46,103 @@ def poisson_deviance(mean: Array, count: Array) -> tuple[Array, Array]:
 class Constraint(ABC):
     """The likelihood of one auxiliary measurement. Subclass it for a constraint of your own.
 
-    ``observed`` is the measured value, the global observable. All methods take arrays and must
-    broadcast. Only `nll` is required; each kind of toy needs its ``draw_`` method.
+    All methods take arrays and must broadcast. Only `nll` is required. Frequentist toys also need
+    `draw_observable`, and hybrid toys `draw_value`.
+
+    Attributes:
+        observed: The measured value, which is called the global observable.
+
+    Example:
+        This Student's t constraint on the background has longer tails than a Gaussian of 10%. It
+        lowers the significance, which would be 2.87 for a known background.
+
+        >>> import numpy as np
+        >>> import stc_hep as stc
+        >>> class StudentT(stc.Constraint):
+        ...     observed = 1.0
+        ...     def nll(self, value, observable):
+        ...         return 2 * np.log1p(((value - observable) / 0.1) ** 2 / 3)
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> builder = builder.add_factor("norm", constraint=StudentT(), processes="bkg")
+        >>> round(stc.significance(builder.add_data(130).build()).z, 2)
+        2.02
     """
 
     observed: float = 0.0
 
     @abstractmethod
     def nll(self, value: Array, observable: Array) -> Array:
-        """Minus the log-likelihood of ``observable`` if the parameter is ``value``."""
+        """Return the negative log-likelihood of the measurement.
+
+        Args:
+            value: The values of the nuisance parameter.
+            observable: The values of the global observable.
+
+        Returns:
+            ``-ln p(observable | value)`` for each entry. Terms that do not depend on ``value`` may
+            be left out.
+        """
 
     def derivative(self, value: Array, observable: Array) -> Array:
-        """The derivative of `nll` in ``value``. The default is a central difference."""
+        """Return the derivative of `nll` with respect to the nuisance parameter.
+
+        The base class takes a central difference. Override this if you know the exact derivative.
+
+        Args:
+            value: The values of the nuisance parameter.
+            observable: The values of the global observable.
+
+        Returns:
+            The derivative for each entry.
+        """
         step = 1e-6 * np.maximum(np.abs(value), 1e-2)
         rise = self.nll(value + step, observable) - self.nll(value - step, observable)
         return np.asarray(rise / (2 * step))
 
     def asimov(self, value: Array) -> Array:
-        """The observable for which ``value`` is the best fit. The default is ``value``."""
+        """Return the global observable for which ``value`` is the best fit, for Asimov datasets.
+
+        Args:
+            value: The values of the nuisance parameter.
+
+        Returns:
+            The global observable for each entry. The base class returns ``value`` itself.
+        """
         return value
 
     def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
-        """One new measurement for each entry of ``value``, for frequentist toys."""
+        """Draw new outcomes of the measurement, for frequentist toys.
+
+        Args:
+            value: The true values of the nuisance parameter.
+            rng: The generator to take all random numbers from.
+
+        Returns:
+            One global observable for each entry of ``value``.
+
+        Raises:
+            InputError: If a subclass does not define this method.
+        """
         raise InputError(f"Frequentist toys need {type(self).__name__}.draw_observable: define it.")
 
     def draw_value(self, observable: Array, rng: np.random.Generator) -> Array:
-        """One parameter value for each entry of ``observable``, for hybrid toys."""
+        """Draw values of the nuisance parameter from its prior, for hybrid toys.
+
+        Args:
+            observable: The values of the global observable.
+            rng: The generator to take all random numbers from.
+
+        Returns:
+            One parameter value for each entry of ``observable``.
+
+        Raises:
+            InputError: If a subclass does not define this method.
+        """
         raise InputError(f"Hybrid toys need {type(self).__name__}.draw_value: define it.")
 
 
 def _require_positive(owner: Constraint, **values: Any) -> None:
+    """Raise an error unless ``owner.observed`` is numeric and all ``values`` are positive."""
     for name, value in {"observed": owner.observed, **values}.items():
         if np.asarray(value).dtype.kind not in "biuf":
             raise ArgumentError(f"{type(owner).__name__}: {name} must be a number, not {value!r}.")
@@ -72,7 +152,25 @@ def _require_positive(owner: Constraint, **values: Any) -> None:
 
 @dataclass(frozen=True)
 class Gaussian(Constraint):
-    """A normal measurement. Frequentist toys keep the observable inside ``window``."""
+    """A Gaussian constraint: the nuisance parameter was measured as ``observed +- sigma``.
+
+    Args:
+        observed: The measured value, which is the global observable.
+        sigma: The standard deviation of the measurement.
+        window: The range within which frequentist toys keep the global observable.
+
+    Raises:
+        InputError: If ``observed`` is not a number, or ``sigma`` is not positive and finite.
+
+    Example:
+        A 10% uncertainty on the background lowers the significance from 2.87.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> builder = builder.add_factor("norm", constraint=stc.Gaussian(1, 0.1), processes="bkg")
+        >>> round(stc.significance(builder.add_data(130).build()).z, 2)
+        2.03
+    """
 
     observed: float = 0.0
     sigma: float = 1.0
@@ -96,7 +194,25 @@ class Gaussian(Constraint):
 
 @dataclass(frozen=True)
 class Poisson(Constraint):
-    """A count of ``observed`` events whose mean is ``scale`` times the parameter."""
+    """A Poisson constraint: a count of events whose mean is ``scale`` times the parameter.
+
+    Args:
+        observed: The number of events that were counted, which is the global observable.
+        scale: The expected count when the parameter is 1.
+
+    Raises:
+        InputError: If ``observed`` is not a number, or ``scale`` is not positive and finite.
+
+    Example:
+        A control region with 25 events measures the background's normalisation to 20%.
+
+        >>> import stc_hep as stc
+        >>> control = stc.Poisson(25, scale=25)
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> builder = builder.add_factor("norm", constraint=control, processes="bkg")
+        >>> round(stc.significance(builder.add_data(130).build()).z, 3)
+        1.237
+    """
 
     observed: float = 0.0
     scale: float = 1.0
@@ -141,6 +257,7 @@ class Gamma(Constraint):
         return value / self.width**2 + 1
 
     def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
+        """Draw from the gamma density taken as a function of the observable, in Combine's range."""
         drawn = np.empty(value.shape)
         for mean in np.unique(value):
             count = mean / self.width**2
@@ -158,7 +275,7 @@ class Gamma(Constraint):
 
 @dataclass(frozen=True)
 class SplitGaussian(Constraint):
-    """A normal measurement with one width below the observable and another above it."""
+    """A Gaussian constraint with one width below the global observable and another above it."""
 
     observed: float = 0.0
     below: float = 1.0
@@ -188,9 +305,10 @@ class SplitGaussian(Constraint):
 
 @dataclass(frozen=True)
 class DoubleFermi(Constraint):
-    """Combine's ``dFD``: flat within 1 of the observable, with edges of slope ``steepness``.
+    """Combine's ``dFD``: flat within 1 of the global observable, with Fermi-function edges.
 
-    With ``shifts=False`` it is ``dFD2``, which stays centred on 0 whatever the observable.
+    ``steepness`` sets how sharp the edges are. With ``shifts=False`` this is ``dFD2``, which stays
+    centred on 0 whatever the global observable.
     """
 
     steepness: float
@@ -221,6 +339,7 @@ class DoubleFermi(Constraint):
 
 
 def _draw_on_grid(grid: Array, log_density: Array, uniform: Array) -> Array:
+    """Turn uniform random numbers into draws from a tabulated density, by inverting its CDF."""
     density = np.exp(log_density - log_density.max())
     cumulative = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
     return np.asarray(np.interp(uniform * cumulative[-1], cumulative, grid))

@@ -1,4 +1,7 @@
-"""A hash of a model's content that is the same in every process."""
+"""A hash of a model's content that is the same in every process.
+
+Results and saved toys carry it, so that they can be matched with their model.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +19,10 @@ from ._spec import Factor, Linear, LogNormal, Sample, Tabulated
 
 
 def digest_of(*parts: Any) -> str:
-    """16 hexadecimal digits of the SHA-256 of nested numbers, text, arrays and functions."""
+    """Return 16 hexadecimal digits of the SHA-256 of nested numbers, text, arrays and functions.
+
+    A function enters by its name only, not by its code.
+    """
     state = hashlib.sha256()
     for piece in _pieces(parts, ()):
         state.update(piece)
@@ -24,6 +30,7 @@ def digest_of(*parts: Any) -> str:
 
 
 def _pieces(item: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
+    """Yield the bytes to hash. ``parents`` lists the enclosing objects, to detect cycles."""
     if isinstance(item, int | float | np.number):
         yield b"%r;" % float(item)
     elif isinstance(item, str | bytes | None):
@@ -38,6 +45,7 @@ def _pieces(item: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
 
 
 def _parts(item: Any) -> Any:
+    """Return the parts of a composite object that enter the hash."""
     name = type(item).__name__
     if isinstance(item, list | tuple):
         return item
@@ -64,7 +72,7 @@ def _parts(item: Any) -> Any:
 
 
 def _factors(factors: Sequence[Factor]) -> list[Any]:
-    """The same content in bulk: a large card has millions of factors."""
+    """Return the content of a sample's factors as a few arrays: a large datacard has millions."""
     names = "\n".join([f"{f.parameter} {f.bin} {type(f).__name__}" for f in factors])
     kappas = [value for f in factors if isinstance(f, LogNormal) for value in (f.down, f.up)]
     lines = [value for f in factors if isinstance(f, Linear) for value in (f.offset, f.slope)]

@@ -1,7 +1,13 @@
 """Poisson counts, drawn from a table where many toys share their means.
 
-NumPy's sampler would take half of the time of a simple toy. Inverting the cumulative distribution
-is just as exact, and four times as fast.
+This is inverse-transform sampling. For a uniform random number u, the count is
+
+    n = the smallest k with CDF(k) > u.
+
+A table that is indexed by u gives most counts without a search. NumPy's sampler would take half of
+the time of a simple toy, and this one is just as exact and four times as fast.
+
+Reference: L. Devroye, Non-Uniform Random Variate Generation (1986).
 """
 
 from functools import lru_cache
@@ -12,16 +18,27 @@ from scipy.special import pdtr
 from stc_hep.common import Array
 
 _CELLS = 1024
+"""The number of equal cells into which the table divides [0, 1)."""
+
 _LARGEST_MEAN = 1000.0
+"""Counts with a larger mean than this are drawn by NumPy."""
+
 _MOST_ROWS = 4096
+"""No table is made for more different means than this."""
+
 _FEWEST_TOYS = 128
+"""No table is made for fewer toys than this."""
 
 
 class _Table:
-    """Splits [0, 1) into cells, each with its count unless a step of the CDF crosses it."""
+    """A lookup table from a uniform random number to a Poisson count, with a row for each mean.
+
+    Each cell of [0, 1) stores its count. A cell within which the CDF has a step stores -1, and the
+    count is then found by a binary search.
+    """
 
     def __init__(self, means: Array) -> None:
-        reach = 9 * np.sqrt(means) + 12  # Less than 1e-16 lies beyond.
+        reach = 9 * np.sqrt(means) + 12  # Farther from the mean, the probability is below 1e-16.
         self._first = np.maximum(np.floor(means - reach), 0.0)
         lengths = (means + reach - self._first).astype(np.intp)
         self._starts = np.cumsum(lengths) - lengths
@@ -53,7 +70,10 @@ def _table(means: bytes) -> _Table:
 
 
 def draw_poisson(means: Array, rng: np.random.Generator) -> Array:
-    """One count for each entry of ``means``, whose rows are often constant."""
+    """Draw one Poisson count for each entry of ``means``, which has a column for each toy.
+
+    The table is used if there are many columns and all are equal. Otherwise NumPy draws the counts.
+    """
     tabulate = means.ndim == 2 and len(means) <= _MOST_ROWS and means.shape[1] >= _FEWEST_TOYS
     if not (tabulate and (means == means[:, :1]).all()):
         return np.asarray(rng.poisson(means), dtype=float)

@@ -1,4 +1,4 @@
-"""The description of a model: what the builder collects, writers read and the engine compiles."""
+"""The description of a model, which the builder makes, writers read and the engine compiles."""
 
 import math
 from collections.abc import Mapping
@@ -12,20 +12,42 @@ from stc_hep.model.templates import Template
 from ._constraints import Constraint
 
 Convention: TypeAlias = Literal["combine", "histfactory"]
+"""The tool whose definitions, such as the interpolation of systematics, a model follows."""
 
 MC_STATS = "autoMCStats"
-"""The kind, and the group, of the parameters that MC statistics create."""
+"""The kind of the parameters for MC statistical uncertainties, and the name of their group."""
 
 FLAT_KINDS = frozenset({"lnU", "shapeU", "unif"})
-"""Kinds without a constraint that hybrid toys draw uniformly within their bounds."""
+"""The kinds of unconstrained parameter that hybrid toys draw uniformly within their bounds."""
 
 
 @checked
 @dataclass(frozen=True, slots=True)
 class Parameter:
-    """A parameter with its start value, bounds and optional constraint.
+    """A parameter of a model, with its start value, its bounds and an optional constraint.
 
-    ``kind`` is the datacard or HistFactory type that it stands for, such as ``"lnN"``.
+    `Model.parameters` holds these, and a `CustomModel` is given a list of them.
+
+    Args:
+        name: The name of the parameter.
+        start: The value before any fit, from which fits start.
+        low: The lower bound.
+        high: The upper bound.
+        constraint: The auxiliary measurement that constrains the parameter, if there is one.
+        fixed: Whether the parameter is frozen at its start value.
+        kind: The datacard or HistFactory type that the parameter stands for, such as ``"lnN"``.
+
+    Raises:
+        InputError: If the name is empty, or the start value is not finite or not within the bounds.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> stc.Parameter("mu", start=1, low=0).high
+        inf
+        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+        >>> lumi = builder.add_lognormal("lumi", 1.02).build().parameters["lumi"]
+        >>> lumi.kind, lumi.start, lumi.low, lumi.high, lumi.constraint.sigma
+        ('lnN', 0.0, -7.0, 7.0, 1.0)
     """
 
     name: str
@@ -48,9 +70,10 @@ class Parameter:
 
 @dataclass(frozen=True, slots=True)
 class LogNormal:
-    """The factor ``down`` at -1 and ``up`` at +1, interpolated by the model's convention.
+    """A factor on a yield that is ``down`` when its parameter is -1, and ``up`` when it is +1.
 
-    Like every factor, it acts on all bins of a sample, or only on ``bin``.
+    The model's convention sets the interpolation. Like every factor, it acts on all bins of a
+    sample, or only on ``bin`` if that is given.
     """
 
     parameter: str
@@ -80,7 +103,7 @@ class Curve:
 
 @dataclass(frozen=True, slots=True)
 class Tabulated:
-    """The factor ``curve(x)``."""
+    """The factor ``curve(x)``, where x is the value of the parameter."""
 
     parameter: str
     curve: Curve
@@ -92,9 +115,10 @@ Factor: TypeAlias = LogNormal | Linear | Tabulated
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Shape:
-    """Templates at ``scale * x = -1`` and ``+1``, in events like the nominal one.
+    """A shape uncertainty: the templates at ``scale * x = -1`` and ``+1`` for a parameter x.
 
-    ``log`` morphs the logarithm of the contents, as Combine's ``shapeN``.
+    They are in events, like the nominal template. With ``log``, the logarithm of the contents is
+    morphed, as by Combine's ``shapeN``.
     """
 
     parameter: str
@@ -106,7 +130,7 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One process in one channel. A signal has its strength among its ``factors``."""
+    """One process in one channel. For a signal, the signal strength is one of the ``factors``."""
 
     name: str
     template: Template
@@ -126,10 +150,11 @@ class McStats:
 
 @dataclass(frozen=True, slots=True)
 class McTerm:
-    """One parameter for MC statistics in one bin.
+    """One parameter x for the MC statistical uncertainty of one bin.
 
-    Without a ``process`` it shifts the bin by the error of the sum. With one it shifts that
-    process by its error or, given an effective ``count``, multiplies it by ``x / count``.
+    Without a ``process``, it shifts the bin's total by x times the MC error of that total. With
+    one, it shifts that process by x times its own error or, if an effective ``count`` of MC events
+    is given, multiplies the process by ``x / count``.
     """
 
     parameter: str
@@ -140,7 +165,7 @@ class McTerm:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Samples and data with one binning."""
+    """One region of an analysis: samples and data that share a binning."""
 
     name: str
     samples: tuple[Sample, ...]
@@ -152,7 +177,7 @@ class Channel:
 
     @property
     def size(self) -> int:
-        """The number of bins."""
+        """Return the number of bins."""
         return len(self.samples[0].template.values)
 
 
@@ -167,10 +192,15 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A whole model.
+    """The description of a whole model.
 
-    ``formulas`` are ordered so that each follows its arguments. ``observables`` holds the global
-    observables that differ from their constraints' own, as in pseudo-data.
+    Attributes:
+        pois: The names of the parameters of interest. Hypothesis tests are about the first.
+        formulas: The formulas, ordered so that each comes after those that it uses.
+        groups: The names of the parameters in each named group.
+        observables: The global observables that differ from their constraints' own, as they do in
+            pseudo-data.
+        data_label: The name that results give to the dataset.
     """
 
     channels: tuple[Channel, ...]
@@ -184,5 +214,5 @@ class Spec:
 
     @property
     def free_names(self) -> list[str]:
-        """The names of the parameters that are not frozen."""
+        """Return the names of the parameters that are not frozen."""
         return [name for name, parameter in self.parameters.items() if not parameter.fixed]

@@ -1,4 +1,4 @@
-"""Each kind of uncertainty as a parameter and the factor that it drives."""
+"""The nuisance parameter for each kind of uncertainty, and the factor that it puts on a yield."""
 
 import math
 from typing import Any
@@ -11,32 +11,39 @@ from ._constraints import Gaussian, Poisson
 from ._spec import Curve, Parameter
 
 GAUSSIAN_RANGE = 7.0
+"""The bound on a Gaussian nuisance parameter, in standard deviations, as for Combine's ``lnN``."""
+
 SHAPE_RANGE = 4.0
+"""The bound on a shape nuisance parameter, in standard deviations, as for Combine's ``shape``."""
 
 
 def unit_gaussian(
     name: str, kind: str, low: float = -GAUSSIAN_RANGE, high: float = GAUSSIAN_RANGE
 ) -> Parameter:
-    """A nuisance measured as 0 +- 1."""
+    """Return a nuisance parameter with a Gaussian constraint of 0 +- 1."""
     return Parameter(name, 0.0, low, high, Gaussian(window=(low, high)), kind=kind)
 
 
 def linear_bounds(slope: float, reach: float = GAUSSIAN_RANGE) -> tuple[float, float]:
-    """The part of ``[-reach, reach]`` in which ``1 + slope * x`` is not negative."""
+    """Return the part of ``[-reach, reach]`` in which ``1 + slope * x`` is not negative."""
     edge = min(reach, 1 / abs(slope)) if slope else reach
     return (-edge, reach) if slope > 0 else (-reach, edge)
 
 
 def control_count(name: str, events: float) -> Parameter:
-    """The true mean of a control region in which ``events`` were seen."""
+    """Return the parameter for the true mean of a control region in which ``events`` were seen."""
     return Parameter(name, events, 0.0, math.inf, Poisson(events), kind="gmN")
 
 
 def quantile_curve(name: str, distribution: Any) -> tuple[Curve, float]:
-    """The map from a unit normal variable to ``distribution``, and where it leaves zero.
+    """Return the curve that maps a unit normal x to ``distribution``, and the lower bound on x.
 
-    A factor ``F^-1(Phi(x))`` with a unit normal x has the distribution F, and a lognormal or
-    normal F gives exactly the built-in uncertainty of that name.
+    With F the cumulative distribution of the factor and Phi that of a unit normal variable,
+
+        factor(x) = F^-1(Phi(x))
+
+    has the distribution F. A lognormal or normal F gives exactly the built-in uncertainty of that
+    name. The lower bound is where the factor falls to 0, or else ``-GAUSSIAN_RANGE``.
     """
     from scipy.interpolate import PchipInterpolator
     from scipy.special import ndtr, ndtri
