@@ -1,6 +1,8 @@
-"""Putting histograms on the same bins, by the names of axes and the labels and edges of bins.
+"""The alignment of histograms on common bins, by their axis names, bin labels and bin edges.
 
-Every reader pairs bins here. Histograms that already agree keep their arrays and their order.
+Every reader pairs bins here. Histograms that already agree keep their arrays and their order. In
+all functions, ``where`` and ``other`` are the names that error messages give to the histogram being
+checked and to the one that it is compared with.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,30 +19,33 @@ from ._template import Template, as_template
 
 
 def check_binning(template: Template, reference: Template, where: str, other: str) -> None:
-    """Refuse a template with other edges than ``reference``, or another number of bins."""
+    """Raise an error if a template differs from ``reference`` in its number of bins or edges."""
     check_size(len(template.values), len(reference.values), where, other)
     check_edges(template.edges, reference.edges, where, other)
 
 
 def check_early(template: Template, reference: Template, where: str, other: str) -> None:
-    """Refuse at once what `align` would refuse later, once all histograms are known."""
+    """Check a template's binning at once, if `align` could not reconcile a difference later.
+
+    Axes that have bin labels or can grow are left to `align`, which needs all the histograms.
+    """
     if not any(axis.bin_labels or axis.grows for axis in (*template.axes, *reference.axes)):
         check_binning(template, reference, where, other)
 
 
 @dataclass(frozen=True)
 class Aligned:
-    """Templates with the same bins. ``is_reordered`` says that some came with other ones."""
+    """Templates on common bins. ``is_reordered`` says whether bins had to be moved or added."""
 
     templates: dict[str, Template]
     is_reordered: bool
 
 
 def align(templates: Mapping[str, Template], prefix: str = "") -> Aligned:
-    """The templates on the same bins, in the order of the first one that has them all.
+    """Return the templates on common bins, in the order of the first one that has all the bins.
 
-    Messages call a template by ``prefix`` and its key. A plain array has nothing to be matched
-    by, so it is paired by position, provided that all the others agree on the order.
+    Messages call a template by ``prefix`` and its key. A plain array has nothing to be matched by,
+    so it is paired by position, provided that all the others agree on the order.
     """
     axes, sources = _sources(templates, prefix)
     is_reordered = any(_moves(bins, templates[name]) for name, bins in sources.items())
@@ -58,20 +63,20 @@ def align(templates: Mapping[str, Template], prefix: str = "") -> Aligned:
 
 
 def following(variation: Template, nominal: Template) -> Template:
-    """A variation that is a plain array has the bins of its nominal template."""
+    """Return a systematic variation, with the nominal template's axes if it is a plain array."""
     is_plain = not _kept_axes(variation) and len(variation.values) == len(nominal.values)
     return replace(variation, axes=nominal.axes) if is_plain else variation
 
 
 def reference_of(templates: Sequence[Template]) -> Template:
-    """A template that stands for the bins of aligned ones, and is filled where any of them is."""
+    """Return one template that represents aligned ones: it is non-zero where any of them is."""
     edges = next((t.edges for t in templates if t.edges is not None), None)
     filled = np.any([template.values != 0 for template in templates], axis=0)
     return Template(filled, edges=edges, axes=max((t.axes for t in templates), key=len))
 
 
 def counts_for(reference: Sequence[Template], histogram: Any, where: str) -> Array:
-    """New data in the bins of a channel's templates."""
+    """Return the counts of a new data histogram, put in the bins of a channel's templates."""
     data = as_template(histogram, where)
     bins = _bins_for(data, reference_of(reference), where, "the channel")
     if lost := np.delete(data.values, bins[bins >= 0]).sum():
@@ -83,9 +88,10 @@ def counts_for(reference: Sequence[Template], histogram: Any, where: str) -> Arr
 
 
 def sizes_for(sizes: Template, reference: Template, is_reordered: bool, where: str) -> Array:
-    """The sizes of an uncertainty, one for all bins or one for each, in the bins of ``reference``.
+    """Return the sizes of an uncertainty: a single one, or one for each bin of ``reference``.
 
-    ``is_reordered`` says that the histograms behind ``reference`` came in different orders.
+    ``is_reordered`` says whether the histograms behind ``reference`` had their bins in different
+    orders. Sizes without bin labels are then ambiguous, and raise an error.
     """
     if len(sizes.values) == 1 and not any(axis.bin_labels for axis in _kept_axes(sizes)):
         return sizes.values
@@ -100,7 +106,10 @@ def sizes_for(sizes: Template, reference: Template, is_reordered: bool, where: s
 
 
 def _bins_for(template: Template, reference: Template, where: str, other: str) -> Array:
-    """For each bin of ``reference``, which must stay as it is, that of ``template`` or -1."""
+    """Return, for each bin of ``reference``, the matching bin of ``template``, or -1 for none.
+
+    The bins of ``reference`` and their order stay as they are.
+    """
     if len(_kept_axes(template)) < max(len(_kept_axes(reference)), 1):
         check_binning(template, reference, where, other)
         return np.arange(len(reference.values))
@@ -112,14 +121,17 @@ def _bins_for(template: Template, reference: Template, where: str, other: str) -
 
 
 def _taken(array: Array, bins: Array) -> Array:
+    """Return the entries of ``array`` at the indices ``bins``, with 0 where an index is -1."""
     return np.where(bins >= 0, array[bins], 0.0)
 
 
 def _moves(bins: Array, template: Template) -> bool:
+    """Return whether taking ``bins`` would reorder, add or drop any of the template's bins."""
     return not np.array_equal(bins, np.arange(len(template.values)))
 
 
 def _kept_axes(template: Template) -> tuple[Axis, ...]:
+    """Return the axes that were not summed over. A single axis takes the template's own edges."""
     kept = tuple(axis for axis in template.axes if not axis.is_summed)
     if template.edges is None or len(kept) > 1:
         return kept
@@ -133,7 +145,7 @@ def _kept_axes(template: Template) -> tuple[Axis, ...]:
 
 
 def unknown_order(where: str) -> InputError:
-    """The error for a plain array among histograms whose bins had to be put in order."""
+    """Return the error for a plain array among histograms whose bins had to be reordered."""
     return InputError(
         f"{where} has nothing to match its bins by, and the other histograms have theirs in "
         "different orders. Give it the same kind of axes, or give all one order."
@@ -143,7 +155,7 @@ def unknown_order(where: str) -> InputError:
 def _sources(
     templates: Mapping[str, Template], prefix: str
 ) -> tuple[tuple[Axis, ...], dict[str, Array]]:
-    """The common axes and, for each common bin, the bin of each template or else -1."""
+    """Return the common axes, and each template's own bin (or -1) for every common bin."""
     kept = {name: _kept_axes(template) for name, template in templates.items()}
     dimensions = max(map(len, kept.values()))
     described = {name: axes for name, axes in kept.items() if len(axes) == dimensions > 0}
@@ -176,6 +188,7 @@ def _sources(
 def _matched(
     templates: Mapping[str, Template], described: Mapping[str, tuple[Axis, ...]], prefix: str
 ) -> tuple[tuple[Axis, ...], dict[str, Array]]:
+    """Match the histograms that have all the axes, axis by axis, with the result of `_sources`."""
     orders = _orders(described, prefix)
     numbers, filled = {}, {}
     for name, own in described.items():
@@ -205,7 +218,7 @@ def _title(axis: Axis, number: int) -> str:
 
 
 def _orders(described: Mapping[str, tuple[Axis, ...]], prefix: str) -> dict[str, tuple[int, ...]]:
-    """For each histogram, the order in which its axes are those of the best-named one."""
+    """Return the permutation that matches each histogram's axes with the best-named histogram's."""
     first = max(
         described, key=lambda n: sum(2 * bool(a.own_name) + bool(a.label) for a in described[n])
     )
@@ -227,7 +240,10 @@ def _orders(described: Mapping[str, tuple[Axis, ...]], prefix: str) -> dict[str,
 
 
 def _named(common: Axis, axes: Mapping[str, Axis], prefix: str) -> Axis:
-    """The common axis with a name, if any has one. Equal bins under two names get a warning."""
+    """Return the common axis with the first name that any histogram gives it.
+
+    Warn if the histograms name it differently, since they may then show different observables.
+    """
     named = [(name, axis) for name, axis in axes.items() if axis.own_name]
     if not named:
         return common
@@ -243,9 +259,9 @@ def _named(common: Axis, axes: Mapping[str, Axis], prefix: str) -> Axis:
 
 
 def _check_projections(templates: Mapping[str, Template], prefix: str) -> None:
-    """Refuse histograms that were projected onto different axes, or cut to other categories."""
+    """Raise an error if histograms were projected onto different axes or different categories."""
     projected = {n: t for n, t in templates.items() if any(a.is_summed for a in t.axes)}
-    # One of each kind is enough, and a channel may have thousands of variations.
+    # A channel may have thousands of variations, so check one histogram for each set of axes.
     kinds = {
         tuple((a.name, a.label, a.is_summed, a.bin_labels) for a in template.axes): name
         for name, template in reversed(list(templates.items()))

@@ -1,4 +1,4 @@
-"""The axes and contents of the histograms of hist, boost-histogram and uproot."""
+"""Reading the axes and contents of histograms from hist, boost-histogram, uproot and pandas."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,24 +9,28 @@ import numpy as np
 from stc_hep.common import Array, InputError, shown, warn
 
 _ROOT_NAMES = ("xaxis", "yaxis", "zaxis")
+"""The names that ROOT gives to the axes of every histogram."""
+
 _CAN_EXTEND = 2
+"""The bit of a ROOT axis's ``fBits2`` that lets the axis extend its range when it is filled."""
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """What the bins along one direction of a histogram stand for.
+    """One axis of a histogram, with all that is needed to match its bins with another's.
 
     Attributes:
         name: The name of the axis.
         label: Its title.
-        edges: None for plain arrays and categories, whose bins are numbered.
+        edges: The bin edges, or None for plain arrays and categories, whose bins are numbered.
         flow: Whether it has an underflow and an overflow bin.
         categories: The values on a discrete axis.
         bin_labels: A text for each bin, which is empty for a bin without a label.
         grows: Whether a bin appears when it is first filled, so that a missing bin is empty.
         labels_optional: Whether the same bins may come without labels, as they do in ROOT.
-        is_folded: Whether the outer bins have taken in events from outside.
-        is_summed: Whether the axis was summed over. It keeps ``bin_labels`` only if it was cut.
+        is_folded: Whether events from outside the range were added to the first or last bin.
+        is_summed: Whether the axis was summed over. It then keeps ``bin_labels`` only if some of
+            its categories were selected before the sum.
     """
 
     name: str
@@ -42,22 +46,22 @@ class Axis:
 
     @property
     def own_name(self) -> str:
-        """The name, unless it is one that ROOT gives to every histogram."""
+        """Return the name, or an empty string if it is one that ROOT gives to every histogram."""
         return "" if self.name in _ROOT_NAMES else self.name
 
     @property
     def size(self) -> int:
-        """The number of bins of an axis that has labels or edges."""
+        """Return the number of bins of an axis that has labels or edges."""
         return len(self.bin_labels or ()) if self.edges is None else len(self.edges) - 1
 
 
 def is_histogram(source: Any) -> bool:
-    """Whether an object follows the protocol that hist, boost-histogram and uproot share."""
+    """Return whether an object follows the protocol that hist, boost-histogram and uproot share."""
     return hasattr(source, "axes") and callable(getattr(source, "values", None))
 
 
 def contents(source: Any) -> tuple[Array, Array | None, tuple[Axis, ...]]:
-    """The values and variances of a histogram with its flow bins, and its axes."""
+    """Return a histogram's values and variances, including underflow and overflow, and its axes."""
     if getattr(source, "kind", "COUNT") != "COUNT":
         raise InputError("it is a profile, which holds means; give a histogram of event counts")
     try:
@@ -78,7 +82,7 @@ def contents(source: Any) -> tuple[Array, Array | None, tuple[Axis, ...]]:
 
 
 def series_axes(source: Any) -> tuple[Axis, ...]:
-    """The axis of a pandas Series whose index holds labels rather than the numbers of rows."""
+    """Return the axis of a pandas Series whose index holds bin labels, and otherwise no axes."""
     if not hasattr(source, "iloc") or source.ndim != 1:
         return ()
     if source.index.name is None and source.index.dtype.kind in "iu":
@@ -93,7 +97,10 @@ def series_axes(source: Any) -> tuple[Axis, ...]:
 
 
 def root_labels(numbered: Iterable[tuple[int, str]], size: int) -> tuple[str, ...] | None:
-    """The label of each bin. ROOT stores them in the order of setting, each with its bin."""
+    """Return the label of each bin of a ROOT axis, or None if no bin has one.
+
+    ROOT stores the labels in the order in which they were set, each with the number of its bin.
+    """
     pairs = list(numbered)
     if not any(number for number, _ in pairs):  # Older versions of uproot wrote no numbers.
         pairs = [(number, text) for number, (_, text) in enumerate(pairs, 1)]
@@ -103,7 +110,10 @@ def root_labels(numbered: Iterable[tuple[int, str]], size: int) -> tuple[str, ..
 
 
 def root_axis(name: str, title: str, edges: Array | None, labels: tuple[str, ...] | None) -> Axis:
-    """An axis of a ROOT histogram, which adds a bin when it is filled with a new label."""
+    """Return the `Axis` of a ROOT histogram.
+
+    An axis with labels counts as growing, because ROOT adds a bin when a new label is filled.
+    """
     grows = labels is not None
     return Axis(name, title, edges, (True, True), None, labels, grows, labels_optional=True)
 
@@ -119,6 +129,7 @@ def _uproot_axis(axis: Any) -> Axis:
 
 
 def _axis(axis: Any, extent: int) -> Axis:
+    """Convert an axis of hist or boost-histogram. ``extent`` counts its flow bins too."""
     name, label = (str(getattr(axis, key, "") or "") for key in ("name", "label"))
     traits, spare = getattr(axis, "traits", None), extent - len(axis)
     under = spare == 2 or (spare == 1 and getattr(traits, "underflow", False))
@@ -139,8 +150,8 @@ def _axis(axis: Any, extent: int) -> Axis:
 def _with_buffer(source: Any, values: Array, variances: Array | None) -> tuple[Array, Array | None]:
     """Add the entries that wait in a ROOT histogram's buffer, as ROOT does when it is read.
 
-    The buffer holds their number, which is negative once they are in the bins, and then the
-    weight and the coordinates of each.
+    The buffer starts with the number of entries, which is negative once they are in the bins. The
+    weight and the coordinates of each entry follow.
     """
     buffer = source.member("fBuffer", none_if_missing=True)
     if buffer is None or len(buffer) == 0 or not buffer[0] > 0:
@@ -158,6 +169,7 @@ def _with_buffer(source: Any, values: Array, variances: Array | None) -> tuple[A
 
 
 def _buffer_bins(axes: Sequence[Any], coordinates: Array) -> tuple[Array, ...]:
+    """Return the bin of each buffered entry along each axis, where bin 0 is the underflow."""
     bins = []
     for axis, x in zip(axes, coordinates, strict=True):
         low, high, size = axis.member("fXmin"), axis.member("fXmax"), len(axis)

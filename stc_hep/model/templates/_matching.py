@@ -1,6 +1,6 @@
-"""Which axes, and which bins along them, are the same in several histograms.
+"""Comparisons that decide which axes, and which bins along them, are the same in histograms.
 
-Histograms are passed by the names that messages use, such as ``"process 'top'"``.
+Histograms are passed under the names that error messages use, such as ``"process 'top'"``.
 """
 
 from collections import Counter
@@ -18,7 +18,10 @@ Labels = tuple[str, ...]
 
 
 def edge_mismatch(edges: Array, reference: Array) -> int | None:
-    """The first of equally many edges that differs by more than rounding."""
+    """Return the index of the first edge that differs by more than rounding, or None.
+
+    The two arrays must have the same length.
+    """
     if np.array_equal(edges, reference):
         return None
     slack = 1e-4 * np.diff(reference[np.isfinite(reference)]).min(initial=1.0)
@@ -27,13 +30,13 @@ def edge_mismatch(edges: Array, reference: Array) -> int | None:
 
 
 def check_size(size: int, reference: int, where: str, other: str) -> None:
-    """Refuse another number of bins."""
+    """Raise an error if two numbers of bins differ."""
     if size != reference:
         raise InputError(f"{where} has {size} bins, but {other} has {reference}. Rebin them alike.")
 
 
 def check_edges(edges: Array | None, reference: Array | None, where: str, other: str) -> None:
-    """Refuse other edges, where both are known."""
+    """Raise an error if two histograms both have bin edges, and these differ."""
     if edges is None or reference is None:
         return
     check_size(len(edges) - 1, len(reference) - 1, where, other)
@@ -45,7 +48,10 @@ def check_edges(edges: Array | None, reference: Array | None, where: str, other:
 
 
 def labels_agree(first: Labels, second: Labels) -> bool:
-    """Whether nothing in the labels speaks against pairing bins by position."""
+    """Return whether two sets of bin labels allow the bins to be paired by position.
+
+    An empty label matches any other, unless that other label is on a different bin of its own axis.
+    """
     if first == second or len(first) != len(second):
         return first == second
     differing = [(a, b) for a, b in zip(first, second, strict=True) if a != b]
@@ -54,19 +60,25 @@ def labels_agree(first: Labels, second: Labels) -> bool:
 
 
 def shown(labels: Sequence[str]) -> str:
-    """The first few labels, for a message."""
+    """Return the first few labels as text for a message."""
     return ", ".join(map(repr, labels[:6])) + ", ..." * (len(labels) > 6)
 
 
 def same_axis(first: Axis, second: Axis) -> bool:
-    """Whether two axes share a name or a title. uproot writes a name as the title."""
+    """Return whether two axes have the same name or, if either lacks a name, share a title.
+
+    A name also matches a title, because uproot writes the name of an axis as its title.
+    """
     if first.own_name and second.own_name:
         return first.own_name == second.own_name
     return bool(({first.own_name, first.label} & {second.own_name, second.label}) - {""})
 
 
 def axis_orders(axes: Sequence[Axis], reference: Sequence[Axis]) -> list[tuple[int, ...]]:
-    """The orders of ``axes`` that fit ``reference`` best, by names, then titles, then bins."""
+    """Return the permutations of ``axes`` that match ``reference`` best.
+
+    Names count first, then titles, then similar bins. More than one result means a tie.
+    """
 
     def fit(order: tuple[int, ...]) -> tuple[int, int, int]:
         pairs = [(axes[i], other) for i, other in zip(order, reference, strict=True)]
@@ -92,9 +104,9 @@ def _similar_bins(first: Axis, second: Axis) -> bool:
 def common_axis(
     axes: Mapping[str, Axis], filled: Mapping[str, Array], prefix: str
 ) -> tuple[Axis, dict[str, Array]]:
-    """One axis for all histograms and, for each of its bins, their own bin or else -1.
+    """Return one axis for all histograms, and each one's own bin (or -1) for every bin of it.
 
-    ``filled`` says which bins of each histogram hold anything.
+    ``filled`` says which bins of each histogram are not empty.
     """
     labels = _labels(axes)
     numeric = [name for name in axes if name not in labels]
@@ -124,7 +136,7 @@ def common_axis(
 
 
 def _whole_numbers(axis: Axis) -> Labels | None:
-    """The whole number in each bin, if each holds exactly one."""
+    """Return the whole number in each bin as a label, or None unless each bin holds exactly one."""
     if axis.edges is None or not np.isfinite(axis.edges).all():
         return None
     numbers = np.ceil(axis.edges - 1e-9)
@@ -132,7 +144,11 @@ def _whole_numbers(axis: Axis) -> Labels | None:
 
 
 def _labels(axes: Mapping[str, Axis]) -> dict[str, Labels]:
-    """The labels of the axes that have any. Whole numbers serve where they match the others'."""
+    """Return the bin labels of the axes that have any.
+
+    A numeric axis with one whole number in each bin is labelled by those numbers, if they match the
+    labels of the other axes.
+    """
     labels = {name: axis.bin_labels for name, axis in axes.items() if axis.bin_labels}
     if not labels and not any(axis.grows and axis.categories for axis in axes.values()):
         return {}
@@ -147,6 +163,7 @@ def _labels(axes: Mapping[str, Axis]) -> dict[str, Labels]:
 def _by_label(
     axes: Mapping[str, Axis], labels: Mapping[str, Labels], filled: Mapping[str, Array], prefix: str
 ) -> tuple[Axis, dict[str, Array]]:
+    """Match the bins by their labels, and return the result that `common_axis` describes."""
     places = {
         name: _places(labels[name], filled[name], axes[name], prefix + name) for name in labels
     }
@@ -174,7 +191,10 @@ def _by_label(
 
 
 def _places(labels: Labels, filled: Array, axis: Axis, where: str) -> dict[str, int]:
-    """The bin of each label. An axis that has grown in ROOT ends in empty bins without one."""
+    """Return the bin of each label, or raise an error if labels cannot identify the bins.
+
+    Empty bins may lack a label, as they do at the end of an axis that has grown in ROOT.
+    """
     places = {text: place for place, text in enumerate(labels) if text}
     twice = [text for text, count in Counter(labels).items() if text and count > 1]
     unlabelled = [place for place, text in enumerate(labels) if not text and filled[place]]
@@ -195,7 +215,7 @@ def _places(labels: Labels, filled: Array, axis: Axis, where: str) -> dict[str, 
 def _check_spelling(
     places: Mapping[str, Mapping[str, int]], axes: Mapping[str, Axis], prefix: str
 ) -> None:
-    """Refuse two histograms that each have labels of their own, perhaps for the same bins."""
+    """Raise an error if labels that differ between histograms may be names for the same bins."""
     spellings: dict[str, tuple[str, str]] = {}
     counts = Counter(text for own in places.values() for text in own)
     for name, own in places.items():
@@ -208,7 +228,7 @@ def _check_spelling(
                 )
         if not own or all(text.lstrip("-").isdigit() for text in counts):
             continue
-        # A ROOT axis may have been labelled by hand, so any label of its own is in doubt.
+        # A ROOT axis may have been labelled by hand, so a label that only it has may be a typo.
         lone = [text for text in own if counts[text] == 1]
         if len(lone) == len(own) or (lone and axes[name].labels_optional):
             others = [text for text in counts if text not in own]

@@ -13,10 +13,32 @@ from ._axes import Axis, contents, is_histogram, series_axes
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """Bin contents with their optional variances (sums of squared weights) and edges.
+    """A one-dimensional histogram: bin contents with their optional variances and edges.
 
-    The arrays are copied and made read-only. ``label`` is the title of the axis. A template that
-    is made from a histogram remembers its ``axes``, by which its bins are matched with others.
+    `ModelBuilder` accepts one wherever it takes a histogram. The arrays are copied and made
+    read-only.
+
+    Args:
+        values: The content of each bin, in events.
+        variances: The sum of the squared weights in each bin, which gives its MC statistical
+            uncertainty.
+        edges: The bin edges, one more than there are bins.
+        label: The title of the axis.
+        axes: The axes of the histogram that the template was made from, by which its bins are
+            matched with those of others. The readers set this.
+
+    Raises:
+        InputError: If an array is not a one-dimensional array of real numbers, there are no bins,
+            or the lengths of the arrays do not fit together.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> top = stc.Template([40, 10], variances=[4, 1], edges=[0, 100, 200], label="MET [GeV]")
+        >>> top.total
+        50.0
+        >>> builder = stc.ModelBuilder().add_signal("sig", [2, 8]).add_background("top", top)
+        >>> round(stc.significance(builder.build()).z, 2)
+        2.29
     """
 
     values: Array
@@ -45,16 +67,30 @@ class Template:
 
     @property
     def total(self) -> float:
-        """The sum of the contents."""
+        """Return the sum of the bin contents."""
         return float(self.values.sum())
 
     def scaled(self, factor: float) -> "Template":
-        """A copy with every weight multiplied by ``factor``."""
+        """Return a copy in which every event weight is multiplied by ``factor``.
+
+        Args:
+            factor: The factor on the contents. The variances are multiplied by its square.
+
+        Returns:
+            A new template with the same bins.
+
+        Example:
+            >>> import stc_hep as stc
+            >>> doubled = stc.Template([40, 10], variances=[4, 1]).scaled(2)
+            >>> doubled.values.tolist(), doubled.variances.tolist()
+            ([80.0, 20.0], [16.0, 4.0])
+        """
         variances = None if self.variances is None else self.variances * factor**2
         return replace(self, values=self.values * factor, variances=variances)
 
 
 def _frozen(given: Any, what: str) -> Array:
+    """Return a read-only copy as a one-dimensional array of floats, or raise an error."""
     if np.ma.is_masked(given):
         raise InputError(f"the {what} have masked entries; fill them first")
     try:
@@ -77,9 +113,10 @@ def _frozen(given: Any, what: str) -> Array:
 
 
 def as_template(source: Any, where: str) -> Template:
-    """Convert a histogram, ``numpy.histogram``'s pair, an array or a number, and check it.
+    """Return a checked `Template` from a histogram, an array, a number or a (values, edges) pair.
 
-    ``where`` names the histogram in messages, as in ``"channel 'sr', process 'top'"``.
+    The pair is what ``numpy.histogram`` returns. ``where`` names the histogram in messages, as in
+    ``"channel 'sr', process 'top'"``.
     """
     try:
         template = _convert(source, where)
@@ -118,6 +155,7 @@ def _convert(source: Any, where: str) -> Template:
 
 
 def _from_histogram(source: Any, where: str) -> Template:
+    """Convert a histogram without its underflow and overflow, and warn if those hold events."""
     values, variances, axes = contents(source)
     inside = tuple(slice(int(axis.flow[0]), axis.flow[0] + axis.size) for axis in axes)
     template = Template(
