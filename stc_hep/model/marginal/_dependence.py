@@ -1,4 +1,7 @@
-"""Which bins a parameter acts on, and which parameters are linked through their bins."""
+"""Finding the bins that each parameter acts on, and the parameters that share bins.
+
+Parameters that share no bin can be integrated out separately, because the integral factorises.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +12,11 @@ from stc_hep.model.spec import Linear, Spec
 
 @dataclass
 class Component:
-    """Parameters, and the bins that no others act on. ``linear`` is of the yields in each."""
+    """A set of parameters that must be integrated together, and the bins that they act on.
+
+    No other integrated parameter acts on these bins. ``linear`` says whether the yields are linear
+    in each of the parameters.
+    """
 
     names: list[str]
     bins: set[int] = field(default_factory=set)
@@ -19,7 +26,7 @@ class Component:
 def components(
     spec: Spec, channel_bins: Mapping[str, slice], names: Sequence[str]
 ) -> list[Component]:
-    """Split ``names`` into the smallest sets that share no bin."""
+    """Split the parameters ``names`` into the smallest sets that share no bin with each other."""
     single = {name: Component([name]) for name in names}
     sources = {name: {name} for name in names}
     for formula in spec.formulas:
@@ -38,7 +45,7 @@ def components(
 
 
 def _uses(spec: Spec, channel_bins: Mapping[str, slice]) -> Iterator[tuple[str, range, bool]]:
-    """Each place where a parameter or formula acts: its bins, and whether it does so linearly."""
+    """Yield each use of a parameter or formula: its name, its bins, and whether it is linear."""
     for channel in spec.channels:
         bins = range(channel_bins[channel.name].start, channel_bins[channel.name].stop)
         for term in channel.mc_terms:

@@ -1,4 +1,15 @@
-"""The Poisson probability of a bin, averaged over a gamma-distributed yield in closed form."""
+"""The Poisson probability of a bin, averaged over a gamma-distributed yield in closed form.
+
+A control region with g events and the mean ``rate * x`` gives the parameter x a gamma prior of the
+shape a = g + 1. If a bin expects ``base + rise * x`` events, its averaged probability is
+
+    P(n) = sum_{k=0..n} Poisson(n - k | base) NB(k),
+
+    NB(k) = Gamma(a + k) / (Gamma(a) k!) * m^k / (1 + m)^(a + k),    m = rise / rate.
+
+This uses the standard result that a Poisson count with a gamma-distributed mean follows a negative
+binomial distribution, NB.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +24,7 @@ from ._dependence import Component
 from ._quadrature import Prior
 
 _MOST_EVENTS = 500
+"""The largest count for which the closed form is used, since its sum has a term for each event."""
 
 
 class GammaBins:
@@ -23,7 +35,11 @@ class GammaBins:
 
     @classmethod
     def of(cls, linked: Sequence[Component], priors: dict[str, Prior]) -> "GammaBins | None":
-        """The closed form, if it holds for all the components."""
+        """Return the closed form for the components, or None if it does not hold for all of them.
+
+        Each must be one parameter, from 0 to infinity, that has a Poisson constraint and acts
+        linearly on one bin.
+        """
         shapes, rates = [], []
         for component in linked:
             prior = priors[component.names[0]]
@@ -36,14 +52,15 @@ class GammaBins:
         return cls([min(component.bins) for component in linked], shapes, rates)
 
     def accepts(self, counts: Array) -> bool:
-        """The sum has a term for each event, so it needs whole numbers, and not too large."""
+        """Return whether the counts are whole numbers, and small enough to sum event by event."""
         own = counts[self.bins]
         return bool(own.max() <= _MOST_EVENTS and (own == np.rint(own)).all())
 
     def convolve(self, base: Array, rise: Array, counts: Array) -> tuple[Array, Array, Array]:
-        """The NLL relative to the saturated model, and its derivatives in ``base`` and ``rise``.
+        """Return the bins' averaged NLL, and its derivatives in ``base`` and in ``rise``.
 
-        k of the events come from ``rise * x`` and are negative binomial; the rest are Poisson.
+        The NLL is relative to the saturated model. In each term of the sum, k of the events come
+        from ``rise * x`` and are negative binomial, and the rest are Poisson.
         """
         from scipy.special import gammaln, xlogy
 

@@ -1,4 +1,15 @@
-"""A binned likelihood averaged over the priors of some of its parameters."""
+"""A binned likelihood averaged over the priors of some of its parameters.
+
+With x the integrated parameters, theta the others and nu the expected counts,
+
+    L(theta) = C(theta) * integral dx prior(x) prod_bins Poisson(n | nu(theta, x)).
+
+C holds the constraint terms of theta. The prior of x is its constraint term, normalised between its
+bounds. The gradient of the NLL is the gradient at fixed x, averaged with the integrand as weight.
+
+For this way of including a systematic uncertainty, see R. D. Cousins and V. L. Highland,
+"Incorporating systematic uncertainties into an upper limit", Nucl. Instrum. Meth. A 320 (1992) 331.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -21,15 +32,22 @@ from ._gamma_bins import GammaBins
 from ._quadrature import ORDER, Prior, Quadrature
 
 _MOST_LINKED = 3
+"""The largest dimension of one integral. Each dimension multiplies its points by ``ORDER``."""
+
 _WORK_ARRAY = 100_000
+"""A batch is evaluated in pieces whose work arrays hold about this many numbers."""
+
 _IMPOSSIBLE = 1e200
+"""A finite stand-in for an infinite NLL."""
 
 
 class MarginalLikelihood(Likelihood):
-    """Datasets are those of the full model, whose integrated parameters keep their observables.
+    """The likelihood ``full`` with the parameters ``integrated`` averaged over their priors.
 
-    The integral couples the bins, so no parameter is an inner one. A *full* vector is one of the
-    full model.
+    Its datasets are those of the full model, but the global observables of the integrated
+    parameters always keep the model's values. The integral couples the bins, so no parameter can be
+    profiled bin by bin, and all are outer ones. In the methods, ``theta`` holds only the remaining
+    parameters, and ``vectors`` all those of the full model.
     """
 
     def __init__(
@@ -94,15 +112,20 @@ class MarginalLikelihood(Likelihood):
         return nll - self._offset, gradient[self._kept]
 
     def _complete(self, theta: Array) -> Array:
+        """Return the full model's vectors, with the integrated parameters at their start values."""
         vectors = np.repeat(column(self._full.start), theta.shape[1], axis=1)
         vectors[self._kept] = theta
         return vectors
 
     def _hold(self, observables: Array) -> Array:
+        """Return the global observables with those of the integrated parameters reset."""
         return np.where(self._held[:, None], self._full.observables, observables)
 
     def _yields(self, vectors: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The unfloored expected counts, and the map from a gradient in them to ``vectors``."""
+        """Return the expected counts before flooring, and a function for the chain rule.
+
+        The function turns a gradient in the counts into a gradient in ``vectors``.
+        """
         inner, bins = vectors[self._full.outer :], len(self._owner)
         terms, back = self._full.expectation.terms(vectors[: self._full.outer])
         if not len(inner):
@@ -115,7 +138,10 @@ class MarginalLikelihood(Likelihood):
         return terms[:bins] + self._to_bins(terms[bins:] * inner), pullback
 
     def _average(self, vectors: Array, counts: Array) -> tuple[Array, Array]:
-        """The averaged Poisson terms and their gradient, by the closed form wherever it holds."""
+        """Return the NLL of the averaged Poisson terms and its gradient.
+
+        The closed form is used wherever it holds, and quadrature elsewhere.
+        """
         if self._gamma is not None and self._gamma.accepts(counts):
             nll, gradient, valid = self._closed_form(self._gamma, vectors, counts)
             if not valid.all():
@@ -125,6 +151,8 @@ class MarginalLikelihood(Likelihood):
         return self._numerically(vectors, counts)
 
     def _numerically(self, vectors: Array, counts: Array) -> tuple[Array, Array]:
+        """Return the NLL of the averaged Poisson terms and its gradient, by quadrature."""
+
         def at(points: Array, members: Array) -> tuple[Array, Callable[[Array], Array]]:
             moved = vectors.take(members, axis=1)
             moved[self._rows] = points[self._levels, self._components].reshape(-1, len(members))
@@ -151,7 +179,11 @@ class MarginalLikelihood(Likelihood):
     def _closed_form(
         self, gamma: GammaBins, vectors: Array, counts: Array
     ) -> tuple[Array, Array, Array]:
-        """The yields are linear in the parameters, so their values at 0 and 1 tell everything."""
+        """Return the NLL and its gradient in closed form, and the columns for which that is valid.
+
+        The yields are linear in the integrated parameters, so their values at 0 and at 1 determine
+        them. The closed form needs an intercept and a slope that are not negative.
+        """
         size, bins = vectors.shape[1], gamma.bins
         ends = np.tile(vectors, 2)
         ends[self._rows] = np.repeat([0.0, 1.0], size)
@@ -173,6 +205,7 @@ class MarginalLikelihood(Likelihood):
         return Dataset(data.counts, self._hold(data.observables))
 
     def draw(self, theta: Array, size: int, rng: np.random.Generator, kind: ToyKind) -> Dataset:
+        """Draw toys in which the integrated parameters always vary according to their priors."""
         full, vector = self._full, self._complete(column(theta))[:, 0]
         truth = full.draw_priors(vector, size, rng)
         if kind != "hybrid":
@@ -182,11 +215,14 @@ class MarginalLikelihood(Likelihood):
 
     def unexplained(self, theta: Array, data: Dataset) -> list[tuple[str, float]]:
         vector = self._complete(column(theta))[:, 0]
-        vector[self._integrated] += vector[self._integrated] == 0  # As for an empty control region.
+        # A parameter that starts at 0, like the mean of an empty control region, can still give
+        # events once it is integrated over, so it is set to 1 here.
+        vector[self._integrated] += vector[self._integrated] == 0
         return self._full.unexplained(vector, data)
 
 
 def _check_size(linked: Sequence[Component]) -> None:
+    """Raise an error if too many parameters would have to be integrated together."""
     names = max((component.names for component in linked), key=len)
     if len(names) > _MOST_LINKED:
         raise InputError(

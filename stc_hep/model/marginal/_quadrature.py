@@ -1,12 +1,22 @@
-"""Integrals over nuisance parameters by Gauss-Legendre rules that close in on the peak.
+"""Integrals over nuisance parameters, by Gauss-Legendre rules that close in on the peak.
 
-Parameters that share no bin are integrated side by side, as *components*. Those of one component
-are nested, one on each *level*. Every member of a batch has ranges of its own, because the data
-can confine a nuisance far more tightly than its prior does.
+With nodes x_i and weights w_i, the average of a likelihood over a normalised prior is taken as
 
-A range has two panels with a rule each. Where a yield passes through zero the integrand has a
-kink, which no single rule integrates well, so the panels meet there. A one-sided
-systematic can give the integrand two narrow peaks, and then each panel closes in on one of them.
+    integral dx prior(x) exp(-NLL(x)) = sum_i w_i prior(x_i) exp(-NLL(x_i)).
+
+The range of the nodes is widened or narrowed until the peak of the integrand fills it. Every member
+of a batch has ranges of its own, because the data can confine a nuisance parameter far more tightly
+than its prior does.
+
+Parameters that share no bin are integrated side by side, as *components*. The integrals within one
+component are nested, with one parameter on each *level*.
+
+A range is divided into two *panels*, with a rule each. Where a yield passes through zero the
+integrand has a kink, which no single rule integrates well, so the panels meet there. A one-sided
+systematic can give the integrand two narrow peaks. The panels are then separated at a *wall*
+between the peaks, and each closes in on one of them.
+
+The nodes and weights are NumPy's ``leggauss``. The adaptation of the ranges is our own.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,25 +29,44 @@ from stc_hep.common import Array, CalculationError
 from stc_hep.model.spec import Parameter
 
 ORDER = 64
+"""The number of nodes for one parameter, half of them in each panel."""
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER // 2)
 _DROP = 24.0
 """The range ends where the integrand has fallen by this many powers of e."""
+
 _SLACK = 4.0
+"""A range is widened only if the fall at its end is short of ``_DROP`` by more than this."""
+
 _BARRIER = 4.0
+"""Two peaks get a panel each if the NLL rises by more than this between them."""
+
 _RESOLVED = 1.0
+"""A peak is too narrow for the nodes if the second difference of the NLL there exceeds this."""
+
 _FILLED = 0.5
+"""A range is narrowed if the peak fills less than this fraction of it."""
+
 _PASSES = 60
+"""The largest number of times that a range is adapted before the integral fails."""
 
 Integrand: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-"""From the parameters, (levels, components, n), and n members' numbers, to the NLL and the lowest
-yield of each component, both (components, n)."""
+"""A function ``integrand(points, members)`` that evaluates the likelihood at n points.
+
+``points`` holds the parameters in the shape (levels, components, n), and ``members`` says which
+member of the batch each point belongs to. The function returns the NLL and the lowest yield of each
+component, both in the shape (components, n).
+"""
 
 
 class Integral(NamedTuple):
-    """Minus the log of the integral, the mean lowest yield, the nodes and their shares in it.
+    """The result of an integration.
 
-    The shapes are (components, batch) twice, (levels, components, nodes, batch) and
-    (components, nodes, batch).
+    Attributes:
+        nll: Minus the logarithm of the integral, in the shape (components, batch).
+        lowest: The lowest yield, averaged over the nodes, in the shape (components, batch).
+        points: The nodes, in the shape (levels, components, nodes, batch).
+        shares: Each node's fraction of the integral, in the shape (components, nodes, batch).
     """
 
     nll: Array
@@ -48,18 +77,19 @@ class Integral(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """A parameter's constraint at its observable, or a flat density, between its bounds."""
+    """The prior of a parameter between its bounds: its constraint term, or else a flat density."""
 
     parameter: Parameter
     observable: float = 0.0
 
     def nll(self, x: Array) -> Array:
-        """Minus the log of the density, which is not normalised."""
+        """Return minus the logarithm of the density, which is not normalised."""
         constraint = self.parameter.constraint
         return 0 * x if constraint is None else constraint.nll(x, np.asarray(self.observable))
 
 
 _UNUSED = Prior(Parameter("unused", 0.5, 0.0, 1.0))
+"""A dummy parameter that pads the components to the same number of levels."""
 
 
 class Quadrature:
@@ -75,6 +105,7 @@ class Quadrature:
         return self._nested(integrand, np.empty((0, self._count, size)), np.arange(size))
 
     def _nested(self, integrand: Integrand, outer: Array, members: Array) -> Integral:
+        """Integrate over the remaining levels, with the enclosing ones fixed at ``outer``."""
         if len(outer) == self.depth:
             nll, lowest = integrand(outer, members)
             points = np.empty((0, self._count, 1, len(members)))
@@ -88,7 +119,10 @@ class Quadrature:
 
 
 class _Level:
-    """One parameter of each component."""
+    """The integral over one level, which holds one parameter of each component.
+
+    The constructor integrates the priors alone, to find their normalisations and the first ranges.
+    """
 
     def __init__(self, priors: Sequence[Prior]) -> None:
         self._priors = priors
@@ -107,7 +141,11 @@ class _Level:
         self._range = np.maximum(self._low, first - margin), np.minimum(self._high, last + margin)
 
     def integrate(self, inner: Callable[[Array, Array], Integral], size: int) -> Integral:
-        """Integrate ``inner(x, members)``, where x has one block of those members for each node."""
+        """Integrate ``inner(x, members)`` for a batch of ``size``, adapting each member's range.
+
+        x has one block of columns for each node, and each block has a column for each of
+        ``members``.
+        """
         low, high = (np.repeat(end, size, axis=1) for end in self._range)
         ends = np.array([low, (low + high) / 2, (low + high) / 2, high])
         pending, result, wall = np.arange(size), None, np.full(low.shape, np.nan)
@@ -125,7 +163,8 @@ class _Level:
             low, high, moved = _next_range(ends[0], ends[3], x, nll, self._low, self._high)
             kink = _kink(x, found.lowest.reshape(x.shape), nll)
             joint = np.where((kink > low) & (kink < high), kink, (low + high) / 2)
-            # A curved yield, or two kinks, could move the joint for ever.
+            # A curved yield, or two kinks, could move the joint between the panels for ever, so
+            # only the first passes follow it.
             moved |= (np.abs(joint - ends[1]) > 1e-5 * (high - low)) & (attempt < _PASSES // 5)
             following = np.array([low, joint, joint, high])
             if (is_split := ~np.isnan(wall)).any():
@@ -145,7 +184,7 @@ class _Level:
         raise self._failure("does not converge. Set finite bounds.")
 
     def _two_ranges(self, ends: Array, wall: Array, x: Array, nll: Array) -> tuple[Array, Array]:
-        """Move each panel on its own side of the wall, and say where either has moved."""
+        """Adapt each panel on its own side of the wall. Return their ends, and where any moved."""
         (x1, x2), (nll1, nll2) = np.split(x, 2, axis=1), np.split(nll, 2, axis=1)
         *first, moved1 = _next_range(ends[0], ends[1], x1, nll1, self._low, wall)
         *second, moved2 = _next_range(ends[2], ends[3], x2, nll2, wall, self._high)
@@ -163,7 +202,10 @@ class _Level:
 def _next_range(
     low: Array, high: Array, x: Array, nll: Array, least: Array, most: Array
 ) -> tuple[Array, Array, Array]:
-    """Widen a range that cuts the peak off, and narrow one that the peak does not fill."""
+    """Widen a range that cuts the peak off, and narrow one that the peak does not fill.
+
+    Return the new ends, which stay within [least, most], and which of the ranges have changed.
+    """
     rise = nll - nll.min(axis=1, keepdims=True)
     inside, width = rise < _DROP, high - low
     edges = np.concatenate([low[:, None], x, high[:, None]], axis=1)
@@ -214,11 +256,12 @@ def _wall(x: Array, nll: Array, height: float) -> Array:
 
 
 def _pick(values: Array, nodes: Array) -> Array:
+    """Return the value at one chosen node for each component and member of the batch."""
     return np.take_along_axis(values, nodes[:, None], axis=1)[:, 0]
 
 
 def _kink(x: Array, lowest: Array, nll: Array) -> Array:
-    """Where the lowest yield passes through zero, or NaN if it nowhere does so near the peak."""
+    """Return the x at which the lowest yield crosses zero near the peak, or NaN if it does not."""
     beside = np.minimum(nll[:, 1:], nll[:, :-1]) - nll.min(axis=1, keepdims=True)
     beside = np.where((lowest[:, 1:] < 0) != (lowest[:, :-1] < 0), beside, np.inf)
     node = beside.argmin(axis=1)
@@ -227,7 +270,7 @@ def _kink(x: Array, lowest: Array, nll: Array) -> Array:
 
 
 def _sum(x: Array, weights: Array, nll: Array, inner: Integral) -> Integral:
-    """Add up one level, whose arrays have the shape (components, nodes, batch)."""
+    """Sum over the nodes of one level, whose arrays have the shape (components, nodes, batch)."""
     components, _, size = x.shape
     least = nll.min(axis=1, keepdims=True)
     terms = weights * np.exp(np.where(np.isfinite(least), least - nll, 0.0))
