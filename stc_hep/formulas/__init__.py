@@ -1,11 +1,13 @@
-"""Closed forms for counting experiments, on plain numbers and arrays.
+"""Closed forms for the significances and limits of counting experiments, without a model.
 
-Every function broadcasts, and returns a float for numbers and an array for arrays. A background
-uncertainty is always that of a control region: see `z_discovery`.
+Every function broadcasts its arguments, and returns a float for numbers and an array for arrays.
+The formulas are asymptotic, so use toys if there are only a few events. A background uncertainty is
+always modelled as that of a control region: see `z_discovery`.
 
-To read the code, start with `_expected.py`, which has the median results. `_observed.py` has those
-for observed counts, and `_regions.py` those with shared control regions. All rest on the likelihood
-in `_on_off.py`, and `_crossing.py` turns a significance into a limit.
+To read the code, start with `_expected.py`, which has the median expected results. `_observed.py`
+has the results for observed counts, and `_regions.py` those with shared control regions. All use
+the likelihood in `_on_off.py` and the checks in `_inputs.py`. `_crossing.py` turns a significance
+into a limit.
 """
 
 from ._crossing import crossing, required_z

@@ -1,4 +1,15 @@
-"""From a significance that rises with mu to the limit on mu, for whole arrays at once."""
+"""The search for the limit on mu, given a significance that rises with mu, for whole arrays.
+
+With Z(mu) the median significance for excluding mu, and Phi the standard normal distribution
+function, the expected limit at the quantile p of background-only outcomes solves
+
+    Z(mu) = Phi^-1(p) - Phi^-1((1 - cl) p)      for CLs,
+    Z(mu) = Phi^-1(p) - Phi^-1(1 - cl)          for CLs+b.
+
+This follows from the asymptotic distributions of Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727
+(2010). The root is bracketed in ln(mu), starting from mu = (1 + sqrt(b)) / s, and then found by
+SciPy's elementwise ``find_root``.
+"""
 
 from collections.abc import Callable
 from numbers import Real
@@ -8,11 +19,11 @@ import numpy as np
 from stc_hep.common import Array, CalculationError, Criterion, InputError, check_level, warn
 
 _STEPS = 2.0 ** np.arange(7)
-"""How far the bracket of ln(mu) grows each time: 55 powers of ten in all."""
+"""The successive steps in ln(mu) of the search for a bracket. They span 55 powers of ten."""
 
 
 def required_z(cl: float, criterion: Criterion, quantile: float) -> float:
-    """The median Z_excl at which that ``quantile`` of background-only outcomes excludes."""
+    """Return the median exclusion significance that mu has at the ``quantile`` expected limit."""
     from scipy.special import ndtri
 
     check_level(cl, criterion, above=0.5)
@@ -23,10 +34,10 @@ def required_z(cl: float, criterion: Criterion, quantile: float) -> float:
 
 
 def crossing(margin: Callable[[Array], Array], signal: Array, background: Array) -> Array:
-    """The mu at which ``margin(mu)``, which rises with mu, passes zero.
+    """Return the mu at which ``margin(mu)``, which rises with mu, passes through zero.
 
-    The total yields ``signal`` and ``background`` give the search its shape and its start. The
-    result is infinite where no mu is excluded, and zero where all are.
+    The total yields ``signal`` and ``background`` set the shape of the result and the start of the
+    search. The result is infinite where no mu is excluded, and zero where every mu is.
     """
     with np.errstate(divide="ignore", over="ignore"):
         start = np.log1p(np.sqrt(background)) - np.log(signal)
@@ -55,6 +66,7 @@ def crossing(margin: Callable[[Array], Array], signal: Array, background: Array)
 
 
 def _refine(margin: Callable[[Array], Array], low: Array, high: Array, chosen: Array) -> Array:
+    """Return the root in ln(mu) between ``low`` and ``high``, for the ``chosen`` experiments."""
     from scipy.optimize.elementwise import find_root
 
     trial = np.array(np.exp(low), order="C")

@@ -1,4 +1,18 @@
-"""Median significances and limits of counting experiments."""
+"""Median expected significances and limits of counting experiments.
+
+The median significance is the square root of the test statistic on the Asimov dataset. For a signal
+s over a known background b,
+
+    Z_disc^2 = 2 [(s + b) ln(1 + s/b) - s],
+    Z_excl^2 = 2 [s - b ln(1 + s/b)].
+
+An uncertain background is profiled with the likelihood of `_on_off.py`. Independent bins add in
+Z^2.
+
+References: Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727 (2010), and E. Abasov, L. V. Dudko,
+D. E. Gorin and O. S. Vasilevskii, "StatTestCalculator: A New General Tool for Statistical Analysis
+in High Energy Physics", Eqs. 12 to 15, 17 and 18. ``docs/paper.md`` corrects the misprints there.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -17,6 +31,7 @@ Formula: TypeAlias = Callable[[Any, Any], Any]
 
 
 def _yields(s: Any, b: Any, delta: Any, tau: Any) -> tuple[Array, ...]:
+    """Return the checked signal, background and weight (1/tau), broadcast to one shape."""
     check_pairing(s=s, b=b, delta=delta, tau=tau)
     estimate, weight = background(b, delta, tau)
     return together(s=amount("s", s), b=estimate, uncertainty=weight)
@@ -35,22 +50,33 @@ def z_discovery(
     tau: ArrayLike | None = None,
     axis: int | None = None,
 ) -> Any:
-    """The median significance of a discovery, if the signal is there.
+    """Return the median significance of a discovery, if the signal is there.
 
-    With a known background, ``Z^2 = 2 [(s + b) ln(1 + s/b) - s]``. Z is 0 for ``s = 0``. For
-    ``b = 0`` it is infinite, unless ``tau`` says how large the empty control region is.
+    With a known background, ``Z^2 = 2 [(s + b) ln(1 + s/b) - s]``.
 
     Args:
         s: The expected signal yield.
         b: The expected background yield.
         delta: The relative uncertainty of ``b``, taken to come from a control region with
-            ``1 / delta**2`` events (Combine's ``gmN``).
-        tau: In place of ``delta``: the control region holds ``tau * b`` events.
-        axis: Combine the bins along this axis, each with a background uncertainty of its own.
-            By default every entry is a separate experiment.
+            ``1 / delta**2`` events (Combine's ``gmN``). By default ``b`` is known exactly.
+        tau: In place of ``delta``, the size of the control region, which holds ``tau * b`` events.
+        axis: An axis of bins to combine, each with a background uncertainty of its own. By default
+            every entry is a separate experiment.
 
-    >>> round(z_discovery(30, 100, delta=0.2), 4)
-    1.237
+    Returns:
+        The significance Z of each experiment. It is 0 for ``s = 0``. For ``b = 0`` it is infinite,
+        unless ``tau`` says how large the empty control region is.
+
+    Raises:
+        InputError: If a number is negative or not finite, the shapes or ``axis`` do not fit, or
+            both ``delta`` and ``tau`` are given.
+
+    Example:
+        >>> from stc_hep import formulas
+        >>> round(formulas.z_discovery(30, 100), 3)
+        2.866
+        >>> formulas.z_discovery(30, 100, delta=[0.05, 0.1, 0.2]).round(3).tolist()
+        [2.54, 1.981, 1.237]
     """
     return _in_quadrature(asimov_discovery(*_yields(s, b, delta, tau)), axis)
 
@@ -64,23 +90,54 @@ def z_exclusion(
     tau: ArrayLike | None = None,
     axis: int | None = None,
 ) -> Any:
-    """The median significance with which the signal is excluded, if it is not there.
+    """Return the median significance with which the signal is excluded, if it is not there.
 
-    With a known background, ``Z^2 = 2 [s - b ln(1 + s/b)]``. Z is 0 for ``s = 0``, and
-    ``sqrt(2 s)`` for ``b = 0``. The arguments are those of `z_discovery`.
+    With a known background, ``Z^2 = 2 [s - b ln(1 + s/b)]``.
 
-    >>> round(z_exclusion(30, 100, delta=0.2), 4)
-    1.4247
+    Args:
+        s: The expected signal yield.
+        b: The expected background yield.
+        delta: The relative uncertainty of ``b``, taken to come from a control region with
+            ``1 / delta**2`` events (Combine's ``gmN``). By default ``b`` is known exactly.
+        tau: In place of ``delta``, the size of the control region, which holds ``tau * b`` events.
+        axis: An axis of bins to combine, each with a background uncertainty of its own. By default
+            every entry is a separate experiment.
+
+    Returns:
+        The significance Z of each experiment. It is 0 for ``s = 0``, and ``sqrt(2 s)`` for
+        ``b = 0``.
+
+    Raises:
+        InputError: If a number is negative or not finite, the shapes or ``axis`` do not fit, or
+            both ``delta`` and ``tau`` are given.
+
+    Example:
+        >>> from stc_hep import formulas
+        >>> round(formulas.z_exclusion(30, 100), 3)
+        2.744
+        >>> round(formulas.z_exclusion(30, 100, delta=0.2), 4)
+        1.4247
     """
     return _in_quadrature(asimov_exclusion(*_yields(s, b, delta, tau)), axis)
 
 
 @checked
 def p_value(z: ArrayLike) -> Any:
-    """The one-sided p-value ``1 - Phi(z)`` of a significance from any formula.
+    """Return the one-sided p-value of a significance.
 
-    >>> f"{p_value(5):.3g}"
-    '2.87e-07'
+    Args:
+        z: The significance in standard deviations, from any formula.
+
+    Returns:
+        ``1 - Phi(z)``, where Phi is the standard normal distribution function.
+
+    Raises:
+        InputError: If ``z`` is not a number, or is NaN.
+
+    Example:
+        >>> from stc_hep import formulas
+        >>> f"{formulas.p_value(5):.3g}"
+        '2.87e-07'
     """
     from scipy.special import ndtr
 
@@ -101,24 +158,42 @@ def expected_limit(
     quantile: float = 0.5,
     formula: Formula | None = None,
 ) -> Any:
-    """The upper limit on mu that is expected without a signal. It is infinite for ``s = 0``.
+    """Return the upper limit on the signal strength mu that is expected without a signal.
 
-    At 95% CL the median is where ``z_exclusion(mu * s, b)`` is 1.960 for CLs, or 1.645 for CLs+b.
+    At 95% CL, the median limit is where ``z_exclusion(mu * s, b)`` reaches 1.960 for CLs, or 1.645
+    for CLs+b.
 
     Args:
         s: The expected signal yield at mu = 1.
         b: The expected background yield.
-        delta: As in `z_discovery`.
-        tau: As in `z_discovery`.
-        axis: As in `z_discovery`.
-        cl: The confidence level.
+        delta: The relative uncertainty of ``b``, taken to come from a control region with
+            ``1 / delta**2`` events (Combine's ``gmN``). By default ``b`` is known exactly.
+        tau: In place of ``delta``, the size of the control region, which holds ``tau * b`` events.
+        axis: An axis of bins that share mu, each with a background uncertainty of its own. By
+            default every entry is a separate experiment.
+        cl: The confidence level, above 0.5.
         criterion: ``"cls"`` as in Combine, or ``"clsb"`` as in the StatTestCalculator paper.
-        quantile: Which expected limit: 0.16 and 0.84 are the ends of the 68% band.
+        quantile: The quantile of the expected limits: 0.5 is the median, and 0.16 and 0.84 are the
+            ends of the 68% band.
         formula: Your own ``formula(s, b)`` in place of `z_exclusion`. It returns a Z for each
             entry, which must rise with ``s``. Bins are added in quadrature.
 
-    >>> round(expected_limit(30, 100, delta=0.2, criterion="clsb"), 4)
-    1.1447
+    Returns:
+        The limit of each experiment. It is infinite if no mu is excluded, as for ``s = 0``, and 0
+        if every mu is.
+
+    Raises:
+        InputError: If a number is out of range, the shapes or ``axis`` do not fit, more than one of
+            ``delta``, ``tau`` and ``formula`` is given, or the formula does not return a finite Z
+            for each entry.
+        CalculationError: If the search fails because Z does not rise steadily with mu.
+
+    Example:
+        >>> from stc_hep import formulas
+        >>> round(formulas.expected_limit(30, 100, delta=0.2), 3)
+        1.348
+        >>> round(formulas.expected_limit(30, 100, delta=0.2, criterion="clsb"), 4)
+        1.1447
     """
     target = required_z(cl, criterion, quantile)
     curve = ExclusionCurve(s, b, delta, tau, axis, formula)
@@ -126,7 +201,7 @@ def expected_limit(
 
 
 class ExclusionCurve:
-    """The median Z_excl as a function of mu, with one mu for each experiment."""
+    """The median exclusion significance as a function of mu, with one mu for each experiment."""
 
     def __init__(
         self, s: Any, b: Any, delta: Any, tau: Any, axis: int | None, formula: Formula | None
@@ -140,7 +215,7 @@ class ExclusionCurve:
         self._formula = formula
 
     def totals(self) -> tuple[Array, Array]:
-        """The signal and the background of each experiment."""
+        """Return the signal and the background of each experiment, summed over its bins."""
         return self.s.sum(self._axes), self.b.sum(self._axes)
 
     def __call__(self, mu: Array) -> Array:
@@ -153,11 +228,11 @@ class ExclusionCurve:
 
 
 def _evaluate(formula: Formula, s: Array, b: Array) -> Array:
-    """A user's formula, with Z = 0 where there is no signal and where it is negative."""
+    """Evaluate a user's formula, with Z set to 0 where it is negative or there is no signal."""
     with np.errstate(all="ignore"):
         try:
             result = formula(s, b)
-        except (TypeError, ValueError):  # Written for numbers, with `math` or `if`.
+        except (TypeError, ValueError):  # The formula takes only numbers: it uses `math` or `if`.
             each = np.vectorize(lambda x, y: formula(x, y) if x else 0.0, otypes=[float])
             result = each(s, b)
     z = numbers("The formula's result", result)

@@ -11,7 +11,7 @@ LARGEST = 1e50
 
 
 def numbers(name: str, given: Any) -> Array:
-    """``given`` as an array of floats. A histogram stands for its contents."""
+    """Return ``given`` as an array of floats. A histogram stands for its contents."""
     if hasattr(given, "axes") and callable(getattr(given, "values", None)):
         given = given.values()
     try:
@@ -26,7 +26,7 @@ def numbers(name: str, given: Any) -> Array:
 
 
 def require(name: str, values: Array, valid: Array, demand: str) -> Array:
-    """Return ``values``, or refuse the first of them that is not ``valid``."""
+    """Return ``values``, or raise an error that names the first one that is not ``valid``."""
     if not np.all(valid):
         place = np.unravel_index(np.argmin(valid), values.shape)
         index = f"[{', '.join(map(str, place))}]" if place else ""
@@ -35,13 +35,13 @@ def require(name: str, values: Array, valid: Array, demand: str) -> Array:
 
 
 def amount(name: str, given: Any) -> Array:
-    """A yield, count or width."""
+    """Return a yield, count or uncertainty as an array, checked to be from 0 to ``LARGEST``."""
     values = numbers(name, given)
     return require(name, values, (values >= 0) & (values <= LARGEST), f"from 0 to {LARGEST:g}")
 
 
 def together(**arrays: Array) -> tuple[Array, ...]:
-    """The arrays broadcast to one shape."""
+    """Return the arrays broadcast to one shape, or raise an error that lists their shapes."""
     try:
         return tuple(np.broadcast_arrays(*arrays.values()))
     except ValueError:
@@ -50,9 +50,10 @@ def together(**arrays: Array) -> tuple[Array, ...]:
 
 
 def background(b: Any, delta: Any, tau: Any, m: Any = None) -> tuple[Array, Array]:
-    """The background estimate and its ``weight``, the yield per control event: 1/tau.
+    """Return the background estimate and its *weight*, from whichever arguments the user gave.
 
-    A weight of 0 is a background that is known exactly.
+    The weight is 1/tau, the yield in the signal region that one control event stands for. A weight
+    of 0 means that the background is known exactly.
     """
     if delta is not None and tau is not None:
         raise InputError("Give delta or tau, not both: they are tied by delta = 1/sqrt(tau * b).")
@@ -71,7 +72,7 @@ def background(b: Any, delta: Any, tau: Any, m: Any = None) -> tuple[Array, Arra
 
 
 def bin_axes(axis: int | None, dimensions: int) -> tuple[int, ...]:
-    """The axes to sum over: none, or that of the bins. A number is a single bin."""
+    """Return the axes to sum over: none, or that of the bins. A number counts as a single bin."""
     if axis is None or (dimensions == 0 and axis in (0, -1)):
         return ()
     if not isinstance(axis, int | np.integer) or not -dimensions <= axis < dimensions:
@@ -80,5 +81,5 @@ def bin_axes(axis: int | None, dimensions: int) -> tuple[int, ...]:
 
 
 def plain(values: Array) -> Any:
-    """A float for a single number, and otherwise the array."""
+    """Return a float for a single number, and otherwise the array."""
     return float(values) if np.ndim(values) == 0 else values

@@ -1,7 +1,20 @@
-"""The profile likelihood of one signal bin with one control bin, free of cancellations.
+"""The profile likelihood of one signal bin with one control bin, known as the on/off problem.
 
-The textbook forms subtract terms of the size of the yields to get a result of size s^2/b. Here
-each difference is derived from the excess, and each Poisson term is a deviance, never negative.
+For n events in the signal region, m in the control region and a true background B,
+
+    L(signal, B) = Poisson(n | signal + B) Poisson(m | tau B).
+
+The functions take the estimate b = m / tau and weight = 1 / tau, so that weight = 0 is a known
+background. With B the background that fits best for the given signal,
+
+    -2 ln lambda = D(n, signal + B) + D(b, B) / weight,
+    D(count, mean) = 2 (count ln(count / mean) - count + mean).
+
+The textbook forms subtract terms of the size of the yields to get a result of the size s^2/b, and
+so lose digits. Here each difference is derived from the excess n - signal - b, and each Poisson
+term is a deviance D, which is never negative. This rearrangement is our own.
+
+Reference for the likelihood: Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727 (2010).
 """
 
 import numpy as np
@@ -9,10 +22,14 @@ import numpy as np
 from stc_hep.common import Array
 
 _SERIES_BELOW = 0.02
+"""The deviance is summed as a series where ``|count - mean| / (count + mean)`` is below this."""
 
 
 def deviance(count: Array, mean: Array, excess: Array) -> Array:
-    """``2 (count ln(count/mean) - excess)``, where ``excess = count - mean`` is known precisely."""
+    """Return the Poisson deviance ``2 (count ln(count/mean) - excess)``.
+
+    The caller supplies ``excess = count - mean``, which it can compute without cancellation.
+    """
     with np.errstate(all="ignore"):
         # ln(count/mean) = 2 artanh(v), whose leading term cancels against the excess.
         v = excess / (count + mean)
@@ -26,7 +43,10 @@ def deviance(count: Array, mean: Array, excess: Array) -> Array:
 
 
 def conditional_background(n: Array, signal: Array, b: Array, weight: Array) -> Array:
-    """The background that fits best if the signal yield is ``signal``."""
+    """Return the background that fits best if the signal yield is ``signal``.
+
+    It is the positive root of a quadratic, taken in whichever form avoids a cancellation.
+    """
     linear = weight * (n - signal) + (b - signal)
     root = np.hypot(linear, 2 * np.sqrt((1 + weight) * b) * np.sqrt(signal))
     with np.errstate(all="ignore"):
@@ -35,7 +55,7 @@ def conditional_background(n: Array, signal: Array, b: Array, weight: Array) -> 
 
 
 def profile(n: Array, signal: Array, b: Array, weight: Array, excess: Array) -> Array:
-    """``-2 ln lambda`` of the yield ``signal``, where ``excess = n - signal - b``."""
+    """Return ``-2 ln lambda`` for the yield ``signal``, given ``excess = n - signal - b``."""
     if not weight.any():
         return deviance(n, signal + b, excess)
     fitted = conditional_background(n, signal, b, weight)
@@ -48,10 +68,10 @@ def profile(n: Array, signal: Array, b: Array, weight: Array, excess: Array) -> 
 
 
 def asimov_discovery(s: Array, b: Array, weight: Array) -> Array:
-    """q0 where the counts are those expected with the signal."""
+    """Return q0 on the Asimov dataset that contains the signal ``s``."""
     return profile(s + b, np.zeros_like(s), b, weight, s)
 
 
 def asimov_exclusion(s: Array, b: Array, weight: Array) -> Array:
-    """q_mu of the yield ``s`` where the counts are those expected without a signal."""
+    """Return q_mu for the signal yield ``s`` on the background-only Asimov dataset."""
     return profile(b, s, b, weight, -s)

@@ -1,4 +1,19 @@
-"""Signal bins whose backgrounds are normalised in shared control regions."""
+"""Expected results for signal bins whose backgrounds are normalised in shared control regions.
+
+Each background j has one free normalisation k_j >= 0. Bin i, which may be a signal bin or a control
+region, then expects
+
+    nu_i = s_i + sum_j k_j b_ji,
+
+where s_i is the tested signal, and is 0 in the control regions. On the Asimov counts n_i,
+
+    Z^2 = min_k 2 sum_i (n_i ln(n_i / nu_i) - n_i + nu_i).
+
+For a discovery the counts contain the signal and the tested signal is 0. For an exclusion it is the
+other way round. The minimum is found by Newton's method.
+
+Reference: Eqs. 19 to 21 of the StatTestCalculator paper (see ``docs/paper.md``).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,26 +28,46 @@ from ._inputs import amount, plain, together
 from ._on_off import deviance
 
 _ITERATIONS = 400
+"""The largest number of Newton steps in one fit."""
+
 _HALVINGS = 60
+"""The largest number of times that a step is halved in search of a lower statistic."""
+
 _TOLERANCE = 1e-13
+"""A fit ends when a step would lower the statistic by less than this fraction of its value."""
+
 _RIDGE = 1e-14
+"""This is added to the diagonal of the scaled Hessian, so that it can always be inverted."""
 
 
 @checked
 def z_discovery_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
-    """The median discovery significance of N signal bins with M control regions.
+    """Return the median discovery significance of signal bins with shared control regions.
 
-    Each background has one free normalisation, not below zero, that all bins share. The control
-    regions hold no signal. Leading axes broadcast, and stand for separate experiments.
+    Each background has one free normalisation, not below zero, that all signal bins and control
+    regions share. The control regions hold no signal. Any leading axes of the arguments broadcast,
+    and stand for separate experiments.
 
     Args:
-        s: ``s[i]`` is the signal in signal bin i.
-        b: ``b[j, i]`` is background j in signal bin i.
-        control: ``control[j, k]`` is background j in control region k.
+        s: The signal yields, where ``s[i]`` is that in signal bin i.
+        b: The background yields, where ``b[j, i]`` is that of background j in signal bin i.
+        control: The yields in the control regions, where ``control[j, k]`` is that of background j
+            in region k.
 
-    >>> b, control = [[40, 22, 6], [12, 10, 9]], [[300, 35], [20, 140]]
-    >>> round(z_discovery_regions([4, 9, 15], b, control), 4)
-    3.5628
+    Returns:
+        The significance Z of each experiment.
+
+    Raises:
+        InputError: If a yield is negative or not finite, or the shapes do not fit together.
+        CalculationError: If the fit of the normalisations does not converge.
+
+    Example:
+        There are two backgrounds, three signal bins and two control regions.
+
+        >>> from stc_hep import formulas
+        >>> b, control = [[40, 22, 6], [12, 10, 9]], [[300, 35], [20, 140]]
+        >>> round(formulas.z_discovery_regions([4, 9, 15], b, control), 4)
+        3.5628
     """
     signal, templates = _all_bins(s, b, control)
     return plain(_Fit(templates, signal, np.zeros_like(signal)).significance())
@@ -40,7 +75,30 @@ def z_discovery_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
 
 @checked
 def z_exclusion_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
-    """The median exclusion significance, with the arguments of `z_discovery_regions`."""
+    """Return the median exclusion significance of signal bins with shared control regions.
+
+    Each background has one free normalisation, as described for `z_discovery_regions`.
+
+    Args:
+        s: The signal yields, where ``s[i]`` is that in signal bin i.
+        b: The background yields, where ``b[j, i]`` is that of background j in signal bin i.
+        control: The yields in the control regions, where ``control[j, k]`` is that of background j
+            in region k.
+
+    Returns:
+        The significance Z with which the signal is excluded if it is absent, for each experiment.
+
+    Raises:
+        InputError: If a yield is negative or not finite, or the shapes do not fit together.
+        CalculationError: If the fit of the normalisations does not converge.
+
+    Example:
+        One control region with 25 events gives the result of `z_exclusion` with ``delta=0.2``.
+
+        >>> from stc_hep import formulas
+        >>> round(formulas.z_exclusion_regions([30], [[100]], control=[[25]]), 4)
+        1.4247
+    """
     signal, templates = _all_bins(s, b, control)
     return plain(_Fit(templates, np.zeros_like(signal), signal).significance())
 
@@ -55,7 +113,33 @@ def expected_limit_regions(
     criterion: Criterion = "cls",
     quantile: float = 0.5,
 ) -> Any:
-    """The limit on mu that `z_exclusion_regions` implies, with the options of `expected_limit`."""
+    """Return the expected upper limit on mu for signal bins with shared control regions.
+
+    The limit is where `z_exclusion_regions` of ``mu * s`` reaches the value that ``cl`` requires.
+
+    Args:
+        s: The signal yields, where ``s[i]`` is that in signal bin i.
+        b: The background yields, where ``b[j, i]`` is that of background j in signal bin i.
+        control: The yields in the control regions, where ``control[j, k]`` is that of background j
+            in region k.
+        cl: The confidence level, above 0.5.
+        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+        quantile: The quantile of the expected limits: 0.5 is the median, and 0.16 and 0.84 are the
+            ends of the 68% band.
+
+    Returns:
+        The limit of each experiment. It is infinite if no mu is excluded, and 0 if every mu is.
+
+    Raises:
+        InputError: If a yield or an option is out of range, or the shapes do not fit together.
+        CalculationError: If the fit of the normalisations or the search for the limit fails.
+
+    Example:
+        >>> from stc_hep import formulas
+        >>> b, control = [[40, 22, 6], [12, 10, 9]], [[300, 35], [20, 140]]
+        >>> round(formulas.expected_limit_regions([4, 9, 15], b, control), 2)
+        0.55
+    """
     target = required_z(cl, criterion, quantile)
     signal, templates = _all_bins(s, b, control)
 
@@ -68,7 +152,7 @@ def expected_limit_regions(
 
 
 def _all_bins(s: Any, b: Any, control: Any) -> tuple[Array, Array]:
-    """The signal and the backgrounds, over the signal bins followed by the control regions."""
+    """Return the signal and the backgrounds in the signal bins followed by the control regions."""
     check_pairing(s=s, b=b)
     s, b, control = amount("s", s), amount("b", b), amount("control", control)
     ranked = s.ndim >= 1 and b.ndim >= 2 and control.ndim >= 2
@@ -86,10 +170,10 @@ def _all_bins(s: Any, b: Any, control: Any) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Fit:
-    """Fits the backgrounds, with the ``tested`` signal, to Asimov data with the ``true`` one.
+    """A fit of the backgrounds, assuming the ``tested`` signal, to Asimov data with the ``true``.
 
     The unknowns are the shifts of the normalisations from 1, so that a tiny signal keeps its
-    precision. The problem is convex, and solved by Newton steps that stop at the bounds.
+    precision. The problem is convex, and is solved by Newton steps that stop at the bounds.
     """
 
     templates: Array
@@ -109,7 +193,7 @@ class _Fit:
         raise CalculationError("The fit of the backgrounds to the control regions failed.")
 
     def _state(self, shift: Array) -> tuple[Array, Array, Array]:
-        """The counts, their fitted means and the differences between the two."""
+        """Return the counts, their fitted means and the differences between the two."""
         count = self.true + self.templates.sum(-2)
         mean = self.tested + np.einsum("...j,...ji->...i", 1 + shift, self.templates)
         moved = np.einsum("...j,...ji->...i", shift, self.templates)
@@ -119,7 +203,7 @@ class _Fit:
         return np.asarray(deviance(*self._state(shift)).sum(-1))
 
     def _newton(self, shift: Array) -> tuple[Array, Array]:
-        """The Newton step, and the fall of the statistic that it promises."""
+        """Return the Newton step, and the fall in the statistic that it predicts."""
         count, mean, excess = self._state(shift)
         share = self.templates / np.where(mean > 0, mean, 1.0)[..., None, :]
         pull = np.einsum("...ji,...i->...j", share, excess)
@@ -136,7 +220,11 @@ class _Fit:
     def _descend(
         self, shift: Array, value: Array, step: Array, active: Array
     ) -> tuple[Array, Array, Array]:
-        """Halve each step until it helps. Where none does, rounding has ended the fit."""
+        """Halve each step until it lowers the statistic, and return the new state of the fits.
+
+        Where no step does, the fit has reached the limit of rounding errors, and is no longer
+        active.
+        """
         with np.errstate(over="ignore"):
             room = np.divide(1 + shift, -step, out=np.full_like(step, np.inf), where=step < 0)
         length = np.minimum(1.0, room.min(-1, keepdims=True, initial=1.0))
