@@ -1,7 +1,8 @@
-"""From a classifier's scores to the cut or the binning with the best expected result.
+"""The cut on a classifier's score, or its binning, that gives the best expected result.
 
 Start with `_classifier.py`, which has the public functions. `_scored_events.py` sums the events by
-score, `_goal.py` judges a choice of bins, and `_partition.py` searches for the best choice.
+score, `_goal.py` computes the significance or limit of a choice of bins, and `_partition.py`
+searches for the best choice.
 """
 
 from ._classifier import (

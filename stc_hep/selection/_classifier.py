@@ -1,4 +1,15 @@
-"""From a classifier's scores to the expected significance or limit, and to the best selection."""
+"""The expected significance or limit from a classifier's scores, and the best cut or binning.
+
+The bins of the score are independent counting experiments, so with the closed forms of
+`stc_hep.formulas`
+
+    Z^2 = sum_bins Z^2(s_bin, b_bin).
+
+The best significance comes from maximising this sum. A limit is not a sum over bins, but one choice
+of bins has a lower limit than another exactly if it excludes the other's limit more strongly. The
+best limit is therefore found by maximising the exclusion Z^2 at the current limit, and repeating
+that until the limit stops falling. This iteration is our own.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,10 +31,27 @@ _MOST_BINS = 100
 
 @record
 class SelectionResult(Result):
-    """The best cut or binning of a score, with the expected ``z`` and ``limit`` that it gives.
+    """The best cut or binning of a classifier's score, from `best_cut` or `best_binning`.
 
-    A bin includes its lower edge. ``effective`` holds the effective background events.
-    ``is_exact`` is false if there were too many distinct scores to try every binning.
+    Attributes:
+        edges: The bin edges in the score, rising. A bin includes its lower edge. A cut gives one
+            bin.
+        signal: The signal yield in each bin.
+        background: The background yield in each bin.
+        effective: The effective number of background events in each bin, ``sum(w)^2 / sum(w^2)``.
+        z: The median expected discovery significance.
+        limit: The median expected CLs limit on mu.
+        is_exact: Whether the optimum is exact. It is False if there were too many distinct scores
+            to try every binning.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> scores = [0.2] * 400 + [0.9] * 100 + [0.2] * 5 + [0.9] * 30
+        >>> result = stc.best_cut(scores, labels=[0] * 500 + [1] * 35)
+        >>> result.cut, result.signal.tolist(), result.background.tolist()
+        (0.9, [30.0], [100.0])
+        >>> round(result.z, 3), round(result.limit, 3)
+        (2.866, 0.697)
     """
 
     edges: Array
@@ -36,7 +64,7 @@ class SelectionResult(Result):
 
     @property
     def cut(self) -> float:
-        """The lowest score that is kept: select ``scores >= cut``."""
+        """Return the lowest score that is kept, so that the selection is ``scores >= cut``."""
         return float(self.edges[0])
 
     def _describe(self) -> list[Table]:
@@ -51,7 +79,7 @@ class SelectionResult(Result):
 
 
 def _optimise(events: ScoredEvents, goal: Goal, most: int | None) -> Array:
-    """The boundaries of the best bins, or of the best cut for ``most=None``."""
+    """Return the boundaries of the best ``most`` or fewer bins, or of the best cut for None."""
     search: Callable[[Merit], Array | None] = partial(best_threshold, events)
     if most is not None:
         if not (
@@ -76,7 +104,7 @@ def _optimise(events: ScoredEvents, goal: Goal, most: int | None) -> Array:
 
 
 def _given_bins(events: ScoredEvents, goal: Goal, cut: float | None, edges: Any) -> Bins:
-    """The bins that the user chose, without those that can say nothing."""
+    """Return the bins of the user's cut and edges, leaving out those without a positive signal."""
     inner = np.zeros(0)
     if edges is not None:
         inner = numbers(np.nan_to_num(edges, nan=np.nan), "bin edges")
@@ -107,6 +135,7 @@ def _given_bins(events: ScoredEvents, goal: Goal, cut: float | None, edges: Any)
 
 
 def _chosen_bins(events: ScoredEvents, goal: Goal, cut: float | None, bins: Any) -> Bins:
+    """Return the bins that ``cut`` and ``bins`` ask for: the user's own, or optimised ones."""
     if np.ndim(bins) or (cut is not None and bins is None):
         return _given_bins(events, goal, cut, bins)
     if cut is not None:
@@ -146,24 +175,45 @@ def classifier_significance(
     signal_yield: float | None = None,
     background_yield: float | None = None,
 ) -> float:
-    """The expected discovery significance of a classifier, by default at its best cut.
+    """Return the expected discovery significance of a classifier, by default at its best cut.
 
     Args:
-        scores: Higher for signal: a NumPy or awkward array, or anything with ``__array__``.
-        labels: 1 for signal, and 0 or -1 for background.
-        weights: The events that each entry stands for. They may be negative.
-        cut: Keep ``scores >= cut`` instead of finding the best cut.
-        bins: The most bins that `best_binning` may use, or edges. The outer bins are open.
-            Edges are rounded to the precision of float32 or float16 scores.
+        scores: The classifier's output for each event, higher for signal. It may be a NumPy or
+            awkward array, or anything with ``__array__``.
+        labels: The class of each event: 1 for signal, and 0 or -1 for background.
+        weights: The number of expected events that each entry stands for, by default 1. Weights may
+            be negative.
+        cut: Keep the events with ``scores >= cut``, in place of finding the best cut.
+        bins: The largest number of bins that `best_binning` may use, or the bin edges. The first
+            and last bins are open-ended. Edges are rounded to the precision of float32 or float16
+            scores.
         delta: The relative uncertainty of the background, independent in each bin, as in
             `formulas.z_discovery`.
-        mc_stats: Add each bin's MC uncertainty on the background to ``delta``, in quadrature.
-        min_effective: The least effective background events, ``sum(w)^2 / sum(w^2)``, in a bin.
-        signal_yield: Scale the signal to this total, as a validation sample needs.
-        background_yield: Likewise for the background.
+        mc_stats: Whether to add each bin's MC statistical uncertainty on the background to
+            ``delta``, in quadrature.
+        min_effective: The smallest effective number of background events, ``sum(w)^2 / sum(w^2)``,
+            that an optimised bin may have. A bin of your own with fewer gets a warning.
+        signal_yield: A total to scale the signal's weights to. Give it if the events are only part
+            of the sample, as a validation sample is.
+        background_yield: A total to scale the background's weights to.
 
-    >>> round(classifier_significance([0.2] * 50 + [0.9] * 130, [0] * 150 + [1] * 30), 3)
-    2.866
+    Returns:
+        The median expected significance Z, which is 0 if the selection keeps no signal.
+
+    Raises:
+        InputError: If the events or an option are invalid, no selection keeps ``min_effective``
+            background events, or a bin of your own has signal but no positive background.
+
+    Example:
+        The best cut keeps 30 signal and 100 background events.
+
+        >>> import stc_hep as stc
+        >>> scores = [0.2] * 400 + [0.9] * 100 + [0.2] * 5 + [0.9] * 30
+        >>> labels = [0] * 500 + [1] * 35
+        >>> round(stc.classifier_significance(scores, labels), 3)
+        2.866
+        >>> round(stc.classifier_significance(scores, labels, cut=0.5, delta=0.2), 3)
+        1.237
     """
     goal = Goal(
         delta=delta,
@@ -187,9 +237,37 @@ def classifier_limit(
     cl: float = 0.95,
     **options: Any,
 ) -> float:
-    """The median expected CLs limit on mu of a classifier, by default at the cut best for it.
+    """Return the expected CLs limit on mu from a classifier, by default at the best cut for it.
 
-    The other arguments are those of `classifier_significance`.
+    Args:
+        scores: The classifier's output for each event, higher for signal. It may be a NumPy or
+            awkward array, or anything with ``__array__``.
+        labels: The class of each event: 1 for signal, and 0 or -1 for background.
+        weights: The number of expected events that each entry stands for, by default 1. Weights may
+            be negative.
+        cut: Keep the events with ``scores >= cut``, in place of finding the best cut.
+        bins: The largest number of bins to optimise, or the bin edges. The first and last bins are
+            open-ended.
+        cl: The confidence level.
+        **options: ``delta``, ``mc_stats``, ``min_effective``, ``signal_yield`` and
+            ``background_yield``, as for `classifier_significance`.
+
+    Returns:
+        The median expected upper limit on the signal strength.
+
+    Raises:
+        InputError: If the events or an option are invalid, the selection keeps no signal, no
+            selection keeps ``min_effective`` background events, or a bin of your own has signal but
+            no positive background.
+
+    Example:
+        The best cut keeps 30 signal and 100 background events.
+
+        >>> import stc_hep as stc
+        >>> scores = [0.2] * 400 + [0.9] * 100 + [0.2] * 5 + [0.9] * 30
+        >>> labels = [0] * 500 + [1] * 35
+        >>> round(stc.classifier_limit(scores, labels), 3)
+        0.697
     """
     goal = Goal(objective="limit", cl=cl, **options)
     chosen = _chosen_bins(goal.events(scores, labels, weights), goal, cut, bins)
@@ -207,9 +285,37 @@ def best_cut(
     objective: Objective = "significance",
     **options: Any,
 ) -> SelectionResult:
-    """The cut with the highest expected significance or lowest limit, out of all possible cuts.
+    """Return the cut on the score with the highest expected significance or the lowest limit.
 
-    The other arguments are those of `classifier_significance`, and ``cl``.
+    Every possible cut is tried. The optimum gains from fluctuations of the sample, so judge the cut
+    on other events.
+
+    Args:
+        scores: The classifier's output for each event, higher for signal. It may be a NumPy or
+            awkward array, or anything with ``__array__``.
+        labels: The class of each event: 1 for signal, and 0 or -1 for background.
+        weights: The number of expected events that each entry stands for, by default 1. Weights may
+            be negative.
+        objective: ``"significance"`` to maximise the significance, or ``"limit"`` to minimise the
+            limit.
+        **options: ``delta``, ``mc_stats``, ``min_effective``, ``signal_yield`` and
+            ``background_yield``, as for `classifier_significance`, and ``cl`` for the limit.
+
+    Returns:
+        The cut, the yields that pass it, and their expected significance and limit.
+
+    Raises:
+        InputError: If the events or an option are invalid, or no cut keeps ``min_effective``
+            background events.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> background = [0.1] * 800 + [0.5] * 180 + [0.9] * 20
+        >>> signal = [0.1] * 5 + [0.5] * 10 + [0.9] * 15
+        >>> scores, labels = background + signal, [0] * len(background) + [1] * len(signal)
+        >>> result = stc.best_cut(scores, labels)
+        >>> result.cut, round(result.z, 2)
+        (0.9, 3.03)
     """
     goal = Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, None)
@@ -225,11 +331,39 @@ def best_binning(
     objective: Objective = "significance",
     **options: Any,
 ) -> SelectionResult:
-    """The best division of the scores into at most ``bins`` bins.
+    """Return the binning of the score with the highest expected significance or the lowest limit.
 
-    Every bin has ``min_effective`` background events and a signal that is not negative. The
-    search is exhaustive up to 1,000 distinct scores, and refines a grid beyond that. The other
-    arguments are those of `best_cut`.
+    Every bin has at least ``min_effective`` effective background events, and a signal that is not
+    negative. The search is exhaustive for up to 1,000 distinct scores, and refines a grid beyond
+    that. The optimum gains from fluctuations of the sample, so judge the bins on other events.
+
+    Args:
+        scores: The classifier's output for each event, higher for signal. It may be a NumPy or
+            awkward array, or anything with ``__array__``.
+        labels: The class of each event: 1 for signal, and 0 or -1 for background.
+        weights: The number of expected events that each entry stands for, by default 1. Weights may
+            be negative.
+        bins: The largest number of bins, from 1 to 100.
+        objective: ``"significance"`` to maximise the significance, or ``"limit"`` to minimise the
+            limit.
+        **options: ``delta``, ``mc_stats``, ``min_effective``, ``signal_yield`` and
+            ``background_yield``, as for `classifier_significance`, and ``cl`` for the limit.
+
+    Returns:
+        The bin edges, the yields in the bins, and their expected significance and limit.
+
+    Raises:
+        InputError: If the events or an option are invalid, or no binning has ``min_effective``
+            background events in each bin.
+
+    Example:
+        >>> import stc_hep as stc
+        >>> background = [0.1] * 800 + [0.5] * 180 + [0.9] * 20
+        >>> signal = [0.1] * 5 + [0.5] * 10 + [0.9] * 15
+        >>> scores, labels = background + signal, [0] * len(background) + [1] * len(signal)
+        >>> result = stc.best_binning(scores, labels, bins=2)
+        >>> result.edges[:-1].tolist(), result.signal.tolist(), round(result.z, 2)
+        ([0.1, 0.9], [15.0, 15.0], 3.07)
     """
     goal = Goal(objective=objective, **options)
     return _result(goal.events(scores, labels, weights), goal, bins)
@@ -243,17 +377,44 @@ def classifier_scorer(
     objective: Objective = "significance",
     **options: Any,
 ) -> Any:
-    """A scikit-learn scorer of the expected significance, or of minus the expected limit.
+    """Return a scikit-learn scorer of the expected significance, or of minus the expected limit.
 
-    A fold holds only part of the events, so each is scaled to the given yields. The scorer asks
-    for ``sample_weight``, which cross-validation hands on if metadata routing is enabled. The
-    other arguments are those of `classifier_significance`.
+    A fold of a cross-validation holds only part of the events, so each is scaled to the given
+    yields. The scorer asks for ``sample_weight``, which cross-validation passes on only if
+    scikit-learn's metadata routing is enabled.
+
+    Args:
+        signal_yield: The total number of signal events that is expected.
+        background_yield: The total number of background events that is expected.
+        objective: ``"significance"``, or ``"limit"`` to score minus the limit, so that higher is
+            better.
+        **options: ``cut``, ``bins``, ``delta``, ``mc_stats`` and ``min_effective``, as for
+            `classifier_significance`, and ``cl`` for the limit.
+
+    Returns:
+        A scorer to pass as ``scoring=``, or to call as ``scorer(estimator, features, labels)``.
+
+    Raises:
+        InputError: If ``objective``, ``delta``, ``mc_stats`` or ``min_effective`` is invalid.
+        ImportError: If scikit-learn is not installed.
+
+    Example:
+        The classifier's best cut keeps 6/7 of the signal and 1/5 of the background, which are 30
+        and 100 events.
+
+        >>> import stc_hep as stc
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> features = [[0]] * 400 + [[1]] * 100 + [[0]] * 5 + [[1]] * 30
+        >>> labels = [0] * 500 + [1] * 35
+        >>> scorer = stc.classifier_scorer(signal_yield=35, background_yield=500)
+        >>> round(scorer(LogisticRegression().fit(features, labels), features, labels), 3)
+        2.866
     """
     import sklearn
     from sklearn.metrics import make_scorer
 
     options |= {"signal_yield": signal_yield, "background_yield": background_yield}
-    # Check the options now: scikit-learn turns a scorer's errors into NaN.
+    # Check the options here, because scikit-learn turns a scorer's errors into NaN.
     Goal(
         objective=objective,
         **{key: value for key, value in options.items() if key not in ("cut", "bins")},
@@ -270,6 +431,7 @@ def classifier_scorer(
 
 
 def _score(labels: Any, scores: Any, sample_weight: Any = None, **options: Any) -> float:
+    """Return the significance or the limit, with the arguments in scikit-learn's order."""
     if options.pop("objective") == "limit":
         return classifier_limit(scores, labels, sample_weight, **options)
     return classifier_significance(scores, labels, sample_weight, **options)

@@ -1,4 +1,10 @@
-"""How the bins of a classifier's score are judged."""
+"""The figure of merit for a choice of bins: their expected significance or limit.
+
+Both come from `stc_hep.formulas`. With ``mc_stats``, a bin with the effective number of background
+events n_eff has the relative background uncertainty
+
+    sqrt(delta^2 + 1 / n_eff).
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -15,7 +21,7 @@ Objective: TypeAlias = Literal["significance", "limit"]
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
-    """How bins are judged."""
+    """The quantity to optimise, with the options that `classifier_significance` describes."""
 
     objective: Objective = "significance"
     delta: float = 0.0
@@ -40,21 +46,28 @@ class Goal:
                 raise InputError(f"{name} must be one number that is not negative, not {value}.")
 
     def events(self, scores: Any, labels: Any, weights: Any) -> ScoredEvents:
+        """Return the events, checked, sorted by score and scaled to the requested yields."""
         return ScoredEvents.of(scores, labels, weights, (self.signal_yield, self.background_yield))
 
     def z(self, bins: Bins) -> float:
+        """Return the expected discovery significance of all the bins together."""
         return float(z_discovery(bins.signal, bins.background, delta=self._delta(bins), axis=0))
 
     def limit(self, bins: Bins) -> float:
+        """Return the median expected CLs limit of all the bins together."""
         delta = self._delta(bins)
         return float(expected_limit(bins.signal, bins.background, delta=delta, axis=0, cl=self.cl))
 
     def is_populated(self, bins: Bins) -> Array:
+        """Return whether each bin has at least ``min_effective`` effective background events."""
         effective = bins.effective
         return np.asarray((effective > 0) & (effective >= self.min_effective * (1 - 1e-9)))
 
     def merit(self, bins: Bins, mu: float | None = None) -> Array:
-        """Z squared of each bin, for a discovery or for excluding ``mu``."""
+        """Return Z^2 of each bin, for a discovery or, if ``mu`` is given, for excluding it.
+
+        A bin with too few background events or a negative signal gets minus infinity.
+        """
         allowed = self.is_populated(bins) & (bins.signal >= 0)
         merits, bins = np.full(allowed.shape, -np.inf), bins[allowed]
         if allowed.any():

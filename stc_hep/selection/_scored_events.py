@@ -10,7 +10,7 @@ from stc_hep.common import Array, InputError, check_pairing
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Yields, and the sums of the background's squared weights."""
+    """The signal and background yields in bins, and the background's sums of squared weights."""
 
     signal: Array
     background: Array
@@ -18,7 +18,7 @@ class Bins:
 
     @property
     def effective(self) -> Array:
-        """The number of unweighted background events that would be as precise."""
+        """Return the number of unweighted background events that would be as precise, by bin."""
         filled = (self.variance > 0) & (self.background > 0)
         return np.where(filled, self.background**2 / np.where(filled, self.variance, 1.0), 0.0)
 
@@ -28,10 +28,15 @@ class Bins:
 
 @dataclass(frozen=True, eq=False)
 class ScoredEvents:
-    """The distinct scores, rising, and the sums over all events from each score upwards.
+    """A classifier's events, summed from the highest score downwards.
 
-    Events with equal scores can never be separated. A boundary is an index into ``above``, whose
-    last entry lies beyond all scores. ``precision`` is the type that the scores came in.
+    Events with equal scores can never be separated. A *boundary* is an index into ``above``.
+
+    Attributes:
+        scores: The distinct scores, in rising order.
+        above: The sums over all events at or above each score. A last, empty entry lies beyond all
+            scores.
+        precision: The floating-point type that the scores came in.
     """
 
     scores: Array
@@ -42,7 +47,7 @@ class ScoredEvents:
     def of(
         cls, scores: Any, labels: Any, weights: Any, totals: tuple[float | None, float | None]
     ) -> "ScoredEvents":
-        """Check and sort events. ``totals`` are yields to scale signal and background to."""
+        """Check, sort and sum the events, scaling signal and background to any ``totals``."""
         check_pairing(scores=scores, labels=labels, weights=weights)
         values = _scores(scores)
         is_signal = _is_signal(_vector(labels, "labels", len(values)))
@@ -60,11 +65,11 @@ class ScoredEvents:
 
     @property
     def end(self) -> int:
-        """The boundary above the highest score."""
+        """Return the boundary above the highest score."""
         return len(self.scores)
 
     def between(self, low: Any, high: Any) -> Bins:
-        """The bins from the boundaries ``low`` up to ``high``."""
+        """Return the bins that run from the boundaries ``low`` up to the boundaries ``high``."""
         outer, inner = self.above[low], self.above[high]
         return Bins(
             outer.signal - inner.signal,
@@ -73,16 +78,16 @@ class ScoredEvents:
         )
 
     def bins(self, boundaries: Array) -> Bins:
-        """The bins between rising boundaries."""
+        """Return the bins between consecutive boundaries, which must rise."""
         return self.between(boundaries[:-1], boundaries[1:])
 
     def edges(self, boundaries: Array) -> Array:
-        """The scores at boundaries. A bin includes its lower edge."""
+        """Return the scores at the boundaries. A bin includes its lower edge."""
         top = np.nextafter(self.precision(self.scores[-1]), self.precision(np.inf))
         return np.asarray(np.append(self.scores, top)[boundaries])
 
     def rounded(self, edges: Any) -> Array:
-        """Edges in the precision of the scores, so that a float32 score of 0.9 is not below 0.9."""
+        """Round edges to the scores' precision, so that a float32 score of 0.9 is not below 0.9."""
         with np.errstate(over="ignore"):
             return np.asarray(edges).astype(self.precision).astype(float)
 
@@ -93,7 +98,7 @@ def _precision(scores: Any) -> type[np.floating[Any]]:
 
 
 def numbers(given: Any, what: str) -> Array:
-    """Finite numbers from anything that NumPy can convert."""
+    """Return an array of finite floats from anything that NumPy can convert, or raise an error."""
     if hasattr(given, "detach"):  # A tensor, which may track gradients on another device.
         given = given.detach().cpu()
     try:
@@ -138,6 +143,7 @@ def _is_signal(labels: Array) -> Array:
 
 
 def _scaled(weights: Array, total: float | None, what: str) -> Array:
+    """Return the weights, scaled to add up to ``total`` if given. Their sum must be positive."""
     found = weights.sum()
     if not found > 0:
         raise InputError(f"The weights of the {what} add up to {found:g}; that must be positive.")
