@@ -68,7 +68,13 @@ def test_a_folder_is_small_and_says_where_to_start(room):
 def test_the_public_names_are_those_of_the_manual():
     listed = re.findall(r"^::: stc_hep\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     assert {*listed, "__version__"} == set(stc.__all__)
-    assert all(getattr(stc, name).__doc__ for name in listed)
+
+
+def test_every_public_function_and_class_has_an_example():
+    for module in (stc, stc.formulas, stc.plot):
+        for name in module.__all__:
+            item = getattr(module, name)
+            assert not callable(item) or ">>>" in item.__doc__, name
 
 
 @pytest.mark.parametrize("name", [module_name(p) for p in SOURCES if " >>> " in p.read_text()])

@@ -74,7 +74,7 @@ class StatTestCalculator:
         InputError: If an argument has the wrong type, or the bins of the histograms do not match.
             The values of the other arguments are checked when a calculation uses them.
 
-    Example:
+    Examples:
         A 20% uncertainty on 100 background events lowers the expected significance of 30 signal
         events from 2.87 to 1.24.
 
@@ -175,7 +175,7 @@ class StatTestCalculator:
             InputError: If the signal or background is missing, or a setting is invalid.
             CalculationError: If a fit fails.
 
-        Example:
+        Examples:
             The exact probability of 130 or more events, where 100 are expected, is 0.0023.
 
             >>> import stc_hep as stc
@@ -228,7 +228,7 @@ class StatTestCalculator:
             InputError: If the signal or background is missing, or a setting is invalid.
             CalculationError: If a fit fails. Only a limit with ``delta_s`` needs fits.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> calculator = stc.StatTestCalculator([30], [100], mode="upper_limits")
             >>> round(calculator.asymptotic_hypotest(), 2)  # Roughly 1.64 * sqrt(100) / 30.

@@ -36,6 +36,7 @@ from ._numbers import (
     FIT_TIE,
     Criterion,
     check_level,
+    check_strength,
     check_workers,
     resolve_seed,
     whole_number,

@@ -14,7 +14,7 @@ def advice(python: str, *, stc: str = "", combine: str = "") -> str:
     result is an empty string. So either give all three wordings, or give whole sentences and put
     them at the end of the message. Call this function when the message is made, not at import.
 
-    Example:
+    Examples:
         >>> how = advice("model.bound", stc="--bound", combine="--setParameterRanges")
         >>> f"Widen its bounds with {how}."
         'Widen its bounds with model.bound.'

@@ -39,7 +39,7 @@ def checked(target: Any = None, /, *, options: _Functions = ()) -> Any:
     required. A generator, set or dict view becomes a list, and so does a single string where a list
     of strings is required. None becomes the default if that is an empty string or tuple.
 
-    Example:
+    Examples:
         >>> @checked
         ... def scaled(values: Sequence[float], factor: float = 1.0) -> list[float]:
         ...     return [factor * value for value in values]

@@ -15,7 +15,7 @@ class StcError(Exception):
 
     Catch it to handle both bad input (`InputError`) and failed calculations (`CalculationError`).
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> try:
         ...     stc.read_datacard("missing.txt")
@@ -34,7 +34,7 @@ class InputError(StcError, ValueError):
     The message names the file, line, bin or argument at fault. This error is also a ``ValueError``.
     On the command line it gives the exit code 2.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> model = stc.ModelBuilder().add_signal("sig", [30]).add_background("bkg", [100]).build()
         >>> try:
@@ -54,7 +54,7 @@ class CalculationError(StcError, RuntimeError):
 
     This error is also a ``RuntimeError``. On the command line it gives the exit code 1.
 
-    Example:
+    Examples:
         In a single bin, a background that is free to take any value can absorb any signal.
 
         >>> import math
@@ -74,7 +74,7 @@ class StcWarning(UserWarning):
 
     Use Python's ``warnings`` module to record these warnings, silence them or make them errors.
 
-    Example:
+    Examples:
         Here 100 toys are far too few for an excess of about 8 sigma.
 
         >>> import warnings

@@ -1,5 +1,6 @@
 """The ranges and defaults of the numbers that many functions take."""
 
+import math
 import numbers
 import secrets
 from typing import Any, Literal, TypeAlias
@@ -42,3 +43,10 @@ def whole_number(what: str, value: Any, least: int, most: int) -> int:
             f"{what} must be a whole number from {least} to {most:.3g}, not {value!r}."
         )
     return int(value)
+
+
+def check_strength(mu: float) -> float:
+    """Return a signal strength that the user gave, or raise an error if it is not finite."""
+    if not math.isfinite(mu):
+        raise InputError(f"mu must be finite, not {mu}.")
+    return float(mu)

@@ -12,7 +12,7 @@ _HIDDEN = re.compile(
 def visible(text: str, keep: str = "") -> str:
     r"""Replace each control character, except those in ``keep``, with its Python escape sequence.
 
-    Example:
+    Examples:
         >>> print(visible("top\x1b[2J"))
         top\x1b[2J
     """

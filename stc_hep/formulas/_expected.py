@@ -71,7 +71,7 @@ def z_discovery(
         InputError: If a number is negative or not finite, the shapes or ``axis`` do not fit, or
             both ``delta`` and ``tau`` are given.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> round(formulas.z_discovery(30, 100), 3)
         2.866
@@ -111,7 +111,7 @@ def z_exclusion(
         InputError: If a number is negative or not finite, the shapes or ``axis`` do not fit, or
             both ``delta`` and ``tau`` are given.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> round(formulas.z_exclusion(30, 100), 3)
         2.744
@@ -134,7 +134,7 @@ def p_value(z: ArrayLike) -> Any:
     Raises:
         InputError: If ``z`` is not a number, or is NaN.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> f"{formulas.p_value(5):.3g}"
         '2.87e-07'
@@ -188,7 +188,7 @@ def expected_limit(
             for each entry.
         CalculationError: If the search fails because Z does not rise steadily with mu.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> round(formulas.expected_limit(30, 100, delta=0.2), 3)
         1.348

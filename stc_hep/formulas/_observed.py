@@ -66,7 +66,7 @@ def q0(
         InputError: If a number is negative or not finite, the shapes do not broadcast, or the
             background is missing or given in two ways.
 
-    Example:
+    Examples:
         The same experiment is given by its control region, and by its background estimate.
 
         >>> from stc_hep import formulas
@@ -110,7 +110,7 @@ def q_mu(
         InputError: If a number is negative or not finite, the shapes do not broadcast, or the
             background is missing or given in two ways.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> round(formulas.q_mu(100, 30, m=25, tau=0.25), 4)
         2.0299
@@ -148,7 +148,7 @@ def profiled_background(
         InputError: If a number is negative or not finite, the shapes do not broadcast, or the
             background is missing or given in two ways.
 
-    Example:
+    Examples:
         The control region suggests 100 background events. Only 70 would fit beside a signal of 30.
 
         >>> from stc_hep import formulas
@@ -194,7 +194,7 @@ def observed_limit(
             background is missing or given in two ways.
         CalculationError: If the search for the limit fails.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> round(formulas.observed_limit(130, 30, m=25, tau=0.25), 3)
         2.223

@@ -61,7 +61,7 @@ def z_discovery_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
         InputError: If a yield is negative or not finite, or the shapes do not fit together.
         CalculationError: If the fit of the normalisations does not converge.
 
-    Example:
+    Examples:
         There are two backgrounds, three signal bins and two control regions.
 
         >>> from stc_hep import formulas
@@ -92,7 +92,7 @@ def z_exclusion_regions(s: ArrayLike, b: ArrayLike, control: ArrayLike) -> Any:
         InputError: If a yield is negative or not finite, or the shapes do not fit together.
         CalculationError: If the fit of the normalisations does not converge.
 
-    Example:
+    Examples:
         One control region with 25 events gives the result of `z_exclusion` with ``delta=0.2``.
 
         >>> from stc_hep import formulas
@@ -134,7 +134,7 @@ def expected_limit_regions(
         InputError: If a yield or an option is out of range, or the shapes do not fit together.
         CalculationError: If the fit of the normalisations or the search for the limit fails.
 
-    Example:
+    Examples:
         >>> from stc_hep import formulas
         >>> b, control = [[40, 22, 6], [12, 10, 9]], [[300, 35], [20, 140]]
         >>> round(formulas.expected_limit_regions([4, 9, 15], b, control), 2)

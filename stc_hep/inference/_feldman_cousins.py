@@ -63,7 +63,7 @@ def feldman_cousins(
         CalculationError: If a fit fails, the likelihood does not bound mu from above, or the tested
             strengths do not bracket the interval.
 
-    Example:
+    Examples:
         For 8 events over a known background of 3, Feldman and Cousins give [1.51, 10.99].
 
         >>> import stc_hep as stc

@@ -43,7 +43,7 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
         CalculationError: If the fit does not converge, the data do not determine a parameter of
             interest, or a bin has events where the best fit expects none.
 
-    Example:
+    Examples:
         The excess of 30 events is the expected signal, with an error of about sqrt(130) / 30.
 
         >>> import stc_hep as stc

@@ -60,7 +60,7 @@ def formula_limit(
             is given.
         CalculationError: If the formula gives no median limit.
 
-    Example:
+    Examples:
         With Z = s / sqrt(b), the median CLs+b limit is 1.645 * sqrt(100) / 30.
 
         >>> import stc_hep as stc

@@ -49,7 +49,7 @@ def significance(
         InputError: If the statistic is not one for discovery, or does not suit the method.
         CalculationError: If a fit fails, or a bin has events but no background.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> result = stc.significance(builder.add_data(130).build())
@@ -98,7 +98,7 @@ def hypotest(
             exclusion or does not suit the method.
         CalculationError: If a fit fails.
 
-    Example:
+    Examples:
         The data match the background, so a signal of 30 events is excluded and one of 15 is not.
 
         >>> import stc_hep as stc

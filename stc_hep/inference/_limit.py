@@ -68,7 +68,7 @@ def upper_limit(
             does not suit the method.
         CalculationError: If a fit fails, or no signal strength can be excluded.
 
-    Example:
+    Examples:
         The data equal the background, so the observed limit equals the median expected one.
 
         >>> import stc_hep as stc

@@ -64,7 +64,7 @@ def mass_scan(
             toys.
         CalculationError: If the calculation fails at any mass. The message names the mass.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> def counting(background, observed):
         ...     builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", background)

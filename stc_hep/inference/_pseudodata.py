@@ -1,24 +1,17 @@
 """Models whose data are Asimov or toy datasets, for expected results and bias studies."""
 
-import math
 from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
 
-from stc_hep.common import InputError, checked, resolve_seed, whole_number
+from stc_hep.common import InputError, check_strength, checked, resolve_seed, whole_number
 from stc_hep.inference.analysis import Analysis, Truth, check_model
 from stc_hep.inference.toys import MOST_TOYS
 from stc_hep.model import BaseModel, with_dataset
 from stc_hep.model.engine import ToyKind
 
 _M = TypeVar("_M", bound=BaseModel)
-
-
-def _check_strength(mu: float) -> float:
-    if not math.isfinite(mu):
-        raise InputError(f"The injected mu must be finite, not {mu}.")
-    return float(mu)
 
 
 @checked
@@ -44,7 +37,7 @@ def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
             `CustomModel` has no ``asimov`` function.
         CalculationError: If the fit to the data fails.
 
-    Example:
+    Examples:
         This is the expected significance of a signal twice as strong as the nominal one.
 
         >>> import stc_hep as stc
@@ -52,7 +45,7 @@ def asimov(model: _M, mu: float = 0.0, *, postfit: bool = False) -> _M:
         >>> round(stc.significance(stc.asimov(model, mu=2)).z, 2)
         5.51
     """
-    analysis = Analysis(model, blind=not postfit, injected=_check_strength(mu))
+    analysis = Analysis(model, blind=not postfit, injected=check_strength(mu))
     if not postfit:
         return with_dataset(model, analysis.data, analysis.label)
     if analysis.blind:
@@ -88,7 +81,7 @@ def toy_datasets(
             constraint cannot draw toys of this kind.
         CalculationError: If the fit to the data fails.
 
-    Example:
+    Examples:
         The fitted signal strengths scatter around the injected one.
 
         >>> import numpy as np
@@ -100,7 +93,7 @@ def toy_datasets(
     """
     if kind not in ("frequentist", "hybrid", "statistical"):
         raise InputError(f"kind must be 'frequentist', 'hybrid' or 'statistical', not {kind!r}.")
-    count, mu = whole_number("The number of toys", n, 1, MOST_TOYS), _check_strength(mu)
+    count, mu = whole_number("The number of toys", n, 1, MOST_TOYS), check_strength(mu)
     used = resolve_seed(seed)
     if check_model(model).has_data and kind == "frequentist":
         truth = Truth.postfit(model, Analysis(model).data, mu)

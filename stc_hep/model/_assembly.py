@@ -142,8 +142,8 @@ class Draft:
     def declare(self, parameter: Parameter) -> None:
         """Add a parameter, or share the one that already has its name.
 
-        A shared parameter gets the tighter of the two bounds. It is an error if the constraints or
-        the start values differ.
+        A shared parameter gets the tighter of the two bounds, and is frozen if either is. It is an
+        error if the constraints or the start values differ.
         """
         known = self.parameters.setdefault(parameter.name, parameter)
         if known is parameter or known == parameter:
@@ -159,7 +159,8 @@ class Draft:
                 f"and as {parameter.kind} (start {parameter.start:g}), with constraints that "
                 "cannot be shared. Rename one of them."
             )
-        self.parameters[known.name] = replace(known, low=low, high=high, constraint=first)
+        known = replace(known, low=low, high=high, fixed=known.fixed or parameter.fixed)
+        self.parameters[known.name] = replace(known, constraint=first)
 
 
 def _reference(samples: dict[str, Sample]) -> Sample:
@@ -196,7 +197,7 @@ def assemble(draft: Draft) -> Model:
     }
     automatic = tuple(name for name, p in spec.parameters.items() if p.kind == MC_STATS)
     if automatic:
-        groups[MC_STATS] = automatic
+        groups[MC_STATS] = tuple(dict.fromkeys((*groups.get(MC_STATS, ()), *automatic)))
     for channel in spec.channels:
         check_data(channel, accepts_floors=draft.is_card)
     model = Model(replace(spec, groups=groups))

@@ -108,7 +108,7 @@ class BaseModel(Printable, ABC):
         Raises:
             InputError: If a name is unknown, or if the likelihood is undefined at these values.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
             >>> model = builder.add_data(130).build()
@@ -144,7 +144,7 @@ class BaseModel(Printable, ABC):
         Raises:
             InputError: If a pattern matches no parameter, or a value is outside its bounds.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> model = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).build()
             >>> model.set({"mu": 2}).expected()["main"].round(1).tolist()
@@ -167,7 +167,7 @@ class BaseModel(Printable, ABC):
         Raises:
             InputError: If a pattern matches nothing, or a value is outside its bounds.
 
-        Example:
+        Examples:
             Freezing the nuisance parameters gives the significance without systematics.
 
             >>> import stc_hep as stc
@@ -215,7 +215,7 @@ class BaseModel(Printable, ABC):
         Raises:
             InputError: If a pattern matches no parameter, or ``low`` is not below ``high``.
 
-        Example:
+        Examples:
             Allow a negative signal strength, to fit a deficit.
 
             >>> import stc_hep as stc

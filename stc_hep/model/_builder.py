@@ -54,7 +54,7 @@ class ModelBuilder:
     Raises:
         InputError: If the convention is unknown.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> model = (
         ...     stc.ModelBuilder()
@@ -168,7 +168,7 @@ class ModelBuilder:
             InputError: If a factor is not positive, if it is an array without ``per_bin``, or if
                 ``kappa`` and ``down`` differ in length.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
             >>> model = builder.add_lognormal("norm", 1.2, down=0.9, processes="bkg").build()
@@ -222,7 +222,7 @@ class ModelBuilder:
         Raises:
             InputError: If ``delta`` is not finite, or is an array without ``per_bin``.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
             >>> model = builder.add_normal("rate", [0.1, 0.3], processes="b", per_bin=True).build()
@@ -272,7 +272,7 @@ class ModelBuilder:
         Raises:
             InputError: If ``events`` is negative, or is an array without ``per_bin``.
 
-        Example:
+        Examples:
             A background of 100 that is extrapolated from 25 events is uncertain by 20%.
 
             >>> import stc_hep as stc
@@ -320,7 +320,7 @@ class ModelBuilder:
             InputError: If the distribution is not frozen and continuous, or if its median is not
                 positive.
 
-        Example:
+        Examples:
             The factor is uniform from 0.8 to 1.2, so +1 sigma is 84% of the way up that range.
 
             >>> import stc_hep as stc
@@ -367,7 +367,7 @@ class ModelBuilder:
         Raises:
             InputError: If ``start`` is outside the bounds, or ``constraint`` is no `Constraint`.
 
-        Example:
+        Examples:
             The first bin has no signal, so it measures the normalisation of the background.
 
             >>> import stc_hep as stc
@@ -414,7 +414,7 @@ class ModelBuilder:
         Raises:
             InputError: If the expression is invalid, or another formula has this name.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
             >>> builder = builder.add_parameter(stc.Parameter("coupling", 1.0, 0.0, 5.0))
@@ -480,7 +480,7 @@ class ModelBuilder:
                 invalid or does not match the nominal binning, or if ``name`` is that of a parameter
                 with another constraint.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
             >>> model = builder.add_shape("jes", process="b", up=[46, 24], down=[54, 16]).build()
@@ -530,7 +530,7 @@ class ModelBuilder:
         Raises:
             InputError: If ``threshold`` is False or NaN, or if ``mode`` is neither 1 nor 2.
 
-        Example:
+        Examples:
             The background has 100 effective events in the first bin, but only 4 in the second.
 
             >>> import stc_hep as stc

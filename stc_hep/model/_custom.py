@@ -40,7 +40,7 @@ class CustomModel(BaseModel):
         InputError: If two parameters have the same name, if none is named ``poi``, or if one has a
             constraint, which belongs in ``nll``.
 
-    Example:
+    Examples:
         A control region with a quarter of the signal region's background ``b`` counts 25 events.
 
         >>> import numpy as np

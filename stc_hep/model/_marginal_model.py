@@ -44,7 +44,7 @@ def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "M
         InputError: If the model was not built from histograms, if a parameter is unknown, frozen,
             of interest or without a prior, or if more than three are linked.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()

@@ -23,7 +23,7 @@ class Model(BaseModel):
     parameters, each is a name, a glob or ``rgx{...}``. Printing a model shows its yields and its
     parameters.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [2, 8]).add_background("bkg", [50, 20])
         >>> model = builder.add_data([49, 31]).add_lognormal("lumi", 1.025).build()
@@ -104,7 +104,7 @@ class Model(BaseModel):
         Raises:
             InputError: If a name is not that of a parameter.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
             >>> builder.build().expected({"mu": 0.5})["main"].round(1).tolist()
@@ -132,7 +132,7 @@ class Model(BaseModel):
             InputError: If the channels or bins do not match the model's, if a count is negative, or
                 if there are events in a bin to which no process contributes.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> model = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100).build()
             >>> [round(stc.significance(model.with_data(n)).z, 1) for n in (110, 130, 150)]
@@ -163,7 +163,7 @@ class Model(BaseModel):
             InputError: If no parameter is named, if a pattern matches none, or if a parameter
                 stands for MC statistics.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("s", [0, 30]).add_data([600, 150])
             >>> builder = builder.add_background("b", [500, 100]).add_factor("norm", processes="b")
@@ -200,7 +200,7 @@ class Model(BaseModel):
             InputError: If a new name is taken, if a pattern matches no signal, or if a signal is
                 given two strengths or is not multiplied by the old one.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("ggH", [30, 0]).add_signal("VBF", [0, 10])
             >>> model = builder.add_background("bkg", [100, 10]).add_data([130, 30]).build()

@@ -57,7 +57,7 @@ class Label:
     Raises:
         InputError: If ``lumi`` or ``energy`` is not a positive, finite number.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> model = builder.add_data([62, 33]).build()

@@ -69,7 +69,7 @@ def comparison(
         InputError: If ``x`` or ``values`` is empty, a method does not have one number for each
             ``x``, or ``reference`` or ``errors`` names a method that is not in ``values``.
 
-    Example:
+    Examples:
         The simple estimate s / sqrt(b) overstates the significance of a large signal.
 
         >>> import stc_hep as stc

@@ -78,7 +78,7 @@ def distribution(
         InputError: If ``bins`` is not between 2 and 10000, or the result has neither toys nor an
             asymptotic distribution.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")

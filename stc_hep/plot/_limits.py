@@ -45,7 +45,7 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
     Raises:
         InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
@@ -92,7 +92,7 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
     Raises:
         InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
 
-    Example:
+    Examples:
         Nine events are observed over a background of three.
 
         >>> import stc_hep as stc
@@ -144,7 +144,7 @@ def brazil(
     Raises:
         InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> def counting(signal, observed):
         ...     builder = stc.ModelBuilder().add_signal("sig", [signal])
@@ -202,7 +202,7 @@ def p_values(
     Raises:
         InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> def counting(signal, observed):
         ...     builder = stc.ModelBuilder().add_signal("sig", [signal])

@@ -76,7 +76,7 @@ def pulls(
         InputError: If there are no nuisance parameters, ``top`` is not positive, or the plot would
             have more than 500 rows.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
@@ -131,7 +131,7 @@ def impacts(
         InputError: If there are no nuisance parameters, ``top`` is not positive, or the plot would
             have more than 500 rows.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
@@ -197,7 +197,7 @@ def breakdown(
     Raises:
         InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
@@ -254,7 +254,7 @@ def correlation(
     Raises:
         InputError: If ``top`` is not positive, or the plot would have more than 500 rows.
 
-    Example:
+    Examples:
         More background leaves less signal, so the two are anticorrelated.
 
         >>> import stc_hep as stc

@@ -28,7 +28,7 @@ def check_path(path: PathType) -> Path:
         InputError: If the suffix is not a known format, the folder is missing, or the file cannot
             be written.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> stc.plot.check_path("limit.pdf").name
         'limit.pdf'
@@ -61,7 +61,7 @@ def save(figure: Figure, path: PathType, *, dpi: float | Literal["figure"] | Non
         InputError: If the suffix is not a known format, the file cannot be written, or ``dpi`` is
             not a positive number up to 10000.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])

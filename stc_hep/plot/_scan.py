@@ -38,7 +38,7 @@ def likelihood_scan(result: ScanResult, *, ax: Target = None, label: Label | Non
     Raises:
         InputError: If the scan has fewer than two points for a parameter, or no finite value.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")

@@ -96,7 +96,7 @@ def stack(
     Raises:
         InputError: If there is no channel of that name, or the yields cannot be drawn.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
         >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")

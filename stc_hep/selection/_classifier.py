@@ -44,7 +44,7 @@ class SelectionResult(Result):
         is_exact: Whether the optimum is exact. It is False if there were too many distinct scores
             to try every binning.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> scores = [0.2] * 400 + [0.9] * 100 + [0.2] * 5 + [0.9] * 30
         >>> result = stc.best_cut(scores, labels=[0] * 500 + [1] * 35)
@@ -204,7 +204,7 @@ def classifier_significance(
         InputError: If the events or an option are invalid, no selection keeps ``min_effective``
             background events, or a bin of your own has signal but no positive background.
 
-    Example:
+    Examples:
         The best cut keeps 30 signal and 100 background events.
 
         >>> import stc_hep as stc
@@ -260,7 +260,7 @@ def classifier_limit(
             selection keeps ``min_effective`` background events, or a bin of your own has signal but
             no positive background.
 
-    Example:
+    Examples:
         The best cut keeps 30 signal and 100 background events.
 
         >>> import stc_hep as stc
@@ -308,7 +308,7 @@ def best_cut(
         InputError: If the events or an option are invalid, or no cut keeps ``min_effective``
             background events.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> background = [0.1] * 800 + [0.5] * 180 + [0.9] * 20
         >>> signal = [0.1] * 5 + [0.5] * 10 + [0.9] * 15
@@ -356,7 +356,7 @@ def best_binning(
         InputError: If the events or an option are invalid, or no binning has ``min_effective``
             background events in each bin.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> background = [0.1] * 800 + [0.5] * 180 + [0.9] * 20
         >>> signal = [0.1] * 5 + [0.5] * 10 + [0.9] * 15
@@ -398,7 +398,7 @@ def classifier_scorer(
         InputError: If ``objective``, ``delta``, ``mc_stats`` or ``min_effective`` is invalid.
         ImportError: If scikit-learn is not installed.
 
-    Example:
+    Examples:
         The classifier's best cut keeps 6/7 of the signal and 1/5 of the background, which are 30
         and 100 events.
 

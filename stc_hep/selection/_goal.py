@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from stc_hep.common import Array, InputError
+from stc_hep.common import Array, InputError, check_level
 from stc_hep.formulas import expected_limit, z_discovery, z_exclusion
 
 from ._scored_events import Bins, ScoredEvents, numbers
@@ -40,8 +40,9 @@ class Goal:
                 f"mc_stats must be True or False here, not {self.mc_stats!r}: there is no "
                 "threshold. min_effective sets the least number of effective events in a bin."
             )
-        for name in ("delta", "min_effective"):
-            value = numbers(getattr(self, name), name)
+        check_level(self.cl, above=0.5)
+        for name in ("delta", "min_effective", "signal_yield", "background_yield"):
+            value = numbers(0 if (given := getattr(self, name)) is None else given, name)
             if value.ndim or value < 0:
                 raise InputError(f"{name} must be one number that is not negative, not {value}.")
 

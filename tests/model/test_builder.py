@@ -162,3 +162,27 @@ def test_the_digest_follows_the_content_alone():
     changed = counting(30, 100, 110).add_lognormal("norm", 1.21, processes="b").build()
     variants = [lognormal(), lognormal(n=111), lognormal(s=31), lognormal().freeze("norm"), changed]
     assert len({variant.digest for variant in variants}) == len(variants)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: stc.Poisson(-5, 25),
+        lambda: stc.Gaussian(float("nan")),
+        lambda: stc.Gaussian(window=(2, -2)),
+        lambda: stc.Template([1, 2], edges=[3, 1, 2]),
+        lambda: stc.yields(stc.ModelBuilder().add_signal("s", 1).build(), mu=float("nan")),
+    ],
+)
+def test_impossible_numbers_are_refused(make):
+    with pytest.raises(stc.InputError, match="must"):
+        make()
+
+
+def test_later_declarations_lose_nothing():
+    builder = stc.ModelBuilder().add_signal("s", 30).add_background("b", 100).add_mc_stats()
+    builder.add_lognormal("norm", 1.1).add_group("autoMCStats", "norm")
+    builder.add_parameter(stc.Parameter("k", 1)).add_parameter(stc.Parameter("k", 1, fixed=True))
+    model = builder.build()
+    assert list(model.frozen) == ["k"]
+    assert model.groups["autoMCStats"] == ("norm", "prop_binmain_bin0")

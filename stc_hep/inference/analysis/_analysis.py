@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stc_hep.common import Array, CalculationError, InputError, warn
+from stc_hep.common import FIT_TIE, Array, CalculationError, InputError, warn
 from stc_hep.fitting import (
     MOST_ROUNDS,
     BestFit,
@@ -28,9 +28,6 @@ _R = TypeVar("_R")
 
 _MOST_OUTER = 10_000
 """The largest number of outer parameters, those that need a minimiser, that a model may have."""
-
-_FIT_TIE = 2e-4
-"""Two values of a statistic that comes from fits count as equal within this, as in Combine."""
 
 
 class SingleFits:
@@ -88,7 +85,7 @@ class SingleFits:
         (value,), used_fits = evaluate(statistic, self, mu)
         if math.isnan(value):
             raise CalculationError(f"The statistic {statistic.name!r} is NaN at mu = {mu:g}.")
-        return float(value), _FIT_TIE * used_fits
+        return float(value), FIT_TIE * used_fits
 
 
 def _as_batch(found: Minimum) -> Minima:

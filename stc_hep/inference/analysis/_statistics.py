@@ -64,7 +64,7 @@ class Datasets:
     plain numbers. Either way the fits run in batches, and only when they are asked for. NLL stands
     for the negative log-likelihood.
 
-    Example:
+    Examples:
         This statistic is the fitted signal strength. In one bin it orders the toys as the count
         does, so the p-value is near the Poisson probability of 117 or more events, 0.052.
 
@@ -209,7 +209,7 @@ class Statistic:
     Raises:
         InputError: If ``function`` cannot be called with two arguments.
 
-    Example:
+    Examples:
         The total count serves as a discovery statistic. The p-value is then near the Poisson
         probability of 117 or more events for a mean of 100, which is 0.052.
 

@@ -56,7 +56,7 @@ class Asymptotic:
             their start values, as Combine's ``--noFitAsimov`` does. By default they are fitted to
             the data.
 
-    Example:
+    Examples:
         An excess pulls the fitted background up, and the expected limit with it.
 
         >>> import stc_hep as stc

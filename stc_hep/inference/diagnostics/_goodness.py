@@ -16,7 +16,7 @@ import functools
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, checked, whole_number
+from stc_hep.common import Array, InputError, check_strength, checked, whole_number
 from stc_hep.inference.analysis import Analysis, Statistic, Truth, check_model, saturated
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import GoodnessOfFitResult
@@ -63,7 +63,7 @@ def goodness_of_fit(
             importance sampling.
         CalculationError: If the fit fails, or a bin has events where the fit expects none.
 
-    Example:
+    Examples:
         Three bins and one fitted parameter leave two degrees of freedom, for which a chi-square
         gives p = exp(-statistic / 2).
 
@@ -76,7 +76,7 @@ def goodness_of_fit(
     """
     if not (isinstance(check_model(model), Model) and model.has_data):
         raise InputError("The goodness of fit needs a model built from histograms, with data.")
-    analysis = Analysis(model)
+    analysis, mu = Analysis(model), mu and check_strength(mu)
     likelihood = analysis.likelihood
     low, high = (float(likelihood.low[0]), float(likelihood.high[0])) if mu is None else (mu, mu)
     name = "saturated" if mu is None else f"saturated at mu = {mu:g}"

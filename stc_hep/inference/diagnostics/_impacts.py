@@ -76,7 +76,7 @@ def impacts(
         CalculationError: If the best fit fails, or the data do not determine the parameter of
             interest.
 
-    Example:
+    Examples:
         10% of the background is a third of the signal, so it shifts mu by about 0.33.
 
         >>> import stc_hep as stc
@@ -194,7 +194,7 @@ def uncertainty_breakdown(
         InputError: If a name or pattern matches no group or parameter.
         CalculationError: If a fit fails, or the data do not determine the parameter of interest.
 
-    Example:
+    Examples:
         The systematic part is about 10 / 30, and the statistical one about sqrt(130) / 30.
 
         >>> import stc_hep as stc

@@ -59,7 +59,7 @@ def likelihood_scan(
             not finite, ``points`` is not from 2 to 1,000, or the scan has over a million points.
         CalculationError: If the best fit or the search for an interval fails.
 
-    Example:
+    Examples:
         The rise at mu = 0 is half the squared significance, which is 2.87 here.
 
         >>> import stc_hep as stc

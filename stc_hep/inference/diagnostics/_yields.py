@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, checked
+from stc_hep.common import Array, InputError, check_strength, checked
 from stc_hep.fitting import WORK_SIZE
 from stc_hep.inference.analysis import Analysis, check_model, prior_intervals
 from stc_hep.inference.parallel import single_threaded
@@ -51,7 +51,7 @@ def yields(
         InputError: If the model was not built from histograms.
         CalculationError: If the fit fails.
 
-    Example:
+    Examples:
         The background-only fit pulls the background towards the data, and reduces its uncertainty.
 
         >>> import stc_hep as stc
@@ -65,7 +65,7 @@ def yields(
     """
     if not isinstance(check_model(model), Model):
         raise InputError("Yields need a model built from histograms.")
-    analysis = Analysis(model, blind=blind)
+    analysis, mu = Analysis(model, blind=blind), mu and check_strength(mu)
     batches: Iterator[Array]
     cells = len(likelihood_of(model).expectation.layout.nominal)
     if postfit:

@@ -37,7 +37,7 @@ class Result(Printable):
         version: The version of stc-hep that made the result.
         warnings: Anything that you should know before you use the numbers.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(130).build()

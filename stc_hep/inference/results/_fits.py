@@ -25,7 +25,7 @@ class ParameterEstimate:
         prefit: The (low, centre, high) of the 68% interval from the constraint alone, or None for
             an unconstrained parameter.
 
-    Example:
+    Examples:
         The second bin has no signal, so it measures the background and pulls it up.
 
         >>> import stc_hep as stc
@@ -83,7 +83,7 @@ class FitResult(Result):
         nll: The negative log-likelihood (NLL) at the minimum.
         edm: The estimated distance to the minimum, in NLL.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
@@ -152,7 +152,7 @@ class ScanResult(Result):
         intervals: For each confidence level, the (low, high) interval of each scanned parameter on
             its own. An end is infinite if the likelihood never crosses that level.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> scan = stc.likelihood_scan(builder.add_data(130).build(), {"mu": [0, 1, 2]})
@@ -192,7 +192,7 @@ class Impact:
         poi: The parameter of interest, refitted with the nuisance parameter fixed at each of the
             three values in ``fit``.
 
-    Example:
+    Examples:
         Ten more background events leave a third less of a signal of 30 events.
 
         >>> import stc_hep as stc
@@ -225,7 +225,7 @@ class ImpactsResult(Result):
         poi_fit: The (low, best, high) of its 68% interval.
         impacts: The `Impact` of each nuisance parameter, the largest first.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> builder = builder.add_data(130).add_lognormal("eff", 1.05, processes="sig")
@@ -264,7 +264,7 @@ class BreakdownResult(Result):
         parts: The (down, up) uncertainty from each group. The last entry, ``"stat"``, is what
             remains when all groups are frozen.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(130).add_lognormal("norm", 1.1, processes="bkg").build()
@@ -303,7 +303,7 @@ class ChannelYields:
         total_integral_error: The uncertainty of the sum of ``total`` over the bins, with the
             correlations.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [2, 8]).add_background("bkg", [50, 20])
         >>> model = builder.add_normal("norm", 0.1, processes="bkg").build()
@@ -335,7 +335,7 @@ class YieldsResult(Result):
         mu: The signal strength at which the yields are given.
         channels: The `ChannelYields` of each channel, by name.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> result = stc.yields(builder.add_data(145).build(), postfit=True)
@@ -364,7 +364,7 @@ class YieldsResult(Result):
             InputError: If the process or the channel is unknown, or if there are several channels
                 and none is named.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("s", [2, 8]).add_background("b", [50, 20])
             >>> histogram = stc.yields(builder.add_normal("lumi", 0.1).build()).to_hist("b")

@@ -18,7 +18,7 @@ class ToyDistribution:
         failed: The number of toys whose value is NaN.
         fallbacks: The number of toys that the batch fit passed on to iminuit.
 
-    Example:
+    Examples:
         About half of the background-only toys have no excess, so their q0 is 0.
 
         >>> import stc_hep as stc
@@ -55,7 +55,7 @@ class SignificanceResult(Result):
             bound, and ``z`` a lower bound.
         toys: The statistics of the background-only toys, or None without toys.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> result = stc.significance(builder.add_data(130).build())
@@ -105,7 +105,7 @@ class HypotestResult(Result):
         toys: The statistics of the toys with signal, or None without toys.
         background_toys: The statistics of the background-only toys, or None without toys.
 
-    Example:
+    Examples:
         The data equal the background, so the observed CLs is the median expected one.
 
         >>> import stc_hep as stc
@@ -157,7 +157,7 @@ class LimitScan:
         observed_error: The Monte Carlo errors of ``observed``, or None without toys.
         expected_error: The Monte Carlo errors of ``expected``, or None without toys.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> scan = stc.upper_limit(builder.add_data(100).build(), grid=[0.4, 0.7, 1.0]).scan
@@ -191,7 +191,7 @@ class LimitResult(Result):
         observed_error: The Monte Carlo error of ``observed``, or None without toys.
         expected_error: The Monte Carlo errors of ``expected``, or None without toys.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> result = stc.upper_limit(builder.add_data(110).build())
@@ -237,7 +237,7 @@ class GoodnessOfFitResult(Result):
             bound.
         toys: The statistics of the toys, or None without toys.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [0, 30, 0]).add_data([110, 130, 90])
         >>> model = builder.add_background("bkg", [100, 100, 100]).build()
@@ -275,7 +275,7 @@ class IntervalResult(Result):
         p_values: The p-value at each ``mu``. A value above ``1 - cl`` accepts that ``mu``.
         p_value_errors: The Monte Carlo error of each p-value.
 
-    Example:
+    Examples:
         For one event without background, Feldman and Cousins give [0.11, 4.36] at 90% CL.
 
         >>> import stc_hep as stc
@@ -308,7 +308,7 @@ class MassScanResult(Result):
         limits: The `LimitResult` at each mass.
         significances: The `SignificanceResult` at each mass.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> def model(signal):
         ...     builder = stc.ModelBuilder().add_signal("sig", signal).add_data([100, 130])

@@ -326,7 +326,7 @@ def merge_toys(paths: Sequence[PathType], output: PathType) -> int:
         InputError: If a file is missing or damaged, if the runs do not match or share a seed, or if
             ``output`` exists and is not among ``paths``.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(120).build()

@@ -35,7 +35,10 @@ _SIGNAL_ONLY = (1.0, 1.35, 1.8)
 They cover the toys in the tail whose auxiliary measurements differ from those of the data.
 """
 
-_SHARES = np.array([0.1, 0.07, 0.12, 0.27, 0.12, 0.12, 0.12, 0.08])
+TESTED_SHARE = 0.1
+"""The share of the tested hypothesis in the mixture. No weight exceeds its inverse."""
+
+_SHARES = np.array([TESTED_SHARE, 0.07, 0.12, 0.27, 0.12, 0.12, 0.12, 0.08])
 """The probability of each component: the tested hypothesis, `_DISTANCES`, then `_SIGNAL_ONLY`."""
 
 

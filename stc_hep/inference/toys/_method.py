@@ -56,7 +56,7 @@ class Toys:
         InputError: If a setting is out of range, such as fewer than one toy or a ``precision`` that
             is not between 0 and 1.
 
-    Example:
+    Examples:
         With 5 events observed and 1.5 expected, the exact Poisson p-value is 0.0186.
 
         >>> import stc_hep as stc
@@ -111,7 +111,7 @@ class Toys:
         Raises:
             InputError: If no file is given, or if the first is not a readable file of toys.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> builder = stc.ModelBuilder().add_signal("sig", 3).add_background("bkg", 1.5)
             >>> model = builder.add_data(5).build()

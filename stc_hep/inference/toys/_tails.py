@@ -24,6 +24,7 @@ from stc_hep.common import Array
 from stc_hep.inference.analysis import Analysis
 from stc_hep.inference.results import ToyDistribution
 
+from ._importance import TESTED_SHARE
 from ._runner import ToyRunner
 
 FEW_TOYS = 10
@@ -65,8 +66,7 @@ class Tail:
     @property
     def reported(self) -> float:
         """The p-value or, for an empty tail, its 95% upper bound."""
-        # A weight is at most 10, because a tenth of the mixture is the tested hypothesis itself.
-        bound = -math.expm1(math.log(0.05) / self.size) * (10 if self.weighted else 1)
+        bound = -math.expm1(math.log(0.05) / self.size) / (TESTED_SHARE if self.weighted else 1)
         return min(bound, 1.0) if self.is_bound else self.p
 
     @property

@@ -60,7 +60,7 @@ def combine_cards(
             type of a nuisance parameter or on whether a process is a signal, or ``output`` would
             replace an input.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> import stc_hep as stc
         >>> card = '''

@@ -64,7 +64,7 @@ def read_datacard(
             card needs RooFit objects, which only ROOT can read. The message gives the file, the
             line and the cause.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> import stc_hep as stc
         >>> _ = Path("card.txt").write_text('''

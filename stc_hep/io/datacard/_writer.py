@@ -56,7 +56,7 @@ def write_datacard(model: Model, path: PathType) -> None:
         InputError: Combine cannot express a part of the model, which the message names, or a file
             cannot be written.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [8]).add_background("top", [20])

@@ -76,7 +76,7 @@ def fill_templates(
             invalid, a selection or weight does not give one value for each event, or a selected
             event has a missing, NaN or infinite weight.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> samples = {
         ...     "sig": {"mass": [124, 126, 131], "jets": [2, 3, 2], "w": [0.5, 0.5, 0.5]},

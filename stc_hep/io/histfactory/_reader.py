@@ -59,7 +59,7 @@ def read_histfactory(
         InputError: The workspace is malformed, the patch does not fit it, or the parameter of
             interest is not a ``normfactor`` of some sample. The message names the place.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> mu = {"name": "mu", "type": "normfactor", "data": None}
         >>> gamma = {"name": "gamma", "type": "shapesys", "data": [3.0, 7.0]}

@@ -37,7 +37,7 @@ def write_histfactory(model: Model, path: PathType) -> None:
         InputError: HistFactory cannot express a formula or a constraint, which the message names,
             or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import json
         >>> from pathlib import Path
         >>> import stc_hep as stc

@@ -290,7 +290,7 @@ def prepare(
             bins, an axis does not exist, or the histogram has several axes and neither
             ``observable`` nor ``unroll`` is given.
 
-    Example:
+    Examples:
         >>> import hist
         >>> import stc_hep as stc
         >>> masses = hist.Hist.new.Reg(6, 0, 300, name="mass").Weight()

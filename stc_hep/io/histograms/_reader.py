@@ -100,7 +100,7 @@ def from_histograms(
             within a channel do not match, a variation has no partner, or a glob would make a
             background of the data or count events twice.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> histograms = {
         ...     "zprime": [2, 8],

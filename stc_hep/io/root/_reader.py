@@ -57,7 +57,7 @@ def read_root(
         InputError: The file is missing or damaged, a name or the pattern matches no histogram, or
             `from_histograms` refuses the histograms.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import uproot
         >>> import stc_hep as stc

@@ -119,7 +119,7 @@ def save_result(result: Any, path: PathType) -> None:
     Raises:
         InputError: ``result`` is not a result, or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [10]).add_background("bkg", [50])
         >>> result = stc.significance(builder.add_data([65]).build())
@@ -150,7 +150,7 @@ def load_result(path: PathType) -> Any:
         InputError: The file cannot be read, is not a saved result, is damaged, or has a newer
             version of the format than this release knows.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", [10]).add_background("bkg", [50])
         >>> stc.save_result(stc.upper_limit(builder.add_data([50]).build()), "limit.json")

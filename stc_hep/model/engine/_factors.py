@@ -121,6 +121,7 @@ class _Polynomials:
     def __init__(self, size: int, entries: Array, inputs: int) -> None:
         self.size = size
         distinct, which = np.unique(entries[:, 1:], axis=0, return_inverse=True)
+        which = which.ravel()  # NumPy 2.0.0 gives it two dimensions.
         kept, slot = np.unique(distinct[:, 0].astype(int), return_inverse=True)
         self._parameters, count = as_index(kept), len(kept)
         coefficients = polynomial_coefficients(distinct[:, 1], distinct[:, 2])

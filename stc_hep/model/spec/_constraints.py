@@ -52,7 +52,7 @@ class Constraint(ABC):
     Attributes:
         observed: The measured value, which is called the global observable.
 
-    Example:
+    Examples:
         This Student's t constraint on the background has longer tails than a Gaussian of 10%. It
         lowers the significance, which would be 2.87 for a known background.
 
@@ -142,12 +142,18 @@ class Constraint(ABC):
 
 
 def _require_positive(owner: Constraint, **values: Any) -> None:
-    """Raise an error unless ``owner.observed`` is numeric and all ``values`` are positive."""
+    """Raise an error unless ``owner.observed`` is possible, and all ``values`` are positive."""
     for name, value in {"observed": owner.observed, **values}.items():
         if np.asarray(value).dtype.kind not in "biuf":
             raise ArgumentError(f"{type(owner).__name__}: {name} must be a number, not {value!r}.")
         if name in values and not np.all((value > 0) & (value < math.inf)):
             raise InputError(f"{type(owner).__name__}: {name} must be positive, not {value}.")
+    least = 0.0 if isinstance(owner, Poisson) else -math.inf
+    low, high = getattr(owner, "window", (0, 0))
+    if not (np.all(np.isfinite(owner.observed) & (owner.observed >= least)) and low <= high):
+        raise InputError(
+            f"{owner}: observed must be finite, a count cannot be negative, and a window must rise."
+        )
 
 
 @dataclass(frozen=True)
@@ -162,7 +168,7 @@ class Gaussian(Constraint):
     Raises:
         InputError: If ``observed`` is not a number, or ``sigma`` is not positive and finite.
 
-    Example:
+    Examples:
         A 10% uncertainty on the background lowers the significance from 2.87.
 
         >>> import stc_hep as stc
@@ -203,7 +209,7 @@ class Poisson(Constraint):
     Raises:
         InputError: If ``observed`` is not a number, or ``scale`` is not positive and finite.
 
-    Example:
+    Examples:
         A control region with 25 events measures the background's normalisation to 20%.
 
         >>> import stc_hep as stc

@@ -40,7 +40,7 @@ class Parameter:
     Raises:
         InputError: If the name is empty, or the start value is not finite or not within the bounds.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> stc.Parameter("mu", start=1, low=0).high
         inf

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, check_pairing, warn
+from stc_hep.common import Array, InputError, check_pairing, shown, warn
 
 from ._axes import Axis, contents, is_histogram, series_axes
 
@@ -31,7 +31,7 @@ class Template:
         InputError: If an array is not a one-dimensional array of real numbers, there are no bins,
             or the lengths of the arrays do not fit together.
 
-    Example:
+    Examples:
         >>> import stc_hep as stc
         >>> top = stc.Template([40, 10], variances=[4, 1], edges=[0, 100, 200], label="MET [GeV]")
         >>> top.total
@@ -61,6 +61,8 @@ class Template:
             raise InputError(f"{len(self.variances)} variances do not fit {size} bins")
         if self.edges is not None and len(self.edges) != size + 1:
             raise InputError(f"{len(self.edges)} edges do not fit {size} bins")
+        if self.edges is not None and not (np.diff(self.edges) >= 0).all():
+            raise InputError(f"the edges must rise, but are {shown(self.edges.tolist())}")
         sizes = [axis.size for axis in self.axes if not axis.is_summed]
         if sizes and math.prod(sizes) != size:  # A copy with new bins, from dataclasses.replace.
             object.__setattr__(self, "axes", ())
@@ -79,7 +81,7 @@ class Template:
         Returns:
             A new template with the same bins.
 
-        Example:
+        Examples:
             >>> import stc_hep as stc
             >>> doubled = stc.Template([40, 10], variances=[4, 1]).scaled(2)
             >>> doubled.values.tolist(), doubled.variances.tolist()
