@@ -23,6 +23,8 @@ _HISTOGRAM = re.compile(r"TH1[CSILFD]")
 _ANY_HISTOGRAM = re.compile(r"TH[123][CSILFD]")
 _FOLDERS = ("TDirectory", "TDirectoryFile")
 _MAX_DEPTH = 100
+_MAX_RECORD = 1 << 30
+"""ROOT cannot write an object of more bytes than this."""
 
 
 def is_root_file(path: PathType) -> bool:
@@ -60,7 +62,7 @@ class RootFile:
             file = stack.enter_context(
                 uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None, use_threads=False)
             )
-            size = self.path.stat().st_size
+            size = self.size = self.path.stat().st_size
             if size < file.fEND:
                 raise InputError(
                     f"{self.path} is truncated: it has {size} of {file.fEND} bytes. Copy it again."
@@ -115,6 +117,39 @@ class RootFile:
         key = self._key(name, first_cycle=False)
         with self.reading(repr(name)):
             return key.get()
+
+    def kind(self, name: str) -> str:
+        """Return the ROOT class of an object."""
+        return str(self._key(name, first_cycle=False).fClassName)
+
+    def record(self, name: str) -> tuple[str, bytes, int]:
+        """Return an object's class, its decompressed bytes, and the length of its key."""
+        key = self._key(name, first_cycle=False)
+        return key.fClassName, *self._unpacked(key, repr(name))
+
+    def record_at(self, place: int, what: str) -> tuple[bytes, int]:
+        """Return the decompressed bytes of the record at a position, and the length of its key."""
+        import uproot
+
+        file = self._top.file
+        with self.reading(what):
+            chunk = file.chunk(place, min(place + 64, self.size))
+            key = uproot.reading.ReadOnlyKey(chunk, uproot.Cursor(place), {}, file, file)
+        return self._unpacked(key, what)
+
+    def streamer_record(self) -> tuple[bytes, int]:
+        """Return the record in which the file describes its classes, as `record_at` does."""
+        return self.record_at(self._top.file.fSeekInfo, "the description of its classes")
+
+    def _unpacked(self, key: Any, what: str) -> tuple[bytes, int]:
+        if not (0 <= key.fObjlen <= _MAX_RECORD and 0 < key.fNbytes <= self.size):
+            raise InputError(
+                f"{self.path} is damaged: {what} claims {key.fObjlen} bytes, stored in "
+                f"{key.fNbytes}, which ROOT cannot have written."
+            )
+        with self.reading(what):
+            chunk, cursor = key.get_uncompressed_chunk_cursor()
+            return chunk.remainder(cursor.index, cursor, {})[: key.fObjlen].tobytes(), key.fKeylen
 
     def is_newest(self, name: str) -> bool:
         """Return whether a name with a cycle, such as ``"top;2"``, refers to the newest cycle."""
@@ -246,7 +281,7 @@ def _open(path: Path) -> Any:
 def _describe(kind: str) -> str:
     """Say what an object of this class is, and how to get a TH1 from it, for an error message."""
     if kind.startswith("Roo"):
-        return f"a RooFit object ({kind}), which only ROOT can read. Export its shapes as TH1s"
+        return f"a RooFit object ({kind}). Name its shapes in a datacard, as workspace:object"
     if kind in _FOLDERS:
         return "a folder. Name a histogram in it"
     if kind.startswith(("TH2", "TH3")):

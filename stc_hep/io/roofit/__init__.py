@@ -1,0 +1,1 @@
+"""RooFit workspaces, read without ROOT."""
