@@ -69,6 +69,8 @@ def load(args: argparse.Namespace) -> Job:
     model = model.freeze(_named(model, "--freezeParameters", args.freezeParameters))
     for group in split(args.freezeNuisanceGroups):
         names = select(group.removeprefix("^"), model.groups, "group")
+        if names != [group.removeprefix("^")]:
+            warn(f"--freezeNuisanceGroups: {group} is a pattern here, but Combine refuses it.")
         members = {member for name in names for member in model.groups[name]}
         outside = [nuisance for nuisance in _nuisances(model) if nuisance not in members]
         model = model.freeze(outside) if group.startswith("^") else model.freeze(groups=group)

@@ -2,6 +2,8 @@
 
 import math
 
+from scipy.special import ndtri
+
 from stc_hep.cli.combine.job import Job, Row, released
 from stc_hep.common import InputError, warn
 from stc_hep.inference import hypotest, significance, upper_limit
@@ -56,6 +58,8 @@ def asymptotic_limits(job: Job) -> list[Row]:
         criterion="cls" if is_cls else "clsb",
         blind=args.run == "blind",
     )
+    if args.run != "observed":
+        _note_wide_band(dict(zip(result.quantiles, result.expected, strict=True)), args.cl, is_cls)
     print(title)
     observed, expected = [], []
     if result.observed is not None and args.run != "expected":
@@ -67,6 +71,24 @@ def asymptotic_limits(job: Job) -> list[Row]:
             print(f"Expected {100 * quantile:4.1f}%: {model.poi} < {_decimals(limit)}")
     print()
     return expected + observed
+
+
+def _note_wide_band(expected: dict[float, float | None], cl: float, is_cls: bool) -> None:
+    """Warn if an expected limit lies more than 1% beyond the end of Combine's search for it.
+
+    Combine looks for the 84% and 97.5% quantiles up to 2 and 4 sigma above the median, where sigma
+    is the width that a parabolic likelihood would have. It reports that end if it finds nothing.
+    """
+    median, z = expected[0.5], ndtri(1 - (1 - cl) * (0.5 if is_cls else 1))
+    if median is None or z <= 0:
+        return
+    for quantile, widths in ((0.84, 2), (0.975, 4)):
+        limit, end = expected[quantile], median * (1 + widths / z)
+        if limit is not None and limit > 1.01 * end:
+            warn(
+                f"The expected {100 * quantile:g}% limit is {limit:.3g}. Combine reports about "
+                f"{end:.3g}, which is not a solution but the end of its search."
+            )
 
 
 def _decimals(limit: float) -> str:

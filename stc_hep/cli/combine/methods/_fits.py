@@ -84,6 +84,11 @@ def multi_dim_fit(job: Job) -> list[Row]:
     fits = _fits(job, model, args.do95 and args.algo == "singles")
     best = {name: fits[68].values.get(name, known[name].start) for name in (*names, *saved)}
     if args.algo == "singles":
+        if frozen := [name for name in names if known[name].fixed]:
+            warn(
+                f"The interval of {', '.join(frozen)} has no width, since it is frozen. Combine "
+                "reports the same, or the whole range."
+            )
         return singles(best, fits)
     width = max(map(len, names))
     print(f"{_TITLE}\nbest fit parameter values: ")
@@ -193,4 +198,10 @@ def fit_diagnostics(job: Job) -> list[Row]:
     rows = [Row(best, 0.5), Row(low, 0.16), Row(high, 0.84)]
     if 95 in fits:
         rows += [Row(fits[95].mu_interval[1], 0.975), Row(fits[95].mu_interval[0], 0.025)]
-    return [*rows, Row(best, error=max(best - low, high - best))]
+    error, parabolic = max(best - low, high - best), fits[68].parameters[poi].error
+    if parabolic is None or parabolic > 1.01 * error:
+        warn(
+            f"limitErr in the tree is the longer side of the interval of {poi}. Combine stores "
+            "Minuit's parabolic error if that is larger, as it can be near a bound."
+        )
+    return [*rows, Row(best, error=error)]

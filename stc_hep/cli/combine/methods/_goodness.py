@@ -9,11 +9,13 @@ from stc_hep.inference.diagnostics import goodness_of_fit, saturated_toys
 
 def saturated(job: Job) -> list[Row]:
     """Print and return the saturated goodness-of-fit statistic of one dataset."""
+    _note_counting(job)
     return [_reported(goodness_of_fit(job.model, mu=job.args.fixedSignalStrength).statistic)]
 
 
 def saturated_on_toys(job: Job) -> list[tuple[int, Row]]:
     """Fit all toys of ``-t N`` in batches, and return each toy's number and saturated statistic."""
+    _note_counting(job)
     args, (_, truth, kind) = job.args, source(job)
     values = saturated_toys(truth, args.toys, kind=kind, seed=job.seed, mu=args.fixedSignalStrength)
     rows = []
@@ -26,6 +28,11 @@ def saturated_on_toys(job: Job) -> list[tuple[int, Row]]:
     if failed := args.toys - len(rows):
         warn(f"{failed} of {args.toys} toys failed to fit, and are not in the tree.")
     return rows
+
+
+def _note_counting(job: Job) -> None:
+    if not job.has_shapes:
+        warn("Combine gives this statistic for a counting card only with 'shapes * * FAKE' added.")
 
 
 def _reported(statistic: float) -> Row:
