@@ -1,5 +1,6 @@
 from . import formulas as formulas
 from . import plot as plot
+from . import shapes as shapes
 from ._version import __version__ as __version__
 from .calculator import StatTestCalculator as StatTestCalculator
 from .common import CalculationError as CalculationError

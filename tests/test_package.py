@@ -71,7 +71,7 @@ def test_the_public_names_are_those_of_the_manual():
 
 
 def test_every_public_function_and_class_has_an_example():
-    for module in (stc, stc.formulas, stc.plot):
+    for module in (stc, stc.formulas, stc.plot, stc.shapes):
         for name in module.__all__:
             item = getattr(module, name)
             assert not callable(item) or ">>>" in item.__doc__, name

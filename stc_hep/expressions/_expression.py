@@ -3,26 +3,22 @@
 Dijkstra's shunting-yard algorithm parses the text into a list of steps. Each step computes one
 value v_k from the arguments or from earlier values, and one of these values is the result f.
 
-The derivatives come from reverse-mode automatic differentiation. Starting from df/df = 1, a single
-pass backwards through the steps applies the chain rule,
-
-    df/dv_i = sum over the steps k that use v_i of (df/dv_k) * (dv_k/dv_i).
-
-The code calls the list of values the tape, and df/dv_i the adjoint of v_i. See A. Griewank and A.
-Walther, Evaluating Derivatives, 2nd edition, SIAM, 2008.
+The steps work on the arrays of `_traced.py`, which carries the derivatives back through them.
 """
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, nearest
+from stc_hep.common import InputError, nearest
 
 from ._operations import CONSTANTS, OPERATIONS, plain_name
+from ._traced import Value, apply
 
 MAX_LENGTH = 1_000_000
 """The largest number of characters in a formula."""
@@ -46,22 +42,17 @@ _LEVELS = ("?:", "||", "&&", "== !=", "< <= > >=", "+ -", "* /", "-x !x", "pow")
 _PRECEDENCE = {name: level for level, names in enumerate(_LEVELS) for name in names.split()}
 _FUNCTIONS = [name for name in OPERATIONS if name.isalnum()]
 
-_BRANCHING = frozenset({"?:", "min", "max"})
-"""The operations that select one of their inputs and discard the other."""
-
 
 @dataclass(frozen=True, slots=True)
 class _Step:
     """One step of a formula: a constant, or an operation on earlier values.
 
     ``inputs`` are indices into the list of values, which starts with the formula's arguments.
-    ``varies`` says whether the step depends on any of those arguments.
     """
 
     operation: str | None
     inputs: tuple[int, ...] = ()
     constant: float = 0.0
-    varies: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,43 +68,27 @@ class Expression:
     _steps: tuple[_Step, ...] = field(repr=False)
     _result: int = field(repr=False)
 
-    def evaluate(self, values: Sequence[Array]) -> tuple[Array, list[Array | float]]:
-        """Return the formula's value, and its derivative with respect to each argument.
+    @cached_property
+    def form(self) -> Hashable:
+        """What formulas have in common that differ only in their arguments and numbers."""
+        return self._result, tuple((step.operation, step.inputs) for step in self._steps)
 
-        The value is NaN at points outside the formula's domain.
+    @property
+    def constants(self) -> list[float]:
+        """The numbers in the formula, in the order of their appearance."""
+        return [step.constant for step in self._steps if step.operation is None]
+
+    def evaluate(self, values: Sequence[Value], constants: Sequence[Any] | None = None) -> Value:
+        """Return the formula's value, which is NaN outside its domain.
+
+        With other ``constants``, such as columns, this evaluates all formulas of the same form.
         """
-        tape: list[Any] = [np.asarray(value, dtype=float) for value in values]
+        results = list(values)
+        numbers = iter(map(np.float64, self.constants) if constants is None else constants)
         for step in self._steps:
-            if step.operation is None:
-                tape.append(np.float64(step.constant))
-            else:
-                tape.append(OPERATIONS[step.operation].value(*(tape[i] for i in step.inputs)))
-        shape = np.broadcast_shapes(*(value.shape for value in tape[: len(values)]))
-        result = np.asarray(tape[self._result])
-        if result.shape != shape:
-            result = np.broadcast_to(result, shape).copy()
-        return result, self._derivatives(tape, len(values))
-
-    def _derivatives(self, tape: list[Any], count: int) -> list[Array | float]:
-        """Return the derivatives with respect to the ``count`` arguments.
-
-        One backward pass gives all of them, so the cost does not grow with their number.
-        """
-        branches = any(step.operation in _BRANCHING for step in self._steps)
-        adjoints: dict[int, Any] = {self._result: 1.0}
-        for position in range(len(tape) - 1, count - 1, -1):
-            step, adjoint = self._steps[position - count], adjoints.pop(position, None)
-            rule = OPERATIONS[step.operation].slopes if step.operation and step.varies else None
-            if adjoint is None or rule is None:
-                continue
-            slopes = rule(tape[position], *(tape[i] for i in step.inputs))
-            for source, slope in zip(step.inputs, slopes, strict=True):
-                if source < count or self._steps[source - count].varies:
-                    part = adjoint * slope
-                    if branches:  # The branch not taken may be outside its domain.
-                        part = np.where(adjoint == 0, 0.0, part)
-                    adjoints[source] = adjoints[source] + part if source in adjoints else part
-        return [adjoints.get(index, 0.0) for index in range(count)]
+            inputs = (results[i] for i in step.inputs)
+            results.append(apply(step.operation, *inputs) if step.operation else next(numbers))
+        return results[self._result]
 
 
 class Term(NamedTuple):
@@ -273,8 +248,7 @@ class _Parser:
         operation = OPERATIONS[name]
         inputs = tuple(self.operands[-operation.arity :])
         del self.operands[-operation.arity :]
-        varies = any(i < self.count or self.steps[i - self.count].varies for i in inputs)
-        self._push(_Step(name, inputs, varies=varies))
+        self._push(_Step(name, inputs))
         self.terms.append(Term(name, operation.arity, token, end))
 
     def _push(self, step: _Step) -> None:
@@ -289,6 +263,12 @@ def parse_expression(text: str, arguments: tuple[str, ...]) -> Expression:
     """
     parser, result = _parsed(text, arguments)
     return Expression(text, "".join(parser.portable), tuple(parser.steps), result)
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    """Return the names in a formula that are neither functions nor constants, each once."""
+    names = (token["name"] for token in _TOKEN.finditer(text[:MAX_LENGTH]) if not token["call"])
+    return tuple(dict.fromkeys(name for name in names if name and name not in CONSTANTS))
 
 
 def parse_terms(text: str, arguments: tuple[str, ...]) -> tuple[list[str], list[Term]]:

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ._peaks import exprel, exprel_slope, landau, landau_slopes, voigt, voigt_slopes
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -52,6 +54,21 @@ def _power_slopes(y: Any, base: Any, exponent: Any) -> tuple[Any, Any]:
         np.where(exponent == 0, 0.0, exponent * np.power(base, exponent - 1)),
         np.where(y == 0, 0.0, y * np.log(base)),
     )
+
+
+def _gaus_slopes(y: Any, x: Any, mean: Any, sigma: Any) -> tuple[Any, ...]:
+    z = (x - mean) / sigma
+    in_mean = y * z / sigma
+    return -in_mean, in_mean, in_mean * z
+
+
+def _breit_wigner(x: Any, mean: Any, width: Any) -> Any:
+    return width / math.tau / (np.square(x - mean) + np.square(width) / 4)
+
+
+def _breit_wigner_slopes(y: Any, x: Any, mean: Any, width: Any) -> tuple[Any, ...]:
+    in_mean = 2 * math.tau * y * y * (x - mean) / width
+    return -in_mean, in_mean, y / width - math.pi * y * y
 
 
 def _pick(first: Any) -> tuple[Any, Any]:
@@ -109,6 +126,11 @@ OPERATIONS: dict[str, Operation] = {
     "erfc": _unary(lambda x: _special("erfc", x), lambda y, x: -_bell(x)),
     "tgamma": _unary(lambda x: _special("gamma", x), lambda y, x: y * _special("psi", x)),
     "lgamma": _unary(lambda x: _special("gammaln", x), lambda y, x: _special("psi", x)),
+    "exprel": _unary(exprel, exprel_slope),
+    "landau": Operation(3, landau, landau_slopes),
+    "voigt": Operation(3, voigt, voigt_slopes),
+    "gaus": Operation(3, lambda x, mean, s: np.exp(-0.5 * np.square((x - mean) / s)), _gaus_slopes),
+    "breitwigner": Operation(3, _breit_wigner, _breit_wigner_slopes),
     "floor": Operation(1, np.floor),
     "ceil": Operation(1, np.ceil),
     "trunc": Operation(1, np.trunc),

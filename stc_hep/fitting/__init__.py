@@ -9,13 +9,14 @@ Start with `_single.py`, which fits one dataset and calls on iminuit where neede
 many toys at once. Both minimise the function of `_objective.py` with the steps of `_descent.py` and
 the second derivatives of `_curvature.py`. `_best_fit.py` and `_restarts.py` search for lower
 minima, `_profile.py` profiles the likelihood in one parameter, and `_covariance.py` gives the
-errors and correlations.
+errors and correlations. `_choices.py` profiles discrete parameters.
 """
 
 from ._batch import BatchFits, Guide
 from ._best_fit import BestFit
+from ._choices import minimise
 from ._covariance import Covariance
 from ._objective import WORK_SIZE, Minima, Objective
 from ._profile import MOST_ROUNDS, Profile, require_root, restless, rising_root
 from ._restarts import DISTINCT
-from ._single import Minimum, minimise
+from ._single import Minimum

@@ -19,11 +19,12 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, Likelihood, ToyKind, column
 
+from ._choices import choose, survey
 from ._curvature import Metric, expected_curvature
 from ._descent import descend
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, Restarts
-from ._single import minimise
+from ._single import minimise_continuous
 
 _PILOT = 128
 """The number of trial toys that decide whether all toys need further start points."""
@@ -73,8 +74,12 @@ class Guide:
         if (low, high) not in self._plans:
             objective = Objective(self.likelihood, {0: (low, high)})
             outer = objective.clip(column(self.truth[: self.likelihood.outer]))
+            if objective.choices:
+                found, metric = survey(objective, self.truth, self._typical)
+                self._plans[low, high] = _Plan(objective, found.outer, metric)
+                return self._plans[low, high]
             if outer[0, 0] != self.truth[0]:
-                outer = minimise(objective, self.truth, self._typical).outer
+                outer = minimise_continuous(objective, self.truth, self._typical).outer
             hessian = expected_curvature(objective, outer, self._typical).hessian
             self._plans[low, high] = _Plan(objective, outer, Metric(hessian))
         return self._plans[low, high]
@@ -101,6 +106,7 @@ class BatchFits:
             plan, home = self._guide.plan(mu, mu), float(self._guide.truth[0])
             if (home, home) in self._fits:
                 shift = plan.outer - self._guide.plan(home, home).outer
+                shift[list(plan.objective.choices)] = 0.0
                 outer = plan.objective.clip(self.fixed(home).outer + shift)
             else:
                 outer = np.repeat(plan.outer, self.data.size, axis=1)
@@ -120,7 +126,7 @@ class BatchFits:
             fits = self.fixed(anchor)
             slope = fits.gradient[0]
             done = ((anchor == low) & (slope >= 0)) | ((anchor == high) & (slope <= 0))
-            done &= not self._guide.is_rough
+            done &= not (self._guide.is_rough or self._guide.plan(anchor, anchor).objective.choices)
             self._fits[low, high] = Minima(*(array.copy() for array in vars(fits).values()))
             self._continue(low, high, fits, np.flatnonzero(~done))
         return self._fits[low, high]
@@ -146,11 +152,13 @@ class BatchFits:
         data = self.data if len(members) == self.data.size else self.data.take(members)
         fits = descend(plan.objective, start, data, plan.metric)
         for at in np.flatnonzero(~fits.converged).tolist():
-            found = minimise(plan.objective, fits.outer[:, at], data.take([at]))
+            found = minimise_continuous(plan.objective, fits.outer[:, at], data.take([at]))
             fits.outer[:, at], fits.gradient[:, at] = found.outer[:, 0], found.gradient
             fits.nll[at], fits.converged[at] = found.nll, found.converged
             self.fallbacks[members[at]] |= found.used_minuit
-            self.failed[members[at]] |= not found.converged
+        if plan.objective.choices:
+            choose(plan.objective, fits, data, plan.metric)
+        self.failed[members] |= ~fits.converged
         if self._guide.is_rough:
             self._guide.restarts.improve(plan.objective, fits, data, plan.metric)
         return fits

@@ -20,9 +20,10 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, column
 
+from ._choices import minimise
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, look_elsewhere
-from ._single import Minimum, confirm, minimise, require
+from ._single import Minimum, confirm, require
 
 _MOST_VALLEYS = 24
 """Searches stop once this many of them have found a lower minimum, which bounds the work."""

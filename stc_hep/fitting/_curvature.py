@@ -55,7 +55,8 @@ def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature
     scale = np.maximum(np.abs(outer[free, 0]), 1.0)
     steps = 1e-4 * scale
     hessian, response = np.zeros((count, count)), np.zeros((len(objective.inner_bounds[0]), count))
-    unresolved, todo = np.zeros(count, dtype=bool), np.arange(count)
+    unresolved = objective.likelihood.unused(outer)[free, 0]
+    todo = np.flatnonzero(~unresolved)
     with np.errstate(all="ignore"):
         for _ in range(6):
             if not len(todo):
@@ -100,7 +101,8 @@ def expected_curvature(objective: Objective, outer: Array, asimov: Dataset) -> C
     """
     if asimov.counts.dtype != object:
         parts = (asimov.counts, asimov.observables)
-        asimov = Dataset(*(np.where((part > 0) & (part < 0.01), 0.0, part) for part in parts))
+        counts, observables = (np.where((x > 0) & (x < 0.01), 0.0, x) for x in parts)
+        asimov = Dataset(counts, observables, asimov.events)
     curvature = curvature_at(objective, outer, asimov)
     if is_smooth(objective, outer, asimov, curvature):
         return curvature
@@ -169,6 +171,13 @@ class Metric:
             self._hubs, self._bridge = Matrix(bridge @ core), Matrix(bridge)
         else:
             self._hubs = Matrix(bridge @ core @ bridge.T)
+
+    @classmethod
+    def from_inverse(cls, inverse: Array) -> "Metric":
+        """Return the metric that multiplies by a matrix which is an inverse Hessian already."""
+        metric = cls.__new__(cls)
+        vars(metric).update(_blocks=None, _hubs=Matrix(inverse))
+        return metric
 
     def __call__(self, gradient: Array) -> Array:
         if self._blocks is None:

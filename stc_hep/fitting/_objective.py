@@ -27,7 +27,10 @@ class Objective:
             low[at], high[at] = ends
         self.low, self.high = column(low[:outer]), column(high[:outer])
         self.inner_bounds = column(low[outer:]), column(high[outer:])
-        self.free = np.flatnonzero(low[:outer] < high[:outer])
+        is_free = low[:outer] < high[:outer]
+        self.choices = {at: table for at, table in likelihood.choices.items() if is_free[at]}
+        is_free[list(self.choices)] = False
+        self.free = np.flatnonzero(is_free)
         self.rows = as_index(self.free)
 
     def within(self, bounds: Mapping[int, tuple[float, float]]) -> "Objective":

@@ -21,9 +21,10 @@ from stc_hep.common import CalculationError
 from stc_hep.model.engine import column
 
 from ._best_fit import BestFit
+from ._choices import minimise
 from ._objective import Objective
 from ._restarts import DISTINCT
-from ._single import ImpossibleError, Minimum, minimise, require
+from ._single import ImpossibleError, Minimum, require
 
 _FARTHEST = 3e6
 """A root search gives up at this multiple of its first guess.
@@ -161,6 +162,8 @@ class Profile:
             starts.append(
                 first.theta + (second.theta - first.theta) * (value - nearest) / (far - nearest)
             )
+            # A discrete parameter cannot be extrapolated.
+            starts[-1][list(fixed.choices)] = first.theta[list(fixed.choices)]
         outer = fixed.clip(np.column_stack(starts)[: fixed.likelihood.outer])
         near = next((point for _, point in known if point is not self.best), None)
         found = minimise(fixed, outer[:, fixed.lowest(outer, self.data)[0]], self.data, near=near)

@@ -22,10 +22,11 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, Likelihood
 from stc_hep.model.spec import Gaussian
 
+from ._choices import minimise
 from ._curvature import Metric
 from ._descent import descend
 from ._objective import Minima, Objective
-from ._single import Minimum, metric_at, minimise
+from ._single import Minimum, metric_at
 
 DISTINCT = 1e-3
 """Two minima count as different if their NLL differs by more than this."""
@@ -157,8 +158,10 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
     A formula, such as a quadratic in a coupling, can give the same yields at distant values.
     """
     starts: list[Array] = []
-    free = [at for at in objective.likelihood.in_formulas if at in objective.free]
-    for at in free[:_MOST_LINES]:
+    is_used = ~objective.likelihood.unused(found.outer)[:, 0]
+    candidates = set(objective.free[is_used[objective.free]].tolist())
+    free = [at for at in objective.likelihood.in_formulas if at in candidates]
+    for at in free[: min(_MOST_LINES, 1 + 2000 // objective.likelihood.width)]:
         (low, high), value = objective.range_of(at), float(found.theta[at])
         steps = max(abs(value), 1.0) * np.geomspace(0.02, 200, 60)
         even = np.linspace(low, high, 81) if np.isfinite(high - low) else steps[:0]

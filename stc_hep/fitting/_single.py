@@ -63,6 +63,7 @@ class Minimum:
         edm: The expected distance to the minimum, in NLL.
         metric: The inverse Hessian at the minimum, which speeds up fits nearby.
         used_minuit: Whether iminuit had to take over the fit.
+        shared_metric: With discrete parameters, the inverse Hessian that serves all their values.
         rounding: For a minimum on a kink, the width over which the kinks were rounded off to find
             it, and otherwise 0. ``nll`` is always that of the true likelihood.
     """
@@ -75,6 +76,7 @@ class Minimum:
     metric: Metric | None
     used_minuit: bool = False
     rounding: float = 0.0
+    shared_metric: Metric | None = None
 
     @property
     def outer(self) -> Array:
@@ -86,7 +88,7 @@ class Minimum:
         return self.nll < other.nll - margin - self.edm - other.edm
 
 
-def minimise(
+def minimise_continuous(
     objective: Objective, start: Array, data: Dataset, *, near: Minimum | None = None
 ) -> Minimum:
     """Return the local minimum of one dataset's NLL that a fit from the vector ``start`` reaches.
@@ -211,6 +213,7 @@ def _feasible(objective: Objective, outer: Array, data: Dataset) -> Array:
         return outer
     likelihood = objective.likelihood
     home = objective.clip(column(likelihood.start[: likelihood.outer]))
+    home[list(likelihood.choices)] = outer[list(likelihood.choices)]
     points = outer + (home - outer) * np.array([0.01, 0.1, 0.5, 1.0])
     return np.asarray(points[:, [objective.lowest(points, data)[0]]])
 

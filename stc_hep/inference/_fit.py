@@ -16,6 +16,7 @@ from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, prior_inte
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import FitResult, ParameterEstimate
 from stc_hep.model import BaseModel, spec_of
+from stc_hep.model.spec import Usage
 
 _LARGEST_COVARIANCE = 2000
 """With more parameters than this, the result's covariance leaves out the inner (per-bin) ones."""
@@ -62,7 +63,7 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     analysis.check_explained(best.theta, fatal=True)
     covariance = analysis.covariance(profile)
     errors, priors = np.sqrt(covariance.variances()), prior_intervals(likelihood, analysis.data)
-    free = np.array([likelihood.index[name] for name in spec_of(model).free_names], dtype=np.intp)
+    free = np.array([likelihood.index[name] for name in analysis.fitted(best.theta)], dtype=np.intp)
     estimates = {
         likelihood.names[at]: ParameterEstimate(
             value=float(best.theta[at]),
@@ -75,6 +76,8 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     _note_parameters(analysis, estimates)
     shown = free[~covariance.undetermined[free]]
     shown = shown if len(shown) <= _LARGEST_COVARIANCE else shown[shown < likelihood.outer]
+    labels = Usage(spec_of(model)).labels
+    chosen = {name: int(best.theta[likelihood.index[name]]) for name in labels}
     return FitResult(
         poi=model.poi,
         mu_hat=profile.estimate,
@@ -86,6 +89,7 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
         covariance_names=tuple(likelihood.names[at] for at in shown),
         nll=best.nll,
         edm=best.edm,
+        choices={name: (number, labels[name][number]) for name, number in chosen.items()},
         **analysis.provenance("maximum likelihood"),
     )
 

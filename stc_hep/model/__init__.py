@@ -9,11 +9,18 @@ also has `likelihood_of` and `spec_of`, through which the layers above see insid
 
 The subfolders hold what a model is made of: its histograms in `templates`, its description in
 `spec`, and the likelihood that `engine` and `marginal` compile from that description.
+
+Where shapes are functions, `_functions.py` ties them to a channel's observables, and `_unbinned.py`
+converts between events and bins. Their mathematics is in the folder `shapes`. `_draft.py` holds the
+parts of a model until it is built.
 """
 
 from ._base import BaseModel, blinded, likelihood_of, spec_of, with_dataset, with_parameters
 from ._builder import ModelBuilder, draft_of
 from ._custom import CustomModel
+from ._draft import Draft
+from ._functions import argument_from
 from ._marginal_model import marginalize
 from ._mc_stats import TemplateWithUnknownErrors
 from ._model import Model
+from ._unbinned import as_events, binned, morphing_weights, observable_from

@@ -1,179 +1,29 @@
 """Turn what the builder has collected into a checked model."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
 
 from stc_hep.common import InputError, nearest, select, warn
-from stc_hep.expressions import parse_expression
-from stc_hep.model.spec import (
-    MC_STATS,
-    Channel,
-    Convention,
-    Factor,
-    Formula,
-    Gaussian,
-    Linear,
-    McStats,
-    Parameter,
-    Sample,
-    Shape,
-    Spec,
-)
-from stc_hep.model.templates import Template, align, as_template, check_binning, check_early
+from stc_hep.model.spec import MC_STATS, Channel, Formula, Linear, Parameter, Shape, Spec
+from stc_hep.model.templates import check_binning
 
-from ._base import spec_of
+from ._base import likelihood_of, spec_of
 from ._checks import check_data, check_sample
+from ._draft import Draft, reference_sample
+from ._functions import check_names
 from ._mc_stats import with_known_mc_terms
 from ._model import Model
-
-_SIDES = ("down", "up")
-
-
-@dataclass
-class Draft:
-    """The parts of a model under construction.
-
-    Attributes:
-        samples: The processes of each channel, still without their modifiers.
-        modifiers: The factors and shapes that act on each (channel, process).
-        notes: Warnings to issue once the model has been built.
-        is_card: Whether the model comes from a datacard. Events in a bin to which no process
-            contributes then give a warning and not an error, because Combine runs such cards.
-    """
-
-    poi: str
-    convention: Convention
-    samples: dict[str, dict[str, Sample]] = field(default_factory=dict)
-    modifiers: dict[tuple[str, str], list[Factor | Shape]] = field(default_factory=dict)
-    data: dict[str, Template] = field(default_factory=dict)
-    parameters: dict[str, Parameter] = field(default_factory=dict)
-    formulas: dict[str, Formula] = field(default_factory=dict)
-    groups: dict[str, list[str]] = field(default_factory=dict)
-    mc_stats: dict[str, McStats] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    is_card: bool = False
-    variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
-    """The (down, up) histograms of each shape, kept so that `align` can put their bins in order."""
-
-    def copy(self) -> "Draft":
-        """Return a draft that can take more parameters and modifiers without changing this one."""
-        return replace(
-            self,
-            samples={name: dict(samples) for name, samples in self.samples.items()},
-            data=dict(self.data),
-            modifiers={key: list(items) for key, items in self.modifiers.items()},
-            parameters=dict(self.parameters),
-            mc_stats=dict(self.mc_stats),
-        )
-
-    def add_sample(self, channel: str, name: str, histogram: Any, *, is_signal: bool) -> None:
-        """Add a process to a channel."""
-        if not all(isinstance(text, str) and text for text in (channel, name)):
-            raise InputError(
-                "A process needs its name, then its histogram, and names must be non-empty "
-                f"strings; got process {name!r:.40} in channel {channel!r:.40}."
-            )
-        where = f"Channel {channel!r}, process {name!r}"
-        template = as_template(histogram, where)
-        siblings = self.samples.setdefault(channel, {})
-        if name in siblings:
-            raise InputError(f"{where} is added twice. Add the histograms up, or rename one.")
-        if siblings:
-            first = _reference(siblings)
-            check_early(template, first.template, where, f"process {first.name!r}")
-        siblings[name] = Sample(name, template, is_signal)
-        self.modifiers[channel, name] = []
-
-    def align(self, channel: str) -> bool:
-        """Put a channel's histograms on the same bins, and return whether any were reordered."""
-        samples = self.samples[channel]
-        given = {f"process {name!r}": sample.template for name, sample in samples.items()}
-        if channel in self.data:
-            given["data"] = self.data[channel]
-        shapes = {}
-        for name in samples:
-            for place, shape in enumerate(self.modifiers[channel, name]):
-                if isinstance(shape, Shape) and shape in self.variations:
-                    keys = [f"process {name!r}, variation {shape.parameter!r} {x}" for x in _SIDES]
-                    given |= zip(keys, self.variations[shape], strict=True)
-                    shapes[name, place] = shape, keys
-        if not any(template.axes for template in given.values()):
-            return False
-        aligned = align(given, f"Channel {channel!r}, ")
-        found = aligned.templates
-        for name, sample in samples.items():
-            samples[name] = replace(sample, template=found[f"process {name!r}"])
-        if channel in self.data:
-            self.data[channel] = found["data"]
-        for (name, place), (shape, keys) in shapes.items():
-            down, up = (found[key].values for key in keys)
-            self.modifiers[channel, name][place] = replace(shape, down=down, up=up)
-        return aligned.is_reordered
-
-    def sample(self, channel: str, process: str) -> Sample:
-        """Return a process that was added before, or raise an error that suggests similar names."""
-        if channel not in self.samples:
-            raise InputError(f"There is no channel {channel!r}. {nearest(channel, self.samples)}")
-        if process not in self.samples[channel]:
-            raise InputError(
-                f"Channel {channel!r} has no process {process!r}; add it first. "
-                + nearest(process, self.samples[channel])
-            )
-        return self.samples[channel][process]
-
-    def attach(self, channel: str, process: str, modifier: Factor | Shape) -> None:
-        """Attach a factor or a shape to a process."""
-        if (channel, process) not in self.modifiers:
-            self.sample(channel, process)
-        self.modifiers[channel, process].append(modifier)
-
-    def declare_formula(self, name: str, expression: str, arguments: Sequence[str]) -> None:
-        """Add a formula of parameters or of other formulas."""
-        if name in self.formulas:
-            raise InputError(f"Formula {name!r} is defined twice.")
-        names = (arguments,) if isinstance(arguments, str) else tuple(arguments)
-        self.formulas[name] = Formula(name, parse_expression(expression, names), names)
-
-    def declare(self, parameter: Parameter) -> None:
-        """Add a parameter, or share the one that already has its name.
-
-        A shared parameter gets the tighter of the two bounds, and is frozen if either is. It is an
-        error if the constraints or the start values differ.
-        """
-        known = self.parameters.setdefault(parameter.name, parameter)
-        if known is parameter or known == parameter:
-            return
-        first, second = known.constraint, parameter.constraint
-        low, high = max(known.low, parameter.low), min(known.high, parameter.high)
-        if isinstance(first, Gaussian) and isinstance(second, Gaussian):
-            window = max(first.window[0], second.window[0]), min(first.window[1], second.window[1])
-            first, second = replace(first, window=window), replace(second, window=window)
-        if first != second or known.start != parameter.start:
-            raise InputError(
-                f"Parameter {known.name!r} is declared as {known.kind} (start {known.start:g}) "
-                f"and as {parameter.kind} (start {parameter.start:g}), with constraints that "
-                "cannot be shared. Rename one of them."
-            )
-        known = replace(known, low=low, high=high, fixed=known.fixed or parameter.fixed)
-        self.parameters[known.name] = replace(known, constraint=first)
-
-
-def _reference(samples: dict[str, Sample]) -> Sample:
-    """Return the sample that defines a channel's binning: the first with edges, else the first."""
-    first = next(iter(samples.values()))
-    return next((s for s in samples.values() if s.template.edges is not None), first)
+from ._unbinned import as_functions, even_template
 
 
 def assemble(draft: Draft) -> Model:
     """Check a draft and turn it into a model."""
     if not any(s.is_signal for samples in draft.samples.values() for s in samples.values()):
         raise InputError("The model has no signal. Add one with add_signal.")
-    for name in draft.data:
+    for name in [*draft.data, *draft.domains]:
         if name not in draft.samples:
             raise InputError(
                 f"There are data for channel {name!r}, but no processes. "
@@ -190,6 +40,8 @@ def assemble(draft: Draft) -> Model:
         formulas=_ordered_formulas(draft),
         convention=draft.convention,
     )
+    for channel in spec.channels:
+        check_names(channel, {*spec.parameters, *draft.formulas})
     spec = with_known_mc_terms(spec)
     groups = {
         name: tuple(select(members, spec.parameters, f"parameter for group {name!r}"))
@@ -223,6 +75,14 @@ def _check_start(model: Model) -> None:
                 f"Channel {name!r}, bin {np.isfinite(values).argmin()}: the expected yield is not "
                 "finite at the start values. Check the formulas and their arguments' start values."
             )
+    if spec_of(model).has_functions and model.has_data:
+        likelihood = likelihood_of(model)
+        assert likelihood.data is not None
+        if not np.isfinite(likelihood.nll(likelihood.start[:, None], likelihood.data)[0]):
+            warn(
+                "The likelihood is 0 or undefined at the start values, so fits may fail. Choose "
+                "values at which each shape is finite, and their sum is positive at all the data."
+            )
 
 
 def _channel(name: str, draft: Draft) -> Channel:
@@ -235,8 +95,18 @@ def _channel(name: str, draft: Draft) -> Channel:
         shapes = tuple(m for m in modifiers if isinstance(m, Shape))
         samples.append(replace(sample, factors=factors, shapes=shapes))
         check_sample(name, samples[-1], draft.convention, draft.mc_stats.get(name))
-    reference = _reference(draft.samples[name])
-    data = draft.data.get(name)
+    domain, data, mc_stats = draft.domains.get(name), draft.data.get(name), draft.mc_stats.get(name)
+    if domain is not None and domain.is_unbinned:
+        if mc_stats is not None and any(sample.function is None for sample in samples):
+            warn(f"Channel {name!r} is unbinned, so its templates get no MC-statistics parameters.")
+        if data is not None and name not in draft.events:
+            raise InputError(f"Channel {name!r} is unbinned, so give its data with add_events.")
+        samples, mc_stats = as_functions(name, samples, domain, draft.convention), None
+    reference = reference_sample({sample.name: sample for sample in samples})
+    if domain is not None:
+        bins = even_template(1.0, domain)
+        for what, template in [("data", data), (f"process {reference.name!r}", reference.template)]:
+            check_binning(template or bins, bins, f"Channel {name!r}, {what}", "its observable")
     if data is not None:
         where = f"Channel {name!r}, data"
         if not data.axes:  # Otherwise they are aligned already.
@@ -249,7 +119,9 @@ def _channel(name: str, draft: Draft) -> Channel:
         None if data is None else data.values,
         reference.template.edges,
         reference.template.label,
-        draft.mc_stats.get(name),
+        mc_stats,
+        domain=domain,
+        events=draft.events.get(name),
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 from stc_hep.common import Array, InputError, Names, Printable, Table, checked, nearest, select
 from stc_hep.model.engine import Dataset, Likelihood, column
-from stc_hep.model.spec import Parameter, Spec
+from stc_hep.model.spec import Parameter, Spec, Usage
 
 _L = TypeVar("_L", bound=Likelihood, covariant=True)
 _M = TypeVar("_M", bound="BaseModel")
@@ -77,10 +77,17 @@ class BaseModel(Printable, ABC):
 
     @cached_property
     def parameters(self) -> Mapping[str, Parameter]:
-        """The free parameters by name. HistFactory models list the fixed ones too, as pyhf does."""
+        """The free parameters by name. HistFactory models list the fixed ones too, as pyhf does.
+
+        Discrete parameters are left out, and so are those of the shapes that they do not choose at
+        their start values. All of them can still be set, frozen and bounded.
+        """
         everything = self._spec.convention == "histfactory"
         listed = {n: p for n, p in self._spec.parameters.items() if everything or not p.fixed}
-        return MappingProxyType(listed)
+        usage = Usage(self._spec)
+        starts = {index: self._spec.parameters[index].start for index in usage.optional}
+        hidden = usage.unused(starts) | starts.keys()
+        return MappingProxyType({name: p for name, p in listed.items() if name not in hidden})
 
     @property
     def frozen(self) -> Mapping[str, Parameter]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from stc_hep.model.spec import (
     SHAPE_RANGE,
     Constraint,
     Convention,
+    Domain,
     Factor,
     Linear,
     LogNormal,
@@ -28,9 +29,12 @@ from stc_hep.model.spec import (
 )
 from stc_hep.model.templates import as_template, check_early, following
 
-from ._assembly import Draft, assemble
+from ._assembly import assemble
+from ._draft import Draft
+from ._functions import place_functions, rate_from
 from ._model import Model
 from ._normalisation import Normalisation, read_sizes
+from ._unbinned import events_from, observable_from
 
 
 class ModelBuilder:
@@ -79,13 +83,18 @@ class ModelBuilder:
         self._mc_stats: list[tuple[Names | None, McStats]] = []
 
     @checked
-    def add_signal(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
+    def add_signal(
+        self, name: str, histogram: Any, *, channel: str = "main", rate: Any = None
+    ) -> Self:
         """Add a signal process, whose yield the signal strength multiplies.
 
         Args:
             name: The name of the process.
-            histogram: Its expected yields at a signal strength of 1.
+            histogram: Its expected yields at a signal strength of 1, or a shape from
+                `stc_hep.shapes`.
             channel: The name of the channel, which is created if it is new.
+            rate: For a shape, the yield within the observables' ranges at a signal strength of 1: a
+                number, a `Parameter`, a formula or a spline.
 
         Returns:
             The builder.
@@ -94,17 +103,22 @@ class ModelBuilder:
             InputError: If the channel already has this process, or if the histogram is invalid or
                 does not match the channel's binning.
         """
-        self._draft.add_sample(channel, name, histogram, is_signal=True)
+        self._draft.add_sample(channel, name, histogram, is_signal=True, rate=rate_from(rate))
         return self
 
     @checked
-    def add_background(self, name: str, histogram: Any, *, channel: str = "main") -> Self:
+    def add_background(
+        self, name: str, histogram: Any, *, channel: str = "main", rate: Any = None
+    ) -> Self:
         """Add a background process.
 
         Args:
             name: The name of the process.
-            histogram: Its expected yields.
+            histogram: Its expected yields, or a shape from `stc_hep.shapes`.
             channel: The name of the channel, which is created if it is new.
+            rate: For a shape, its yield as in `add_signal`. The default is a free parameter that
+                starts at the number of observed events. It is called ``<name>_yield``, or
+                ``<name>_<channel>_yield`` outside the default channel.
 
         Returns:
             The builder.
@@ -113,7 +127,7 @@ class ModelBuilder:
             InputError: If the channel already has this process, or if the histogram is invalid or
                 does not match the channel's binning.
         """
-        self._draft.add_sample(channel, name, histogram, is_signal=False)
+        self._draft.add_sample(channel, name, histogram, is_signal=False, rate=rate_from(rate))
         return self
 
     @checked
@@ -134,7 +148,107 @@ class ModelBuilder:
         """
         if channel in self._draft.data:
             raise InputError(f"Channel {channel!r} already has data. Add the histograms up first.")
+        histogram = self._draft.flattened(channel, histogram)
         self._draft.data[channel] = as_template(histogram, f"Channel {channel!r}, data")
+        return self
+
+    @checked
+    def add_observable(
+        self,
+        name: str = "x",
+        *,
+        range: tuple[float, float] | None = None,
+        bins: Any = 50,
+        label: str = "",
+        unbinned: bool = False,
+        channel: str = "main",
+    ) -> Self:
+        """Declare an observable for a channel's shapes, where no data or histogram gives it.
+
+        Call it twice for two observables.
+
+        Args:
+            name: The name by which shapes refer to it. They may also call the first one ``x``, and
+                the second one ``y``.
+            range: Its lowest and highest value.
+            bins: The number of equal bins, or their edges. Unbinned data use them only in yields,
+                plots and the goodness of fit.
+            label: The title of its axis in plots.
+            unbinned: Whether the channel's data, and its toys, are single events.
+            channel: The name of the channel.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the range or the bins are invalid, or the channel has the name already.
+        """
+        known = self._draft.domains.get(channel, Domain(()))
+        if channel in self._draft.events or any(o.name == name for o in known.observables):
+            raise InputError(
+                f"Channel {channel!r} already has its events, or an observable {name!r}."
+            )
+        observables = (*known.observables, observable_from(name, range, bins, label))
+        self._draft.domains[channel] = Domain(observables, unbinned or known.is_unbinned)
+        return self
+
+    @checked
+    def add_events(
+        self,
+        values: Any,
+        *,
+        weights: Any = None,
+        range: Any = None,
+        bins: Any = 50,
+        label: Any = "",
+        channel: str = "main",
+    ) -> Self:
+        """Add the observed events of a channel, which is then fitted unbinned.
+
+        Args:
+            values: A flat NumPy or awkward array with the observable of each event. For two
+                observables, a dict of two arrays by their names. ``range``, ``bins`` and ``label``
+                are then dicts too, or hold for both.
+            weights: How many events each entry stands for.
+            range: The range of the fit. Events outside it are left out. It is not needed after
+                `add_observable`, or if ``bins`` are edges.
+            bins: The number of bins, or their edges, for yields, plots and the goodness of fit.
+            label: The title of the axis in plots.
+            channel: The name of the channel.
+
+        Returns:
+            The builder.
+
+        Raises:
+            InputError: If the channel already has data, if there is no range, or if the values are
+                not finite numbers, one for each event.
+
+        Examples:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_events([91.0, 90.5, 91.8, 70.2], range=(60, 120))
+            >>> builder = builder.add_signal("Z", stc.shapes.gaussian(91.2, 1.0), rate=1)
+            >>> model = builder.add_background("flat", stc.shapes.polynomial([]), rate=1).build()
+            >>> round(stc.fit(model).mu_hat, 2)
+            2.95
+        """
+        draft = self._draft
+        if channel in draft.data:
+            raise InputError(f"Channel {channel!r} already has data. Join the arrays first.")
+        if channel in draft.domains and range is None:
+            observables = draft.domains[channel].observables
+        else:
+            observables = tuple(
+                observable_from(
+                    name,
+                    *(x.get(name) if isinstance(x, Mapping) else x for x in (range, bins, label)),
+                )
+                for name in (values if isinstance(values, Mapping) else ["x"])
+            )
+        domain = Domain(observables, is_unbinned=True)
+        draft.set_events(
+            channel, events_from(values, weights, domain, f"Channel {channel!r}, events")
+        )
+        draft.domains[channel] = domain
         return self
 
     @checked
@@ -487,13 +601,20 @@ class ModelBuilder:
             >>> model.expected({"mu": 0, "jes": 0.5})["main"].round(1).tolist()
             [48.0, 22.0]
         """
+        if self._draft.sample(channel, process).function is not None:
+            raise InputError(
+                f"The shape of process {process!r} is a function. Let its parameters depend on "
+                f"{name!r}, or use stc_hep.shapes.morph."
+            )
         nominal = self._draft.sample(channel, process).template
         if not (math.isfinite(scale) and scale > 0):
             raise InputError(f"Shape {name!r}: scale must be positive, not {scale}.")
         varied = []
         for side, histogram in (("down", down), ("up", up)):
             where = f"Channel {channel!r}, process {process!r}, variation {name!r} {side}"
-            varied.append(following(as_template(histogram, where), nominal))
+            varied.append(
+                following(as_template(self._draft.flattened(channel, histogram), where), nominal)
+            )
             check_early(varied[-1], nominal, where, "the nominal template")
         reach = GAUSSIAN_RANGE if log else SHAPE_RANGE
         self._draft.declare(unit_gaussian(name, "shapeN" if log else "shape", -reach, reach))
@@ -581,6 +702,8 @@ class ModelBuilder:
         """
         draft, uses = self._draft.copy(), Counter[tuple[str, str, str, int | None]]()
         reordered = [channel for channel in draft.samples if draft.align(channel)]
+        for channel in draft.samples:
+            place_functions(draft, channel)
         for normalisation in self._normalisations:
             for channel, process, parameter, factor in normalisation.expand(draft, reordered):
                 if parameter.kind != "formula":

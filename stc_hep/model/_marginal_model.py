@@ -59,6 +59,11 @@ def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "M
             f"marginalize needs a Model built from histograms, not a {type(model).__name__}. "
             "Name all the parameters in one call."
         )
+    if spec_of(model).has_functions:
+        raise InputError(
+            "marginalize takes only templates, not shapes that are functions. To average over the "
+            "priors, use Toys(kind='hybrid')."
+        )
     names = tuple(select(parameters, spec_of(model).parameters, "parameter"))
     if not names:
         raise InputError("Name at least one parameter to integrate out.")

@@ -7,12 +7,28 @@ from functools import cached_property
 from typing import Any, Self
 
 from stc_hep.common import Array, InputError, Names, Table, checked, listed, select
-from stc_hep.model.engine import BinnedLikelihood, Dataset, Expectation, column
-from stc_hep.model.spec import MC_STATS, Channel, Linear, Parameter, Sample, Spec, digest_of
+from stc_hep.model.engine import (
+    BinnedLikelihood,
+    Dataset,
+    Expectation,
+    ParametricLikelihood,
+    column,
+)
+from stc_hep.model.spec import (
+    DISCRETE,
+    MC_STATS,
+    Channel,
+    Linear,
+    Parameter,
+    Sample,
+    Spec,
+    digest_of,
+)
 from stc_hep.model.templates import counts_for
 
 from ._base import BaseModel, likelihood_of
 from ._checks import check_data, unexpected_bins
+from ._unbinned import events_from
 
 
 class Model(BaseModel):
@@ -44,23 +60,32 @@ class Model(BaseModel):
 
     @cached_property
     def _likelihood(self) -> BinnedLikelihood:
-        return BinnedLikelihood(self._spec, self._expectation)
+        kind = ParametricLikelihood if self._spec.has_functions else BinnedLikelihood
+        return kind(self._spec, self._expectation)
 
     def _with_same_yields(self, **changes: Any) -> Self:
         """Return a copy that reuses the compiled yields, which ``changes`` must not affect."""
         return type(self)(replace(self._spec, **changes), self._expectation)
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
+        if self._spec.has_functions:  # They are compiled for what is frozen, at the start values.
+            return type(self)(replace(self._spec, parameters=parameters))
         return self._with_same_yields(parameters=parameters)
 
     def _with_dataset(self, data: Dataset, label: str) -> Self:
         counts = self._by_channel(data.counts[:, 0].copy())
-        channels = tuple(replace(c, data=counts[c.name]) for c in self._spec.channels)
+        unbinned = [c.name for c in self._spec.channels if c.domain and c.domain.is_unbinned]
+        events = dict(zip(unbinned, data.events, strict=True))
+        channels = tuple(
+            replace(c, data=counts[c.name], events=events.get(c.name)) for c in self._spec.channels
+        )
         moved = self._moved(data.observables)
         return self._with_same_yields(channels=channels, observables=moved, data_label=label)
 
     def _without_data(self) -> Self:
-        channels = tuple(replace(channel, data=None) for channel in self._spec.channels)
+        channels = tuple(
+            replace(channel, data=None, events=None) for channel in self._spec.channels
+        )
         moved = {}
         if self._spec.convention == "histfactory":
             # HistFactory's auxiliary data are data too. As in pyhf, they are replaced by those
@@ -123,7 +148,8 @@ class Model(BaseModel):
 
         Args:
             data: A mapping from each channel to its histogram, a single histogram if there is only
-                one channel, or None for no data.
+                one channel, or None for no data. An unbinned channel takes its events as
+                `add_events` does, without weights.
 
         Returns:
             The changed copy of the model.
@@ -143,7 +169,7 @@ class Model(BaseModel):
         if data is not None and set(data) != set(self.channels):
             raise InputError(f"Give data for the channels {self.channels}, not {tuple(data)}.")
         channels = tuple(
-            replace(c, data=None) if data is None else _with_counts(c, data[c.name])
+            replace(c, data=None, events=None) if data is None else _with_counts(c, data[c.name])
             for c in self._spec.channels
         )
         return self._with_same_yields(channels=channels, observables={}, data_label="observed")
@@ -179,6 +205,8 @@ class Model(BaseModel):
         for name in pois:
             if parameters[name].kind == MC_STATS:
                 raise InputError(f"{name!r} stands for MC statistics and cannot be of interest.")
+            if parameters[name].kind == DISCRETE:
+                raise InputError(f"{name!r} chooses among shapes, and cannot be of interest.")
             constraint = None if drop_constraints else parameters[name].constraint
             parameters[name] = replace(parameters[name], constraint=constraint, fixed=False)
         return type(self)(replace(self._spec, parameters=parameters, pois=pois))
@@ -231,10 +259,23 @@ class Model(BaseModel):
 
         channels = tuple(replace(c, samples=tuple(map(rescaled, c.samples))) for c in spec.channels)
         parameters = {n: Parameter(n, 1.0, 0.0, math.inf, kind="poi") for n in owner.values()}
-        still_used = len(owner) < len(signals) or any(old in f.arguments for f in spec.formulas)
+        shapes = [s.function for channel in channels for s in channel.samples if s.function]
+        uses = [*(f.arguments for f in spec.formulas), *(shape.walk() for shape in shapes)]
+        still_used = len(owner) < len(signals) or any(old in names for names in uses)
         pois = (*parameters, *(name for name in spec.pois if name != old or still_used))
         parameters |= {n: p for n, p in spec.parameters.items() if n != old or still_used}
         return type(self)(replace(spec, channels=channels, parameters=parameters, pois=pois))
+
+    def _totals(self, channel: Channel) -> dict[str, float]:
+        """Return the yield of each template, and that of each function at the start values."""
+        totals = {sample.name: sample.template.total for sample in channel.samples}
+        if channel.domain is not None:
+            start = column(self._likelihood.start[: self._likelihood.outer])
+            norms = self._expectation.inputs(start)[1][:, 0]
+            for item, norm in zip(self._expectation.layout.columns, norms, strict=True):
+                if item.channel.name == channel.name and item.sample.function:
+                    totals[item.sample.name] *= norm
+        return totals
 
     def _tables(self) -> list[Table]:
         spec = self._spec
@@ -243,7 +284,10 @@ class Model(BaseModel):
             f"{len(spec.free_names)} free parameter(s); signal strength {', '.join(self.pois)}"
         )
         data = f"data: {spec.data_label}" if self.has_data else "no data: results are expected ones"
-        tables = [Table(f"{title}; {data}"), *map(_channel_table, spec.channels[:12])]
+        tables = [
+            Table(f"{title}; {data}"),
+            *(_channel_table(c, self._totals(c)) for c in spec.channels[:12]),
+        ]
         if len(spec.channels) > 12:
             tables.append(Table(f"... and {len(spec.channels) - 12} more channels"))
         return [*tables, self._parameter_table()]
@@ -252,19 +296,28 @@ class Model(BaseModel):
 def _with_counts(channel: Channel, histogram: Any) -> Channel:
     """Return the channel with this histogram as its data, after matching and checking it."""
     templates, where = [s.template for s in channel.samples], f"Channel {channel.name!r}, data"
+    if channel.domain is not None and channel.domain.is_unbinned:
+        events = events_from(histogram, None, channel.domain, where)
+        return replace(channel, data=events.weights.sum(axis=0), events=events)
     changed = replace(channel, data=counts_for(templates, histogram, where))
     check_data(changed, accepts_floors=len(unexpected_bins(channel)) > 0)
     return changed
 
 
-def _channel_table(channel: Channel) -> Table:
+def _channel_table(channel: Channel, yields: Mapping[str, float]) -> Table:
     rows = []
     for sample in channel.samples:
         names = list(dict.fromkeys(m.parameter for m in (*sample.factors, *sample.shapes)))
+        names += (
+            dict.fromkeys(a for a in sample.function.walk() if isinstance(a, str))
+            if sample.function
+            else ()
+        )
         role = "signal" if sample.is_signal else "background"
-        rows.append((sample.name, role, f"{sample.template.total:.6g}", listed(names)))
+        rows.append((sample.name, role, f"{yields[sample.name]:.6g}", listed(names)))
     if channel.data is not None:
         rows.append(("data", "", f"{channel.data.sum():.10g}", ""))
-    title = f"Channel {channel.name}: {channel.size} bin(s)"
+    is_unbinned = channel.domain is not None and channel.domain.is_unbinned
+    title = f"Channel {channel.name}: {'unbinned' if is_unbinned else f'{channel.size} bin(s)'}"
     title += ", with MC statistics" * bool(channel.mc_terms)
     return Table(title, rows, ("process", "role", "yield", "parameters"))

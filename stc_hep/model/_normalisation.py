@@ -10,7 +10,7 @@ from stc_hep.common import InputError, Names, nearest, select
 from stc_hep.model.spec import Factor, Parameter
 from stc_hep.model.templates import Template, as_template, reference_of, sizes_for
 
-from ._assembly import Draft
+from ._draft import Draft
 
 _Maker = Callable[[str, Any, int | None], tuple[Parameter, Factor]]
 """A function ``make(parameter name, sizes, bin)`` that returns the parameter and its factor."""

@@ -8,14 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc_hep import InputError
-from stc_hep.expressions import parse_expression
+from stc_hep.expressions import Traced, gradients, plain, parse_expression
 from stc_hep.expressions._expression import MAX_LENGTH, MAX_NESTING
 from stc_hep.expressions._operations import OPERATIONS
 
 
 def evaluate(text, a=2.0, b=3.0):
     with np.errstate(all="ignore"):
-        return parse_expression(text, ("a", "b")).evaluate([np.asarray(a), np.asarray(b)])
+        inputs = [Traced(np.array([[x]], dtype=float)) for x in (a, b)]
+        result = parse_expression(text, ("a", "b")).evaluate(inputs)
+        found = gradients([(result, np.ones((1, 1)))])
+        return np.ravel(plain(result))[0], [np.ravel(found.get(x, 0.0))[0] for x in inputs]
 
 
 @pytest.mark.parametrize(

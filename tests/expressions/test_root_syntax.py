@@ -79,7 +79,7 @@ PLAIN = {
 
 def value(text):
     with np.errstate(all="ignore"):
-        return parse_expression(text, NAMES).evaluate([np.asarray(2.0), np.asarray(3.0)])[0]
+        return parse_expression(text, NAMES).evaluate([np.asarray(2.0), np.asarray(3.0)])
 
 
 @pytest.mark.parametrize(("text", "wanted"), (SURPRISING | PLAIN).items())

@@ -17,7 +17,7 @@ from stc_hep.fitting import (
     Profile,
     restless,
 )
-from stc_hep.model import BaseModel, blinded, likelihood_of, spec_of
+from stc_hep.model import BaseModel, Model, binned, blinded, likelihood_of, spec_of
 from stc_hep.model.engine import Dataset, Likelihood, ToyKind
 from stc_hep.model.spec import Gaussian
 
@@ -105,9 +105,10 @@ class Analysis:
         self.blind = blind or not model.has_data
         self.model = blinded(model) if self.blind else model
         self.likelihood = likelihood_of(self.model)
-        if self.likelihood.outer > _MOST_OUTER:
+        is_free = self.likelihood.low < self.likelihood.high
+        if (count := is_free[: self.likelihood.outer].sum()) > _MOST_OUTER:
             raise InputError(
-                f"The model has {self.likelihood.outer:,} parameters that need a minimiser; the "
+                f"The model has {count:,} parameters that need a minimiser; the "
                 f"most is {_MOST_OUTER:,}. Per-bin normal, control-region and MC-statistics "
                 "parameters do not count: use those, or merge bins."
             )
@@ -127,6 +128,22 @@ class Analysis:
     def digest(self) -> str:
         """Return the hash of the model as it was given, which results and saved toys carry."""
         return self._given.digest
+
+    def fitted(self, theta: Array) -> list[str]:
+        """Return the free continuous parameters that act at the choices in ``theta``."""
+        likelihood = self.likelihood
+        unused = np.flatnonzero(likelihood.unused(theta[: likelihood.outer, None]))
+        left_out = {likelihood.names[at] for at in (*unused, *likelihood.choices)}
+        return [name for name in spec_of(self.model).free_names if name not in left_out]
+
+    def in_bins(self, parts: int = 1) -> tuple[BaseModel, list[int]]:
+        """Return the model with its functions integrated over bins, and its order of parameters.
+
+        A vector ``theta`` of this analysis is ``theta[order]`` in that model.
+        """
+        spec = spec_of(self.model)
+        view = Model(binned(spec, parts)) if spec.has_functions else self.model
+        return view, [self.likelihood.index[name] for name in likelihood_of(view).names]
 
     def prefit(self, mu: float | None) -> Array:
         """Return the start values, with the signal strength at ``mu`` if that is given."""
@@ -287,6 +304,14 @@ class Analysis:
             )
         for at in sorted({at for fit in fits for at in fit.runaways}):
             self.note(_runaway(self.likelihood.names[at]))
+        if spec_of(self.model).has_functions and fits:
+            error = self.likelihood.integration_error(fits[0].minimum.theta, fits[0].data)
+            if error > 0.005:
+                self.note(
+                    f"The numerical integrals of the shapes are off by {error:.2g} in NLL at the "
+                    "best fit. Their nodes are chosen at the start values, so start nearer to the "
+                    "fit, or write a narrow peak with one of the built-in shapes."
+                )
 
 
 def _runaway(name: str) -> str:

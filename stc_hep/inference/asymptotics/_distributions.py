@@ -32,7 +32,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from stc_hep.common import BAND_QUANTILES, Array, InputError, checked
 from stc_hep.inference.analysis import Analysis, Statistic
-from stc_hep.model import BaseModel, spec_of
+from stc_hep.model import BaseModel, likelihood_of, spec_of
 from stc_hep.model.engine import column
 
 WITH_ASYMPTOTICS = ("q0", "q", "qtilde", "t", "ttilde", "tevatron")
@@ -205,11 +205,13 @@ def note_few_events(analysis: Analysis, background: Array, mu: float) -> None:
     ``background`` is the parameter vector without signal. Each bin is weighted by its signal
     purity, ``w = s / (s + b)``, and the effective number of events is ``sum(w b)^2 / sum(w^2 b)``.
     """
+    view, order = analysis.in_bins()
+    likelihood, background = likelihood_of(view), background[order]
     try:
-        without = analysis.likelihood.expected(column(background))[:, 0]
+        without = likelihood.expected(column(background))[:, 0]
     except InputError:
         return
-    signal = analysis.likelihood.expected(column([mu, *background[1:]]))[:, 0] - without
+    signal = likelihood.expected(column([mu, *background[1:]]))[:, 0] - without
     weights = np.abs(signal) / np.maximum(without + np.abs(signal), 1e-100)
     events = (weights @ without) ** 2 / max(weights**2 @ without, 1e-300)
     if events < _FEW_EVENTS and weights.any():

@@ -32,8 +32,15 @@ from stc_hep.inference.toys import (
     run_task,
     single_tail,
 )
-from stc_hep.model import Model, likelihood_of
+from stc_hep.model import BaseModel, Model, binned, likelihood_of, spec_of
 from stc_hep.model.engine import ToyKind
+
+
+def _with_bins(model: BaseModel) -> BaseModel:
+    """Return the model with the events of its unbinned channels filled into their bins."""
+    spec = spec_of(model)
+    is_unbinned = any(channel.domain and channel.domain.is_unbinned for channel in spec.channels)
+    return Model(binned(spec, keeps_centres=True)) if is_unbinned else model
 
 
 @checked
@@ -75,15 +82,20 @@ def goodness_of_fit(
         (2.65, 0.3)
     """
     if not (isinstance(check_model(model), Model) and model.has_data):
-        raise InputError("The goodness of fit needs a model built from histograms, with data.")
-    analysis, mu = Analysis(model), mu and check_strength(mu)
+        raise InputError(
+            "The goodness of fit needs a model from ModelBuilder or a file, with data."
+        )
+    analysis, mu = Analysis(_with_bins(model)), mu and check_strength(mu)
     likelihood = analysis.likelihood
     low, high = (float(likelihood.low[0]), float(likelihood.high[0])) if mu is None else (mu, mu)
     name = "saturated" if mu is None else f"saturated at mu = {mu:g}"
     statistic = Statistic(functools.partial(saturated, low, high), vectorized=True, name=name)
     best = analysis.bounded_profile({0: (low, high)}).best
     analysis.check_explained(best.theta, fatal=True)
-    unconstrained = sum(p.constraint is None and not p.fixed for p in likelihood.parameters[1:])
+    fitted = set(analysis.fitted(best.theta))
+    unconstrained = sum(
+        p.constraint is None and p.name in fitted for p in likelihood.parameters[1:]
+    )
     unconstrained += low < high and likelihood.parameters[0].constraint is None
     degrees = len(analysis.data.counts) - unconstrained
     if method is None:
@@ -116,7 +128,9 @@ def saturated_toys(truth: Truth, n: int, *, kind: ToyKind, seed: int, mu: float 
     The fits fix the signal strength at ``mu``, or leave it free within its bounds if that is None.
     """
     count = whole_number("The number of toys", n, 1, MOST_TOYS)
-    model = truth.model
+    model = _with_bins(truth.model)
+    order = [likelihood_of(truth.model).index[name] for name in likelihood_of(model).names]
+    truth = Truth(model, truth.theta[order], truth.is_fitted)
     likelihood, size = likelihood_of(model), chunk_size(likelihood_of(model))
     bounds = (float(likelihood.low[0]), float(likelihood.high[0])) if mu is None else (mu, mu)
     statistic = Statistic(functools.partial(saturated, *bounds), vectorized=True)

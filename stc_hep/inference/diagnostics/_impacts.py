@@ -88,9 +88,8 @@ def impacts(
     """
     analysis, workers = Analysis(model, blind=blind), check_workers(workers)
     likelihood, profile = analysis.likelihood, analysis.bounded_profile()
-    names = select(
-        parameters, [n for n in spec_of(model).free_names if n != model.poi], "free nuisance"
-    )
+    free = analysis.fitted(profile.best.theta if likelihood.choices else likelihood.start)
+    names = select(parameters, [name for name in free if name != model.poi], "free nuisance")
 
     def refit() -> tuple[tuple[float, float], dict[int, _Outcome]]:
         ends = _poi_interval(analysis, profile)
@@ -154,7 +153,10 @@ def _poi_interval(analysis: Analysis, profile: Profile) -> tuple[float, float]:
 def _impact(shared: tuple[BaseModel, Dataset, Minimum], at: int) -> _Outcome:
     """Make the fits for the nuisance parameter at position ``at``, without seeking other minima."""
     model, data, best = shared
-    objective = Objective(likelihood_of(model), {})
+    likelihood = likelihood_of(model)
+    # The interval of one shape's own parameter would have no end if the fit could drop that shape.
+    owners = [index for index, table in likelihood.choices.items() if table[:, at : at + 1].any()]
+    objective = Objective(likelihood, {index: (best.theta[index],) * 2 for index in owners})
     profile = Profile(BestFit(objective, data, best.theta, minimum=best, searches=False), at)
     try:
         low, high = (profile.crossing(0.5, direction)[0] for direction in (-1.0, 1.0))

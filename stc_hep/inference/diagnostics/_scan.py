@@ -20,6 +20,7 @@ from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, note_islan
 from stc_hep.inference.parallel import single_threaded, with_progress
 from stc_hep.inference.results import ScanResult
 from stc_hep.model import BaseModel, spec_of
+from stc_hep.model.spec import DISCRETE
 
 _MOST_POINTS = 10**6
 
@@ -73,8 +74,8 @@ def likelihood_scan(
     count = points_per_axis(points, len(grids))
     bounds = {
         likelihood.index[name]: (
-            min(grid.min(), model.parameters[name].low),
-            max(grid.max(), model.parameters[name].high),
+            min(grid.min(), spec_of(model).parameters[name].low),
+            max(grid.max(), spec_of(model).parameters[name].high),
         )
         for name, grid in grids.items()
         if grid is not None
@@ -133,11 +134,13 @@ def _grids(
         parameters = parameters or model.poi
         parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
     grids: dict[str, Array | None] = {}
+    spec = spec_of(model)
+    free = [name for name in spec.free_names if spec.parameters[name].kind != DISCRETE]
     for pattern, given in parameters.items():
         grid = None if given is None else np.unique(np.asarray(given, dtype=float))
         if grid is not None and not (len(grid) and np.isfinite(grid).all()):
             raise InputError(f"The grid of {pattern!r} must hold finite numbers.")
-        grids |= dict.fromkeys(select(pattern, spec_of(model).free_names, "free parameter"), grid)
+        grids |= dict.fromkeys(select(pattern, free, "free parameter"), grid)
     if len(grids) not in (1, 2):
         raise InputError(
             f"A scan takes one or two parameters, not {len(grids)}: {', '.join(grids)}."

@@ -64,16 +64,20 @@ def yields(
         109.5 +- 7.1
     """
     if not isinstance(check_model(model), Model):
-        raise InputError("Yields need a model built from histograms.")
+        raise InputError("Yields need a model from ModelBuilder or a file.")
     analysis, mu = Analysis(model, blind=blind), mu and check_strength(mu)
     batches: Iterator[Array]
-    cells = len(likelihood_of(model).expectation.layout.nominal)
+    view, order = analysis.in_bins()
+    assert isinstance(view, Model)
+    cells = len(likelihood_of(view).expectation.layout.nominal)
     if postfit:
         profile = analysis.bounded_profile(None if mu is None else {0: (mu, mu)})
         theta = profile.best.theta
         covariance = analysis.covariance(profile)
         if loose := [
-            likelihood_of(model).names[i] for i in np.flatnonzero(covariance.undetermined)
+            name
+            for name in analysis.fitted(theta)
+            if covariance.undetermined[analysis.likelihood.index[name]]
         ]:
             analysis.note(
                 f"The errors hold {', '.join(loose[:5])} fixed: at a bound, or undetermined.",
@@ -83,11 +87,11 @@ def yields(
     else:
         theta = analysis.prefit(mu)
         batches = _prior_shifts(analysis, cells)
-    sums = _Sums(model)
-    values = sums(column(theta))
+    sums = _Sums(view)
+    values = sums(column(theta)[order])
     variances = np.zeros(len(values))
     for shifts in batches:
-        variances += np.square(sums(column(theta) + shifts) - values).sum(axis=1) / 2
+        variances += np.square(sums((column(theta) + shifts)[order]) - values).sum(axis=1) / 2
     errors = np.sqrt(variances) / (_LINEAR if postfit else 1.0)
     return YieldsResult(
         stage="postfit" if postfit else "prefit",

@@ -1,6 +1,7 @@
 """The results of fits and of the diagnostics built on them."""
 
 from collections.abc import Mapping
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -82,6 +83,8 @@ class FitResult(Result):
             those that belong to a single bin are left out.
         nll: The negative log-likelihood (NLL) at the minimum.
         edm: The estimated distance to the minimum, in NLL.
+        choices: For each discrete parameter, the number and the name of the chosen shape. The
+            parameters of the other shapes are left out, and the errors hold the choice fixed.
 
     Examples:
         >>> import stc_hep as stc
@@ -105,11 +108,13 @@ class FitResult(Result):
     covariance_names: tuple[str, ...]
     nll: float
     edm: float
+    choices: Mapping[str, tuple[int, str]] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, float]:
-        """The best-fit value of each free parameter."""
-        return {name: estimate.value for name, estimate in self.parameters.items()}
+        """The best-fit value of each free parameter, and of each discrete one."""
+        chosen = {name: float(number) for name, (number, _) in self.choices.items()}
+        return {name: estimate.value for name, estimate in self.parameters.items()} | chosen
 
     @property
     def correlation(self) -> Array:
@@ -133,6 +138,7 @@ class FitResult(Result):
             )
             for name, p in self.parameters.items()
         ]
+        best += [(name, f"{label} ({at})", "") for name, (at, label) in self.choices.items()]
         return [
             Table("Best fit", best, ("", "value", f"{100 * self.cl:.4g}% interval")),
             Table("Parameters", rows, ("", "value", "error", "pull", "constraint")),

@@ -76,7 +76,7 @@ class Mixture:
         data = Dataset.join([likelihood.draw(at, n, rng, "frequentist") for at, n in pairs if n])
         densities = []
         for theta in self.components:
-            nll = likelihood.nll(np.repeat(column(theta), data.size, axis=1), data)
+            nll = likelihood.sampling_nll(np.repeat(column(theta), data.size, axis=1), data)
             inside = (_log_inside(c, theta[at]) for at, _, c in likelihood.constrained())
             densities.append(-nll - sum(inside))
         return data, np.array(densities)
@@ -145,8 +145,8 @@ def mixture_towards_data(analysis: Analysis, truth: Array, *, hybrid: bool) -> M
     Gaussian or Poisson constraint and, in frequentist toys, for the unconstrained ones.
     """
     likelihood, profile, mu = analysis.likelihood, analysis.fits.profile(), float(truth[0])
-    if hybrid and not isinstance(likelihood, BinnedLikelihood):
-        raise InputError("Importance sampling on a custom model needs frequentist toys.")
+    if hybrid and type(likelihood) is not BinnedLikelihood:
+        raise InputError("Importance sampling on this kind of model needs frequentist toys.")
     kinds = (Gaussian, Poisson) if hybrid else (Gaussian, Poisson, type(None))
     shifts = np.array([type(p.constraint) in kinds for p in likelihood.parameters])
     shifts[[likelihood.index[name] for name in analysis.model.pois]] &= not hybrid

@@ -124,7 +124,7 @@ def _distinct(data: Dataset) -> tuple[Dataset, Array | slice]:
     sought only if a dataset consists of a few whole numbers with a small range. Each dataset is
     then encoded as one integer, with its counts as the digits.
     """
-    if data.counts.dtype == object or len(data.counts) > _DISTINCT_ROWS:
+    if data.counts.dtype == object or data.events or len(data.counts) > _DISTINCT_ROWS:
         return data, slice(None)
     code, room = np.zeros(data.size), 1.0
     for row in (*data.observables, *data.counts):

@@ -5,7 +5,8 @@ the Poisson terms and the constraint terms of `_constraint_set.py`. `_expectatio
 expected yields. For that, `_factors.py` multiplies the normalisation factors, and `_morphing.py`
 morphs the templates between their variations, along the curves of `_interpolation.py`. `_inner.py`
 profiles the parameters of single bins exactly. `_layout.py` says where everything sits in the
-arrays, and `_matrix.py` holds the constant matrices.
+arrays, and `_matrix.py` holds the constant matrices. Where shapes are functions, `_functions.py`
+evaluates them, and `_parametric.py` extends the likelihood to unbinned datasets.
 
 These terms are used throughout:
 
@@ -28,3 +29,4 @@ from ._interpolation import polynomial_coefficients
 from ._likelihood import Dataset, Likelihood, Profiled, ToyKind
 from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR, Column, columns_of
+from ._parametric import ParametricLikelihood

@@ -111,17 +111,17 @@ class BinnedLikelihood(Likelihood):
     def evaluate(self, theta: Array, data: Dataset) -> tuple[Array, Array]:
         outer, inner = theta[: self.outer], theta[self.outer :]
         with np.errstate(all="ignore"):
-            terms, back = self.expectation.terms(outer)
+            terms, back, shapes = self.expectation.terms(outer, data.events)
             nll, in_terms = self._poisson(terms, inner, data, [])
             in_inner = in_terms[self._homes] * terms[self._bins :]
             gradient = np.concatenate([back(in_terms), in_inner])
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
-        return nll, gradient
+        return nll + shapes.nll if shapes else nll, gradient
 
     def profile(self, outer: Array, data: Dataset, low: Array, high: Array) -> Profiled:
         inner, slopes = outer[:0], Slopes()
         with np.errstate(all="ignore"):
-            terms, back = self.expectation.terms(outer)
+            terms, back, shapes = self.expectation.terms(outer, data.events)
             if self._inner:
                 base, slope = terms[: self._bins], terms[self._bins :]
                 observed = data.observables[-self._inner :]
@@ -131,7 +131,7 @@ class BinnedLikelihood(Likelihood):
             nll, in_terms = self._poisson(terms, inner, data, slopes)
             gradient = back(in_terms)
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
-        return Profiled(nll, gradient, inner)
+        return Profiled(nll + shapes.nll if shapes else nll, gradient, inner)
 
     def rounded(self, width: float) -> "BinnedLikelihood | None":
         expectation = self.expectation.rounded(width)
@@ -165,7 +165,7 @@ class BinnedLikelihood(Likelihood):
 
     def expected(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            terms, _ = self.expectation.terms(theta[: self.outer])
+            terms = self.expectation.terms(theta[: self.outer]).values
             return np.asarray(
                 np.maximum(self._total(terms, theta[self.outer :]), self.expectation.floor)
             )
@@ -200,7 +200,12 @@ class BinnedLikelihood(Likelihood):
             free = self._measured
             observables[free] = self.constraints.draw_observables(theta, size, rng)[free]
         truth = self.draw_priors(theta, size, rng) if kind == "hybrid" else column(theta)
-        return Dataset(self.draw_counts(self.expected(truth), size, rng), observables)
+        return self.draw_data(truth, observables, rng)
+
+    def draw_data(self, truth: Array, observables: Array, rng: np.random.Generator) -> Dataset:
+        """Draw toys with these global observables, at one column of parameters or one for each."""
+        counts = self.draw_counts(self.expected(truth), observables.shape[1], rng)
+        return Dataset(counts, observables)
 
     def draw_priors(
         self, theta: Array, size: int, rng: np.random.Generator, centres: Array | None = None

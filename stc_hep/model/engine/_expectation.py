@@ -4,6 +4,7 @@ The yield of a bin is a sum over the samples of its channel:
 
     nu[bin] = sum over samples of normalisation * morphed template[bin] * factors on that bin
 
+If a sample's shape is a function, its share in each bin takes the place of the morphed template.
 MC statistics add shifts to it, as in Combine's ``autoMCStats``. The yield is linear in the inner
 parameters, so it is computed in the form
 
@@ -17,17 +18,35 @@ contiguous rows.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.spec import Spec
+from stc_hep.expressions import Formulas
+from stc_hep.model.spec import Events, Spec
 
 from ._factors import FactorProduct, Pullback
+from ._functions import Evaluated, Functions
 from ._layout import Layout
 from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR, Morphing
+
+
+class Terms(NamedTuple):
+    """The yields at a batch of parameter vectors.
+
+    Attributes:
+        values: The bases, stacked on top of the slopes.
+        back: Takes the gradient of the Poisson terms in ``values``. It returns their gradient in
+            the outer parameters, plus that of ``shapes.nll``.
+        shapes: What the functions among the shapes give, if there are any.
+    """
+
+    values: Array
+    back: Callable[[Array], Array]
+    shapes: Evaluated | None
 
 
 class Expectation:
@@ -47,7 +66,9 @@ class Expectation:
         self.bins, self.outer = layout.bins, len(layout.outer)
         index = {name: i for i, name in enumerate(layout.outer)}
         index |= {f.name: i for i, f in enumerate(spec.formulas, self.outer)}
-        self._formulas = [(f.expression, [index[a] for a in f.arguments]) for f in spec.formulas]
+        self._formulas = Formulas(spec.formulas, index)
+        self.functions = Functions(spec, layout, index) if spec.has_functions else None
+        self._fineness = 1
         self._norms = FactorProduct(layout.column_factors, index, spec.convention)
         self._compile_cells(spec, index)
         self._compile_sums()
@@ -58,6 +79,8 @@ class Expectation:
         lognormals = sum(map(len, layout.column_factors)) * (spec.convention == "histfactory")
         sizes = (self.bins, self.outer, len(layout.inner), len(layout.columns), lognormals)
         self.width: int = max(*sizes, len(self._varying))
+        if len(spec.formulas) > 100:
+            self.width = max(self.width, len(index))
 
     def _compile_cells(self, spec: Spec, index: dict[str, int]) -> None:
         """Find the varying cells, and compile their morphing and their own factors."""
@@ -66,7 +89,9 @@ class Expectation:
         morphed.sort(key=lambda i: layout.columns[i].is_log)
         self.morphing = Morphing([layout.columns[i] for i in morphed], index) if morphed else None
         cells = [j for i in morphed for j in range(layout.first_cell[i], layout.first_cell[i + 1])]
-        unmorphed = sorted(layout.cell_factors.keys() - set(cells))
+        shaped = self.functions.cells if self.functions else []
+        unmorphed = sorted({*layout.cell_factors, *shaped} - set(cells))
+        self._shaped = as_index(len(cells) + np.searchsorted(unmorphed, shaped))
         self._unmorphed = column(layout.nominal[unmorphed])
         self._varying = np.array(cells + unmorphed, dtype=np.intp)
         self._owner = layout.cell_column[self._varying]
@@ -119,17 +144,28 @@ class Expectation:
         twin.morphing = self.morphing and self.morphing.rounded(width)
         return twin if twin.morphing else None
 
-    def terms(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the bases stacked on top of the slopes, and their pullback.
+    def finer(self) -> "Expectation":
+        """Return a copy whose numerical integrals have three times as many nodes."""
+        twin = copy.copy(self)
+        vars(twin).update(_fineness=3)
+        return twin
 
-        The pullback takes a gradient with respect to these terms, and returns the gradient with
-        respect to ``outer``.
-        """
-        x, formulas_back = self._with_formulas(outer)
+    def inputs(self, outer: Array) -> tuple[Array, Array]:
+        """Return the parameters with the formulas' values, and the samples' normalisations."""
+        x = self._formulas(outer)[0]
+        return x, self._norms(x)[0]
+
+    def terms(self, outer: Array, events: Sequence[Events] = ()) -> Terms:
+        """Evaluate the yields and, if there are ``events``, the terms of the unbinned channels."""
+        x, formulas_back = self._formulas(outer)
         norms, norms_back = self._norms(x)
-        terms = self._from_norms(norms)
-        if len(self._varying):
+        terms, shapes = self._from_norms(norms), None
+        if has_cells := bool(len(self._varying) or self.functions):
             contents, contents_back = self._contents(x)
+            if self.functions:
+                shapes = self.functions(x, norms, events, self._fineness)
+                contents, even = contents.copy(), contents[self._shaped]
+                contents[self._shaped] *= shapes.factors
             own_norms = norms[self._owner]
             terms += self._from_cells(contents * own_norms)
         if self._pooled is not None:
@@ -141,23 +177,28 @@ class Expectation:
             if self._pooled is not None:
                 weights = gradient[self._pooled] / np.maximum(errors, 1e-100)
                 in_norms += norms * self._variances.back(weights)
-            if len(self._varying):
+            if has_cells:
                 in_cells = self._from_cells.back(gradient)
                 in_norms += self._to_norms(in_cells * contents)
                 in_cells *= own_norms
+                if shapes:
+                    shapes.pullback(in_cells[self._shaped] * even, in_x, in_norms)
+                    in_cells[self._shaped] *= shapes.factors
                 contents_back(in_cells, in_x)
             norms_back(in_norms, in_x)
             return formulas_back(in_x)
 
-        return terms, back
+        return Terms(terms, back, shapes)
 
     def samples(self, outer: Array) -> tuple[Array, Array]:
         """Return the normalisation of each sample, and the content of each cell without it."""
-        x, _ = self._with_formulas(outer)
+        x, norms = self.inputs(outer)
         contents = np.repeat(column(self.layout.nominal), x.shape[1], axis=1)
         if len(self._varying):
             contents[self._varying] = self._contents(x)[0]
-        return self._norms(x)[0], contents
+        if self.functions:
+            contents[self.functions.cells] *= self.functions(x, norms, ()).factors
+        return norms, contents
 
     def cells(self, theta: Array) -> Array:
         """Return the yield of every cell, including the effects of the inner parameters.
@@ -182,10 +223,12 @@ class Expectation:
         contents = np.broadcast_to(self._unmorphed, (len(self._unmorphed), x.shape[1]))
         if self.morphing is not None:
             morphed, morphing_back = self.morphing(x)
-            if self._cell_factors is None:
+            if not len(contents) and self._cell_factors is None:
                 return morphed, morphing_back
             contents = np.concatenate([morphed, contents])
-        assert self._cell_factors is not None
+        if self._cell_factors is None:
+            size = len(contents) - len(self._unmorphed)
+            return contents, lambda g, out: morphing_back(g[:size], out) if size else None
         factors, factors_back = self._cell_factors(x)
 
         def pullback(gradient: Array, out: Array) -> None:
@@ -195,22 +238,3 @@ class Expectation:
                 morphing_back(gradient[:size] * factors[:size], out)
 
         return contents * factors, pullback
-
-    def _with_formulas(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the parameters with the formulas' values appended as rows, and the pullback."""
-        if not self._formulas:
-            return outer, lambda gradient: gradient
-        x = np.empty((self.outer + len(self._formulas), outer.shape[1]))
-        x[: self.outer] = outer
-        steps = []
-        for row, (expression, arguments) in enumerate(self._formulas, self.outer):
-            x[row], partials = expression.evaluate([x[at] for at in arguments])
-            steps.append((row, arguments, partials))
-
-        def back(gradient: Array) -> Array:
-            for row, arguments, partials in reversed(steps):
-                for at, partial in zip(arguments, partials, strict=True):
-                    gradient[at] += gradient[row] * partial
-            return gradient[: self.outer]
-
-        return x, back

@@ -123,7 +123,9 @@ class Layout:
         for owner, (item, own) in enumerate(zip(self.columns, factors, strict=True)):
             excluded.update(shape.parameter for shape in item.shapes)
             # Under MC statistics a factor on a whole sample scales its errors too.
-            single = item.channel.size == 1 and not item.channel.mc_terms
+            single = item.channel.size == 1 and not (item.channel.mc_terms or item.channel.domain)
+            if item.sample.function is not None:
+                excluded.update(a for a in item.sample.function.walk() if isinstance(a, str))
             for factor in own:
                 if isinstance(factor, Linear) and (factor.bin is not None or single):
                     uses[factor.parameter].append(_Use(owner, factor.bin or 0, factor))

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from stc_hep.common import Array, InputError
-from stc_hep.model.spec import Constraint, Parameter
+from stc_hep.model.spec import Constraint, Events, Parameter
 
 ToyKind: TypeAlias = Literal["frequentist", "hybrid", "statistical"]
 """What toys draw besides the counts.
@@ -20,10 +21,14 @@ priors, and statistical toys draw nothing else.
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A batch of datasets, one in each column: the counts and the global observables."""
+    """A batch of datasets, one in each column: the counts and the global observables.
+
+    Each unbinned channel has its total among the counts, and its ``events``.
+    """
 
     counts: Array
     observables: Array
+    events: tuple[Events, ...] = ()
 
     @property
     def size(self) -> int:
@@ -32,7 +37,8 @@ class Dataset:
 
     def take(self, members: Array | Sequence[int]) -> "Dataset":
         """Return the datasets at the given positions, which may repeat."""
-        return Dataset(self.counts.take(members, axis=1), self.observables.take(members, axis=1))
+        counts, observables = (x.take(members, axis=1) for x in (self.counts, self.observables))
+        return Dataset(counts, observables, tuple(own.take(members) for own in self.events))
 
     def repeat(self, size: int) -> "Dataset":
         """Return a single dataset as a batch of ``size`` copies."""
@@ -42,7 +48,8 @@ class Dataset:
     def join(parts: Sequence["Dataset"]) -> "Dataset":
         """Concatenate several batches into one."""
         counts, observables = zip(*((p.counts, p.observables) for p in parts), strict=True)
-        return Dataset(np.concatenate(counts, axis=1), np.concatenate(observables, axis=1))
+        events = tuple(map(Events.join, zip(*(part.events for part in parts), strict=True)))
+        return Dataset(np.concatenate(counts, axis=1), np.concatenate(observables, axis=1), events)
 
 
 class Profiled(NamedTuple):
@@ -64,12 +71,16 @@ class Likelihood(ABC):
         data: The observed dataset, if there is one.
         width: About how many numbers one member of a batch puts in the largest work array. Callers
             choose the size of their batches from it.
-        in_formulas: The positions of the parameters that are arguments of formulas.
+        in_formulas: The positions of the parameters that can have distant minima: the arguments of
+            formulas, and the free parameters of a signal's shape.
+        choices: For the position of each discrete parameter, a table of which outer parameters
+            (columns) each of its values (rows) brings in.
     """
 
     data: Dataset | None
     width: int
     in_formulas: Sequence[int] = ()
+    choices: Mapping[int, Array] = MappingProxyType({})
 
     def __init__(self, names: Sequence[str], parameters: Mapping[str, Parameter], outer: int):
         self.names = tuple(names)
@@ -94,6 +105,22 @@ class Likelihood(ABC):
         ``low`` and ``high`` are columns that hold the bounds of the inner parameters.
         """
         return Profiled(*self.evaluate(outer, data), outer[:0])
+
+    def sampling_nll(self, theta: Array, data: Dataset) -> Array:
+        """Return minus the log of the density that toys are drawn from, up to a constant."""
+        return self.nll(theta, data)
+
+    def unused(self, outer: Array) -> Array:
+        """Return which outer parameters belong only to shapes that each column has not chosen."""
+        optional, used = np.zeros((len(outer), 1), dtype=bool), np.zeros(outer.shape, dtype=bool)
+        for at, table in self.choices.items():
+            optional[:, 0] |= table.any(axis=0)
+            used |= table[outer[at].astype(int)].T
+        return np.asarray(optional & ~used)
+
+    def integration_error(self, theta: Array, data: Dataset) -> float:
+        """Return by how much the NLL at one vector changes if numerical integrals get finer."""
+        return 0.0
 
     def rounded(self, width: float) -> "Likelihood | None":
         """Return a copy whose kinks are rounded off, or None if it has no kinks.

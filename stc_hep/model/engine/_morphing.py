@@ -109,7 +109,7 @@ def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Co
     values, shapes = sample.template.values, sample.shapes
     if spec.convention == "histfactory":
         return Column(channel, sample, shapes, values, -np.inf, False, False)
-    if not values.any():
+    if not values.any() or sample.function is not None:
         return Column(channel, sample, (), values, 0.0, False, False)
     log = bool(shapes) and shapes[0].log
     if channel.mc_stats is not None:

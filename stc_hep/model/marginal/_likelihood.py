@@ -127,7 +127,7 @@ class MarginalLikelihood(Likelihood):
         The function turns a gradient in the counts into a gradient in ``vectors``.
         """
         inner, bins = vectors[self._full.outer :], len(self._owner)
-        terms, back = self._full.expectation.terms(vectors[: self._full.outer])
+        terms, back, _ = self._full.expectation.terms(vectors[: self._full.outer])
         if not len(inner):
             return terms, back
 

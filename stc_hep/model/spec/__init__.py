@@ -3,7 +3,9 @@
 Start with `_spec.py`, which defines channels, samples, parameters, and the modifiers that act on
 samples. `_constraints.py` has one class for each kind of constraint term, and `_systematics.py`
 makes the nuisance parameter for each kind of uncertainty. `_sampling.py` draws Poisson counts, and
-`_digest.py` computes the hash of a description.
+`_digest.py` computes the hash of a description. `_events.py` has the observables and the unbinned
+data of channels whose shapes are functions, and `_usage.py` finds the parameters behind those
+shapes.
 """
 
 from ._constraints import (
@@ -16,8 +18,10 @@ from ._constraints import (
     poisson_deviance,
 )
 from ._digest import digest_of
+from ._events import Domain, Events
 from ._sampling import draw_poisson
 from ._spec import (
+    DISCRETE,
     FLAT_KINDS,
     MC_STATS,
     Channel,
@@ -43,3 +47,4 @@ from ._systematics import (
     quantile_curve,
     unit_gaussian,
 )
+from ._usage import Usage

@@ -8,11 +8,13 @@ import functools
 import hashlib
 import types
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stc_hep.expressions import Expression
+from stc_hep.model.shapes import Density
 from stc_hep.model.templates import Template
 
 from ._spec import Factor, Linear, LogNormal, Sample, Tabulated
@@ -50,7 +52,8 @@ def _parts(item: Any) -> Any:
     if isinstance(item, list | tuple):
         return item
     if isinstance(item, Sample):
-        return [item.name, item.template, item.is_signal, _factors(item.factors), item.shapes]
+        parts = [item.name, item.template, item.is_signal, _factors(item.factors), item.shapes]
+        return parts if item.function is None else [*parts, _flattened(item.function)]
     if isinstance(item, np.ndarray):
         return [str(item.dtype), item.tolist()]
     if isinstance(item, Mapping):
@@ -69,6 +72,19 @@ def _parts(item: Any) -> Any:
         return [item.__qualname__]
     state = getattr(item, "__dict__", {}) if not isinstance(item, types.ModuleType) else {}
     return [name, {key: value for key, value in state.items() if not key.startswith("_")}]
+
+
+def _flattened(shape: Density) -> list[str]:
+    """Return a hash of each part of a shape, however deeply the parts are nested."""
+    numbers = {part: i for i, part in enumerate(p for p in shape.walk() if isinstance(p, Density))}
+    return [
+        digest_of(
+            replace(
+                part, arguments=tuple([numbers[a]] if a in numbers else a for a in part.arguments)
+            )
+        )
+        for part in numbers
+    ]
 
 
 def _factors(factors: Sequence[Factor]) -> list[Any]:

@@ -6,16 +6,21 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from stc_hep.common import Array, InputError, checked
-from stc_hep.expressions import Expression
+from stc_hep.expressions import Formula
+from stc_hep.model.shapes import Density
 from stc_hep.model.templates import Template
 
 from ._constraints import Constraint
+from ._events import Domain, Events
 
 Convention: TypeAlias = Literal["combine", "histfactory"]
 """The tool whose definitions, such as the interpolation of systematics, a model follows."""
 
 MC_STATS = "autoMCStats"
 """The kind of the parameters for MC statistical uncertainties, and the name of their group."""
+
+DISCRETE = "discrete"
+"""The kind of a parameter that chooses among shapes. Its values are 0, 1, 2 and so on."""
 
 FLAT_KINDS = frozenset({"lnU", "shapeU", "unif"})
 """The kinds of unconstrained parameter that hybrid toys draw uniformly within their bounds."""
@@ -66,6 +71,8 @@ class Parameter:
                 f"Parameter {self.name!r}: the start value {self.start:g} must be finite and "
                 f"within the bounds [{self.low:g}, {self.high:g}]."
             )
+        if self.kind == DISCRETE and self.start != int(self.start):
+            raise InputError(f"{self.name!r} numbers a shape, so it cannot be {self.start:g}.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,13 +137,17 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One process in one channel. For a signal, the signal strength is one of the ``factors``."""
+    """One process in one channel. For a signal, the signal strength is one of the ``factors``.
+
+    If its shape is a ``function``, the template only holds its yield, spread evenly over the bins.
+    """
 
     name: str
     template: Template
     is_signal: bool
     factors: tuple[Factor, ...] = ()
     shapes: tuple[Shape, ...] = ()
+    function: Density | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,7 +176,11 @@ class McTerm:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One region of an analysis: samples and data that share a binning."""
+    """One region of an analysis: samples and data that share a binning.
+
+    A channel with functions among its shapes has a ``domain``. If its data are ``events``, it has a
+    single bin, and ``data`` holds their total weight.
+    """
 
     name: str
     samples: tuple[Sample, ...]
@@ -174,20 +189,13 @@ class Channel:
     label: str = ""
     mc_stats: McStats | None = None
     mc_terms: tuple[McTerm, ...] = ()
+    domain: Domain | None = None
+    events: Events | None = None
 
     @property
     def size(self) -> int:
         """Return the number of bins."""
         return len(self.samples[0].template.values)
-
-
-@dataclass(frozen=True, eq=False)
-class Formula:
-    """A named function of parameters and of earlier formulas."""
-
-    name: str
-    expression: Expression
-    arguments: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,3 +224,8 @@ class Spec:
     def free_names(self) -> list[str]:
         """Return the names of the parameters that are not frozen."""
         return [name for name, parameter in self.parameters.items() if not parameter.fixed]
+
+    @property
+    def has_functions(self) -> bool:
+        """Return whether any shape is a function."""
+        return any(channel.domain is not None for channel in self.channels)

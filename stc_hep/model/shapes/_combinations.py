@@ -1,0 +1,172 @@
+"""Shapes that are made of formulas or of other shapes."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stc_hep.common import Array, InputError
+from stc_hep.expressions import Function, Value, apply, derived, plain
+
+from ._density import Argument, Context, Density, added, columns, spread
+from ._forms import Standard
+from ._integration import Grid, Points, Rule
+
+
+@dataclass(frozen=True, eq=False)
+class Computed(Density):
+    """A formula, spline or Python function of the arguments. Shapes among them are not normalised.
+
+    It is a shape if it depends on an observable, and otherwise one number, such as a peak's mean.
+    """
+
+    function: Function
+
+    def value(self, at: Context, points: Points) -> Value:
+        return self.function.evaluate([at.value(a, points) for a in self.arguments])
+
+
+@dataclass(frozen=True, eq=False)
+class Normalised(Density):
+    """The one argument, divided by its integral over the ranges of its observables."""
+
+    def value(self, at: Context, points: Points) -> Value:
+        return at.density(self.arguments[0], points, self.axes)
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        return at.shares(self.arguments[0], grid)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Density):
+    """A weighted sum. The arguments alternate: a shape, its coefficient, the next shape, and so on.
+
+    Attributes:
+        normalises: Whether each shape is normalised first, so that coefficients count events.
+        floor: The least value. It does not enter the integral, as in Combine's vertical morphing.
+    """
+
+    normalises: bool = True
+    floor: float | None = None
+
+    def _terms(self, at: Context, points: Points, of: Callable[[Density], Value]) -> Value:
+        pairs = zip(self.arguments[::2], self.arguments[1::2], strict=True)
+        return added(of(shape) * at.value(coefficient, points) for shape, coefficient in pairs)
+
+    def value(self, at: Context, points: Points) -> Value:
+        def of(shape: Density) -> Value:
+            return (
+                at.density(shape, points, self.axes) if self.normalises else at.value(shape, points)
+            )
+
+        result = self._terms(at, points, of)
+        return result if self.floor is None else apply("max", result, self.floor)
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        if any(isinstance(c, Density) and c.axes for c in self.arguments[1::2]):
+            return super().integrals(at, grid)
+        of = at.shares if self.normalises else at.integrals
+        result = self._terms(at, {}, lambda shape: of(shape, grid))
+        return result if self.floor is None else apply("max", result, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Density):
+    """The product of the arguments, which are shapes. In separate observables it factorises."""
+
+    def value(self, at: Context, points: Points) -> Value:
+        return functools.reduce(operator.mul, (at.value(shape, points) for shape in self.arguments))
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        shapes = self.arguments
+        if all(len(edges) == 2 for edges in grid.values()):  # Conditional shapes integrate to 1.
+            for shape in (shape for shape in shapes if isinstance(shape, Conditional)):
+                rest = [other for other in shapes if other is not shape]
+                if not any(shape.axis in other.axes for other in rest) and len(rest) == 1:
+                    return at.integrals(rest[0], {a: e for a, e in grid.items() if a != shape.axis})
+        if sum(len(shape.axes) for shape in shapes) > len(self.axes):
+            return super().integrals(at, grid)
+        grids = [{axis: grid[axis] for axis in shape.axes} for shape in shapes]
+        pairs = zip(shapes, grids, strict=True)
+        return functools.reduce(
+            operator.mul, (spread(at.integrals(shape, own), own, grid) for shape, own in pairs)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(Density):
+    """``f(x | y)``: for the arguments (f, x), the shape f normalised in x at each value of y."""
+
+    @property
+    def axis(self) -> int:
+        """The position of the observable x."""
+        return int(self.arguments[1].axis)
+
+    def value(self, at: Context, points: Points) -> Value:
+        shape, ends = self.arguments[0], at.ranges[self.axis]
+        if isinstance(shape, Standard) and (closed := shape.closed_form(self.axis)):
+            norm = closed(ends[:, None, None], *(at.value(a, points) for a in shape.arguments[1:]))
+        else:
+            rule = Rule({self.axis: ends}, 24, {self.axis: shape.breaks(self.axis)})
+            norm = added(
+                at.value(shape, {**points, self.axis: node[None]}) * weight
+                for node, weight in zip(rule.points[self.axis], rule.weights[:, 0], strict=True)
+            )
+        return at.value(shape, points) / norm
+
+
+@dataclass(frozen=True, eq=False)
+class Choice(Density):
+    """One of several shapes. The arguments are the name of a discrete parameter, and the shapes.
+
+    The parameter's value is the number of the chosen shape. Fits choose the shape with the lowest
+    NLL, including a penalty (Dauncey, Kenzie, Wardle and Davies, arXiv:1408.6865).
+
+    Attributes:
+        labels: The name of each shape.
+        penalties: What each shape adds to the NLL, if anything.
+        per_parameter: What each free, unconstrained parameter of the chosen shape adds to that.
+    """
+
+    labels: tuple[str, ...]
+    penalties: tuple[float, ...] = ()
+    per_parameter: float = 0.0
+
+    @property
+    def index(self) -> Argument:
+        """The name of the discrete parameter."""
+        return self.arguments[0]
+
+    def value(self, at: Context, points: Points) -> Value:
+        def of(own: Context, shape: Density, members: Array | None) -> Value:
+            taken = (
+                points if members is None else {a: columns(x, members) for a, x in points.items()}
+            )
+            return own.density(shape, taken, self.axes)
+
+        return self._chosen(at, of)
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        return self._chosen(at, lambda own, shape, _: own.shares(shape, grid))
+
+    def _chosen(self, at: Context, of: Callable[[Context, Density, Array | None], Value]) -> Value:
+        """Evaluate each shape for the members of the batch that have chosen it."""
+        chosen = np.ravel(plain(at.value(self.index, {})))
+        numbers = np.unique(chosen)
+        if not np.isin(numbers, np.arange(len(self.labels))).all():
+            raise InputError(
+                f"{self.index} chooses among {len(self.labels)} shapes, counted from 0, so it "
+                f"cannot be {numbers[-1] if numbers[0] == 0 else numbers[0]:g}."
+            )
+        if len(numbers) == 1:
+            return of(at, self.arguments[1 + int(numbers[0])], None)
+        groups, parts = [np.flatnonzero(chosen == number) for number in numbers], []
+        for number, members in zip(numbers, groups, strict=True):
+            own = at.once((self.index, number), None, functools.partial(at.subset, members))
+            parts.append(of(own, self.arguments[1 + int(number)], members))
+        whole = np.empty((max(len(np.atleast_2d(plain(part))) for part in parts), len(chosen)))
+        for part, members in zip(parts, groups, strict=True):
+            whole[:, members] = plain(part)
+        return derived(whole, parts, lambda gradient: [gradient[:, own] for own in groups])

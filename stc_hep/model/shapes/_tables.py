@@ -1,0 +1,155 @@
+"""Shapes that are given by a table of values: histograms, and convolutions on a grid."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stc_hep.common import Array
+from stc_hep.expressions import Value, apply, derived, linear, plain
+
+from ._density import Context, Coordinate, Density, axes_of
+from ._integration import Grid, Points, outer
+
+
+def _looked_up(table: Value, rows: Array) -> Value:
+    """Return each member's table at some rows, which may differ from member to member."""
+    height, size = plain(table).shape
+    if size == 1 or rows.shape[1] == 1:
+        result = plain(table)[rows[:, 0]] if size > 1 else plain(table)[rows, 0]
+    else:
+        result = np.take_along_axis(plain(table), rows, axis=0)
+
+    def pullback(gradient: Array) -> list[Array]:
+        members = gradient.shape[1]
+        cells, weights = np.broadcast_arrays(rows * members + np.arange(members), gradient)
+        return [np.bincount(cells.ravel(), weights.ravel(), height * members).reshape(height, -1)]
+
+    return derived(result, [table], pullback)
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram(Density):
+    """A density that is constant within bins, and 0 outside them.
+
+    The arguments are one x for each array of ``edges``, and then some weights. The bins' contents
+    are ``max(table @ weights, floor)``, with the last axis counting the fastest. So one column with
+    the weight 1 is a fixed histogram, further columns are variations that morph it, and without a
+    table each weight is the content of one bin.
+    """
+
+    edges: tuple[Array, ...]
+    table: Array | None = None
+    floor: float = 0.0
+
+    def _heights(self, at: Context) -> Value:
+        weights = [at.value(a, {}) for a in self.arguments[len(self.edges) :]]
+        rows = np.vstack(np.broadcast_arrays(*(np.atleast_2d(plain(w)) for w in weights)))
+        contents, table = derived(rows, weights, lambda gradient: gradient[:, None]), self.table
+        if table is not None:
+            contents = linear(contents, table.__matmul__, table.T.__matmul__)
+        return apply("max", contents, self.floor) / outer([np.diff(e) for e in self.edges])
+
+    def value(self, at: Context, points: Points) -> Value:
+        rows, is_inside = np.zeros((1, 1), dtype=np.intp), np.ones((1, 1), dtype=bool)
+        for argument, edges in zip(self.arguments, self.edges, strict=False):
+            x = plain(at.value(argument, points))
+            bins = np.searchsorted(edges[1:-1], x, side="right")
+            rows = rows * (len(edges) - 1) + bins
+            is_inside = is_inside & (x >= edges[0]) & (x <= edges[-1])
+        return _looked_up(at.once("heights", self, lambda: self._heights(at)), rows) * is_inside
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        if self.arguments[: len(self.edges)] != tuple(map(Coordinate, grid)):
+            return super().integrals(at, grid)
+        overlaps = at.constant(self, grid, lambda: self._overlaps(grid))
+        heights = at.once("heights", self, lambda: self._heights(at))
+        return linear(heights, overlaps.__matmul__, overlaps.T.__matmul__)
+
+    def _overlaps(self, grid: Grid) -> Value:
+        """Return the sparse matrix of the volume that each cell shares with each bin."""
+        from scipy import sparse
+
+        matrix = sparse.csr_array([[1.0]])
+        for cells, bins in zip(grid.values(), self.edges, strict=True):
+            ends = np.union1d(cells, bins)
+            ends = ends[(ends >= max(cells[0], bins[0])) & (ends <= min(cells[-1], bins[-1]))]
+            places = tuple(np.searchsorted(e, ends[:-1], side="right") - 1 for e in (cells, bins))
+            line = sparse.csr_array((np.diff(ends), places), (len(cells) - 1, len(bins) - 1))
+            matrix = sparse.kron(matrix, line, format="csr")
+        return matrix
+
+    def breaks(self, axis: int) -> list[float]:
+        pairs = zip(self.arguments, self.edges, strict=False)
+        return [x for given, edges in pairs if axes_of(given) == (axis,) for x in edges.tolist()]
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(Density):
+    """``(f * g)(x) = integral of f(x - t) g(t) dt``, for the arguments (x, f, g).
+
+    As in RooFit's ``RooFFTConvPdf``, both are sampled at evenly spaced points, multiplied in
+    Fourier space, and interpolated linearly. f is sampled over the observable's range and g around
+    0, each with a ``buffer`` at both ends. The convolution is cyclic, so tails that are longer than
+    the buffer wrap around.
+
+    Attributes:
+        nodes: The number of sampled points in the range.
+        buffer: The size of the buffer at each end, as a share of the range.
+    """
+
+    nodes: int = 2048
+    buffer: float = 0.25
+
+    def _table(self, at: Context) -> Value:
+        """Return the convolution at the ``nodes + 1`` points from one end to the other."""
+        (axis,) = self.axes
+        low, high = at.ranges[axis]
+        step, spare = (high - low) / self.nodes, math.ceil(self.buffer * self.nodes)
+        size = self.nodes + 1 + 2 * spare
+        places = low + step * (np.arange(size) - spare), step * size * np.fft.fftfreq(size)
+        both = [
+            _finite(at.value(shape, {axis: x[:, None]}))
+            for shape, x in zip(self.arguments[1:], places, strict=True)
+        ]
+        first, second = (np.fft.rfft(plain(values), axis=0) for values in both)
+        inside = slice(spare, spare + self.nodes + 1)
+
+        def pullback(gradient: Array) -> list[Array]:
+            padded = np.zeros((size, gradient.shape[1]))
+            padded[inside] = gradient * step
+            waves = np.fft.rfft(padded, axis=0)
+            return [np.fft.irfft(waves * other.conj(), size, axis=0) for other in (second, first)]
+
+        table = derived(np.fft.irfft(first * second, size, axis=0)[inside] * step, both, pullback)
+        return apply("max", table, 0.0)  # Rounding can leave the far tails below zero.
+
+    def _ends(self, at: Context, x: Array) -> tuple[Array, Array, Value, Value]:
+        """Return the interval of each x, how far x is into it, and the table at its two ends."""
+        low, high = at.ranges[self.axes[0]]
+        place = (x - low) * (self.nodes / (high - low))
+        rows = np.clip(place.astype(np.intp), 0, self.nodes - 1)
+        table = at.once("table", self, lambda: self._table(at))
+        return rows, place - rows, _looked_up(table, rows), _looked_up(table, rows + 1)
+
+    def value(self, at: Context, points: Points) -> Value:
+        _, share, left, right = self._ends(at, points[self.axes[0]])
+        return left + (right - left) * share
+
+    def integrals(self, at: Context, grid: Grid) -> Value:
+        (edges,) = grid.values()
+        rows, share, left, right = self._ends(at, edges[:, None])
+        table = at.once("table", self, lambda: self._table(at))
+        sums = linear(table, lambda y: np.cumsum(y, axis=0), lambda g: np.cumsum(g[::-1], 0)[::-1])
+        primitive = _looked_up(sums, rows) + left * (share - 0.5) + (right - left) * (share**2 / 2)
+        step = np.ptp(at.ranges[self.axes[0]]) / self.nodes
+        return step * linear(
+            primitive,
+            lambda y: np.diff(y, axis=0),
+            lambda gradient: -np.diff(gradient, axis=0, prepend=0.0, append=0.0),
+        )
+
+
+def _finite(values: Value) -> Value:
+    """Set a function to 0 where the buffer reaches outside its domain."""
+    return apply("?:", np.isfinite(plain(values)), values, 0.0)
