@@ -12,6 +12,7 @@ import numpy as np
 from stc_hep.common import Array, PathType
 from stc_hep.inference.toys import ToyFile
 from stc_hep.io.histograms import NOMINAL, Grid, looks_like_data, split_variation
+from stc_hep.io.roofit import list_workspaces
 from stc_hep.io.root import Place, RootFile, by_pattern, is_table
 from stc_hep.model import Model, spec_of
 
@@ -59,7 +60,7 @@ def inspect_model(model: Model) -> Inventory:
 
 
 def inspect_root(path: PathType, pattern: str | None = None) -> Inventory:
-    """List the objects in a ROOT file, and flag suspicious histograms.
+    """List the objects in a ROOT file and in its RooFit workspaces, and flag suspicious histograms.
 
     Without a pattern, histograms named ``{process}_{systematic}`` are taken as variations of the
     process in the same folder.
@@ -71,12 +72,15 @@ def inspect_root(path: PathType, pattern: str | None = None) -> Inventory:
             for name, kind in file.classes.items()
             if name not in grids
         ]
+        workspaces = [name for name, kind in file.classes.items() if kind == "RooWorkspace"]
+        contents = list_workspaces(file, workspaces) if workspaces else {}
     places = by_pattern(grids, pattern, (), NOMINAL) if pattern else _guess_places(grids)
     nominal = [name for name in grids if name not in places or places[name].label is None]
     flags = [flag for name in nominal for flag in _check_histogram(name, grids[name])]
     return {
         "histograms": [_histogram(name, grid) for name, grid in grids.items()],
         "objects": others,
+        **contents,
         "flags": [asdict(flag) for flag in (*flags, *_check_variations(grids, places))],
     }
 

@@ -52,7 +52,9 @@ def _run(args: argparse.Namespace) -> None:
     for name, records in inventory.items():
         if records:
             print(_section(name, records, len(records) if args.all else _ROWS))
-    if inventory.get("histograms") == []:
+    if inventory.get("variables"):
+        print("A datacard names these objects as workspace:object.")
+    elif inventory.get("histograms") == []:
         has_events = any(entry["entries"] is not None for entry in inventory["objects"])
         advice = " In Python, stc_hep.fill_templates makes them from its events." * has_events
         print(f"The file holds no one-dimensional histograms.{advice}")

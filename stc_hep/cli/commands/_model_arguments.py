@@ -19,7 +19,7 @@ _NAME_LISTS = ("signal", "background", "data", "channels", "systematics")
 _PARAMETER_FLAGS = ("set", "freeze", "freeze_group", "bound", "poi", "split_signals")
 
 _FLAGS: dict[Format, tuple[str, ...]] = {
-    "datacard": (),
+    "datacard": ("class",),
     "ROOT file": (
         *_NAME_LISTS,
         *("pattern", "symmetrize", "signal_uncertainty", "background_uncertainty"),
@@ -39,6 +39,12 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, positional: bool = T
             help="a Combine datacard, a ROOT file of histograms or a HistFactory JSON workspace",
         ).required = False  # argparse may read it as part of a list; see `model_path`.
     parser.add_argument("--mass", type=number, help="the value of $MASS and MH in a datacard")
+    parser.add_argument(
+        "--class",
+        action="append",
+        metavar="NAME=FORMULA",
+        help="the formula of a RooFit class of your own, in terms of its members",
+    )
     _add_root_flags(parser.add_argument_group("if MODEL is a ROOT file").add_argument)
     add = parser.add_argument_group("if MODEL is a workspace").add_argument
     add("--measurement", metavar="NAME", help="the measurement (default: the first)")
@@ -139,7 +145,8 @@ def load_model(
     kind = format_of(path)
     options = _reader_options(args, path, kind)
     if kind == "datacard":
-        model = read_datacard(path, mass=args.mass if mass is None else mass)
+        classes = dict(map(_class_formula, options.get("class", ())))
+        model = read_datacard(path, mass=args.mass if mass is None else mass, classes=classes)
     elif kind == "workspace":
         from stc_hep.io.histfactory import read_histfactory
 
@@ -155,6 +162,13 @@ def load_model(
             )
         model = read_root(path, **options)
     return _adjusted(model, args)
+
+
+def _class_formula(text: str) -> tuple[str, str]:
+    name, _, formula = (part.strip() for part in text.partition("="))
+    if not (name and formula):
+        raise InputError(f"--class takes NAME=FORMULA, as in 'RooMyPdf=exp(c*x)', not {text!r}.")
+    return name, formula
 
 
 def _adjusted(model: Model, args: argparse.Namespace) -> Model:

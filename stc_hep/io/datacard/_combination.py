@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from stc_hep.common import InputError, PathType, check_writable, checked, protected_files
 from stc_hep.io.datacard.syntax import (
@@ -17,6 +18,7 @@ from stc_hep.io.datacard.syntax import (
     NoMatchError,
     Nuisance,
     ShapeRule,
+    Variable,
     format_card,
     is_absolute,
     is_shape,
@@ -35,6 +37,7 @@ def combine_cards(
     *,
     mass: float | None = None,
     keywords: Mapping[str, object] | None = None,
+    classes: Mapping[str, str | Callable[..., Any]] | None = None,
     output: PathType | None = None,
 ) -> Model:
     """Combine datacards into one model, as ``combineCards.py name=card.txt ...`` does.
@@ -49,6 +52,7 @@ def combine_cards(
             ``ch2``, ...
         mass: The value of ``$MASS`` in ``shapes`` lines and of ``MH`` in formulas.
         keywords: The values of your own ``$KEYWORDS`` in ``shapes`` lines.
+        classes: Formulas or functions for RooFit classes of your own, as in `read_datacard`.
         output: Where to write the combined card, if you want one. It refers to the original shape
             files. It may not be one of those files, or one of the cards.
 
@@ -84,7 +88,7 @@ def combine_cards(
     with protected_files():
         target = None if output is None else check_writable(output)
         card = merge_cards(list(named))
-        model = build_model(card, mass, keywords)
+        model = build_model(card, mass, keywords, classes)
         if target is not None:
             save_card(target, format_card(card, target.parent))
     return model
@@ -280,12 +284,25 @@ def _add_lines(
 
 
 def _add_the_rest(merged: Card, card: Card, names: dict[str, str]) -> None:
-    """Add a card's rateParams, extArgs, groups, flat and frozen parameters, and warnings."""
+    """Add a card's lines that have no entries for the columns, and its warnings."""
+
+    def moved(variable: Variable) -> Variable:
+        if variable.workspace is None:
+            return variable
+        file, name = variable.workspace
+        return replace(variable, workspace=(_from_working_directory(file, card.folder), name))
+
     for (channel, process), variables in card.rate_params.items():
         if channel in names:
-            merged.rate_params[names[channel], process] = variables
+            merged.rate_params[names[channel], process] = [moved(each) for each in variables]
     for variable in card.ext_args.values():
-        merged.define_ext_arg(variable)
+        merged.define_ext_arg(moved(variable))
+    for name, term in card.penalties.items():
+        if merged.penalties.setdefault(name, term) != term:
+            first = merged.penalties[name].where
+            raise InputError(f"{term.where}: the constr {name!r} differs from that in {first}.")
+    merged.discretes |= card.discretes
+    merged.renamed |= card.renamed
     for group, members in card.groups.items():
         merged.groups.setdefault(group, {}).update(members)
     merged.flat_params |= card.flat_params

@@ -11,7 +11,9 @@ from stc_hep.io.datacard.syntax import (
     Column,
     Entry,
     Nuisance,
+    Penalty,
     ShapeRule,
+    Variable,
     describe_column,
     is_shape,
 )
@@ -21,14 +23,14 @@ from ._shapes import ShapeFiles
 _BACKGROUND = re.compile(r"(bkg|bkgd|bg|background)s?", re.I)
 
 
-def note_doubts(card: Card, files: ShapeFiles, present: set[Column]) -> None:
+def note_doubts(card: Card, files: ShapeFiles, present: set[Column], in_use: set[str]) -> None:
     """Add a warning to the card's notes for each likely mistake.
 
-    ``present`` holds the columns that have events.
+    ``present`` holds the columns that have events, and ``in_use`` the names that workspaces use.
     """
     for line in card.nuisances:
         _note_sizes(card, line, files, present)
-    _note_idle_lines(card)
+    _note_idle_lines(card, in_use)
     _note_roles(card, present)
     _note_patterns(card, present)
 
@@ -72,21 +74,22 @@ def _odd_size(kind: str, value: Entry) -> str:
     return ""
 
 
-def _note_idle_lines(card: Card) -> None:
+def _note_idle_lines(card: Card, in_use: set[str]) -> None:
     """Note a param or rateParam that acts on nothing, or a rateParam with a nuisance's name.
 
     A parameter that acts on nothing is often the result of a misspelt name or column.
     """
     variables = card.variables
-    arguments = {name for variable in variables for name in variable.arguments}
+    formulas: list[Variable | Penalty] = [*variables, *card.penalties.values()]
+    arguments = in_use.union(*(each.arguments for each in formulas))
     with_entries = {line.name: line for line in card.nuisances if line.entries}
     used = arguments.union(with_entries, (variable.name for variable in variables))
     params = {line.name for line in card.nuisances if line.kind == "param"}
     for line in card.nuisances:
         if line.name in params and line.name not in used:
             message = (
-                f"the param {line.name!r} constrains nothing, since no rateParam, formula or "
-                "nuisance has that name. Check its spelling."
+                f"the param {line.name!r} constrains nothing, since no rateParam, formula, "
+                "nuisance or variable of a pdf has that name. Check its spelling."
             )
             card.notes.add("idle param", line.where, message)
     placed = arguments.union(

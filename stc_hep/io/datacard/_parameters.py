@@ -17,14 +17,18 @@ The ranges of trG and dFD shrink as far as needed to keep their factors from tur
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from stc_hep.common import InputError, advice, nearest
 from stc_hep.io.datacard.syntax import POI, Card, Nuisance, Variable, is_shape, located
+from stc_hep.io.roofit import Graph
+from stc_hep.io.roofit.stream import real_variable
 from stc_hep.model.spec import (
     GAUSSIAN_RANGE,
     SHAPE_RANGE,
     DoubleFermi,
+    Formula,
     Gamma,
     Gaussian,
     Parameter,
@@ -154,34 +158,77 @@ def _without_window(parameter: Parameter) -> object:
     return constraint
 
 
-def needed_variables(
-    card: Card, factors: list[Variable], taken: set[str], mass: float | None
-) -> dict[str, Variable]:
-    """Return the definitions of the rateParams in ``factors``, and of all that their formulas use.
+def card_variables(card: Card, graph: Graph, mass: float | None) -> dict[str, Variable]:
+    """Return the mass, the rateParams and the extArgs, and tell the graph what the card defines.
 
-    The names in ``taken`` are defined by other lines, and are left out.
+    A nuisance line comes before an adopted object of its name, and that before a value in the card.
     """
-    defined = {} if mass is None else {MASS: Variable(MASS, mass, constant=True)}
+    acting = [
+        line
+        for line in card.nuisances
+        if line.kind == "param" or any(card.rates[c][p] for c, p in line.entries)
+    ]
+    graph.given = {line.name: line.arguments[0] if line.kind == "param" else 0.0 for line in acting}
+    graph.given[POI] = 1.0
+    defined = {} if mass is None else {MASS: _mass(card, graph, mass)}
     for variable in card.variables:
+        if variable.name in graph.adopted:
+            if variable.workspace is None and variable.name not in graph.given:
+                message = f"{variable.name!r} keeps its definition in a workspace, as in Combine."
+                card.notes.add("defined twice", variable.where, message)
+            continue
         first = defined.setdefault(variable.name, variable)
-        if first is not variable and first != variable and variable.name not in taken:
+        if first is not variable and first != variable and variable.name not in graph.given:
             message = f"{variable.name!r} keeps its other definition, as in Combine."
             card.notes.add("defined twice", variable.where, message)
+    for term in card.penalties.values():
+        if isinstance(term.width, str) and term.start is not None:
+            defined.setdefault(term.width, Variable(term.width, term.start, constant=True))
+    for name, variable in defined.items():
+        graph.given.setdefault(name, variable.value if variable.formula is None else math.nan)
+    return defined
+
+
+def _mass(card: Card, graph: Graph, mass: float) -> Variable:
+    """Return ``MH``. As in Combine, it is fixed unless a ``_norm`` term has a free one."""
+    source = graph.adopted.get(MASS)
+    if source is None or source.kind != "RooRealVar" or (own := real_variable(source)).constant:
+        return Variable(MASS, mass, constant=True)
+    if MASS not in card.frozen and MASS not in graph.given:
+        how = advice("model.freeze('MH')", stc="--freeze MH", combine="--freezeParameters MH")
+        message = f"{MASS} is not constant, so it is fitted, as in Combine. To fix it, use {how}."
+        card.notes.add("free mass", source.source.where, message)
+    return Variable(MASS, mass, (min(own.low, mass), max(own.high, mass)))
+
+
+def needed_definitions(
+    wanted: list[tuple[str, str]], defined: Mapping[str, Variable], graph: Graph, taken: set[str]
+) -> dict[str, Variable | Parameter | Formula]:
+    """Return the definitions of some (name, place in the card) pairs, and of all that they use.
+
+    The names in ``taken`` are defined by nuisance lines, and are left out.
+    """
     needed: set[str] = set()
-    waiting = [(variable.name, variable.where) for variable in factors]
-    while waiting:
-        name, where = waiting.pop()
+    while wanted:
+        name, where = wanted.pop()
         if name in needed or name in taken:
             continue
-        if name not in defined:
+        if name not in defined and name in graph.adopted:
+            with located(where):
+                graph.number(name)
+        found = defined.get(name) or graph.defined.get(name)
+        if found is None:
             how = advice("mass=", stc="--mass", combine="-m")
             hint = (
                 f"Give the mass with {how}." if name == MASS else nearest(name, [*defined, *taken])
             )
             raise InputError(f"{where}: the formula uses {name!r}, which is not defined. {hint}")
         needed.add(name)
-        waiting += [(argument, defined[name].where) for argument in defined[name].arguments]
-    return {name: variable for name, variable in defined.items() if name in needed}
+        if not isinstance(found, Parameter):
+            where = found.where if isinstance(found, Variable) else where
+            wanted += [(argument, where) for argument in found.arguments]
+    every = {**defined, **graph.defined, **defined}
+    return {name: found for name, found in every.items() if name in needed}
 
 
 def free_parameter(card: Card, variable: Variable) -> Parameter:

@@ -14,37 +14,46 @@ For gmN with N = 0, N is replaced by 1 in both places. Shape lines are read with
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 from stc_hep.common import InputError, PathType, checked, nearest
 from stc_hep.io.datacard.syntax import (
+    DATA,
     LOG_KINDS,
     POI,
     Card,
     Column,
     Entry,
     Nuisance,
+    Variable,
     is_shape,
     located,
     parse_card,
 )
-from stc_hep.model import Model, ModelBuilder, draft_of
-from stc_hep.model.spec import Factor, Linear
+from stc_hep.io.roofit import Graph
+from stc_hep.model import Draft, Model, ModelBuilder, draft_of
+from stc_hep.model.spec import DISCRETE, Factor, Formula, Linear, Parameter
 from stc_hep.model.templates import Template
 
 from ._doubts import note_doubts
-from ._parameters import constrained_parameters, free_parameter, needed_variables
+from ._parameters import card_variables, constrained_parameters, free_parameter, needed_definitions
 from ._shapes import ShapeFiles
 from ._templates import ChannelReader, ColumnLines, log_normal
+from ._workspaces import WorkspaceChannel, adopt_objects
 
 
 @checked
 def read_datacard(
-    path: PathType, *, mass: float | None = None, keywords: Mapping[str, object] | None = None
+    path: PathType,
+    *,
+    mass: float | None = None,
+    keywords: Mapping[str, object] | None = None,
+    classes: Mapping[str, str | Callable[..., Any]] | None = None,
 ) -> Model:
-    """Read a binned Combine datacard, together with the histograms that it refers to.
+    """Read a Combine datacard, together with the histograms and RooFit workspaces that it names.
 
     The signal strength is ``r``. All parameters have Combine's names, start values and ranges,
     except that ``r`` has no upper bound. Where Combine would read a card in a way that its author
@@ -55,14 +64,16 @@ def read_datacard(
         mass: The value of ``$MASS`` in ``shapes`` lines and of ``MH`` in formulas.
         keywords: Further placeholders for ``shapes`` lines, as with Combine's ``--keyword-value``.
             For example, ``{"ERA": "2018"}`` replaces ``$ERA``.
+        classes: The RooFit classes of your own, by name. Each is a formula of the class's members,
+            as in ``{"RooMyPdf": "exp(c * x)"}``, or a function whose arguments have their names.
 
     Returns:
         The model. It has no data if the card has no ``observation`` line.
 
     Raises:
         InputError: The card is malformed, a histogram is missing or disagrees with its rate, or the
-            card needs RooFit objects, which only ROOT can read. The message gives the file, the
-            line and the cause.
+            likelihood needs a RooFit class that is unknown. The message gives the file, the line
+            and the cause.
 
     Examples:
         >>> from pathlib import Path
@@ -83,11 +94,14 @@ def read_datacard(
         >>> round(stc.upper_limit(model).observed, 2)
         1.67
     """
-    return build_model(parse_card(path), mass, keywords)
+    return build_model(parse_card(path), mass, keywords, classes)
 
 
 def build_model(
-    card: Card, mass: float | None = None, keywords: Mapping[str, object] | None = None
+    card: Card,
+    mass: float | None = None,
+    keywords: Mapping[str, object] | None = None,
+    classes: Mapping[str, str | Callable[..., Any]] | None = None,
 ) -> Model:
     """Build the model of a parsed card, reading its histograms and giving its warnings."""
     if mass is not None and not (isinstance(mass, Real) and math.isfinite(mass)):
@@ -95,15 +109,22 @@ def build_model(
     mass = None if mass is None else float(mass)
     builder = ModelBuilder(poi=POI)
     draft_of(builder).is_card = True
+    graph = Graph(classes or {}, card.renamed, card.notes.add)
     with ShapeFiles(card, mass, {k: str(v) for k, v in (keywords or {}).items()}) as files:
-        present = _add_channels(builder, card, files)
-        note_doubts(card, files, present)
-    nuisances = [
-        n for n in card.nuisances if n.kind == "param" or not present.isdisjoint(n.entries)
-    ]
-    for nuisance in nuisances:
-        _attach_line(builder, nuisance, present)
-    names = _add_parameters(builder, card, nuisances, present, mass)
+        adopt_objects(card, files, graph)
+        variables = card_variables(card, graph, mass)
+        present = _add_channels(builder, card, files, graph)
+        nuisances = [
+            line
+            for line in card.nuisances
+            if line.kind == "param"
+            or line.name in graph.used
+            or not present.isdisjoint(line.entries)
+        ]
+        for nuisance in nuisances:
+            _attach_line(builder, nuisance, present)
+        names = _add_parameters(builder, card, nuisances, present, variables, graph)
+        note_doubts(card, files, present, graph.used)
     _add_groups(builder, card, names)
     card.notes.issue()
     with located(card.source):
@@ -128,15 +149,25 @@ def _column_lines(card: Card) -> dict[Column, ColumnLines]:
     return lines
 
 
-def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[Column]:
+def _add_channels(
+    builder: ModelBuilder, card: Card, files: ShapeFiles, graph: Graph
+) -> set[Column]:
     """Add the templates, their shapes and the data, and return the columns that have events."""
     lines, present, data = _column_lines(card), set(), {}
     for channel, rates in card.rates.items():
         processes = [p for p, rate in rates.items() if rate or lines[channel, p].control]
         card.notes.first_rows = None
         reader = ChannelReader(card, files, channel, processes)
+        stored = None
+        if any(files.is_stored((channel, name)) for name in processes) or (
+            card.observations is not None and files.is_stored((channel, DATA))
+        ):
+            stored = WorkspaceChannel(card, files, graph, draft_of(builder), reader)
         for process in processes:
-            if sample := reader.sample(process, lines[channel, process]):
+            if stored is not None:
+                if stored.add_process(process, lines[channel, process]):
+                    present.add((channel, process))
+            elif sample := reader.sample(process, lines[channel, process]):
                 add = builder.add_signal if process in card.signals else builder.add_background
                 add(process, sample[0], channel=channel)
                 for modifier in sample[1]:
@@ -147,7 +178,10 @@ def _add_channels(builder: ModelBuilder, card: Card, files: ShapeFiles) -> set[C
                 f"{card.place('rate')}: channel {channel!r} has no background. It needs a process "
                 "with an id above 0 and a rate that is not 0, however small."
             )
-        if card.observations is not None:
+        if stored is not None:
+            if (counts := stored.finish()) is not None:
+                data[channel] = counts
+        elif card.observations is not None:
             data[channel] = reader.data(card.observations[channel])
         if settings := reader.mc_stats:
             builder.add_mc_stats(
@@ -214,28 +248,56 @@ def _add_parameters(
     card: Card,
     nuisances: list[Nuisance],
     present: set[Column],
-    mass: float | None,
+    defined: Mapping[str, Variable],
+    graph: Graph,
 ) -> set[str]:
     """Declare parameters and formulas, attach the rateParams, and return the parameter names."""
     parameters = constrained_parameters(card, nuisances)
-    factors = []
+    wanted = [(name, card.source) for name in _names_in_use(draft_of(builder))]
     for column, variables in card.rate_params.items():
         seen = set()
         for variable in variables if column in present else ():
             draft_of(builder).attach(*column, Linear(variable.name))
-            factors.append(variable)
+            wanted.append((variable.name, variable.where))
             if variable.name in seen:
                 message = f"{variable.name!r} multiplies {'/'.join(column)} twice, as in Combine."
                 card.notes.add("squared", variable.where, message)
             seen.add(variable.name)
-    for name, variable in needed_variables(card, factors, {POI, *parameters}, mass).items():
-        if variable.formula is None:
-            parameters[name] = free_parameter(card, variable)
+    for name, found in needed_definitions(wanted, defined, graph, {POI, *parameters}).items():
+        if isinstance(found, Formula):
+            draft_of(builder).formulas[name] = found
+        elif isinstance(found, Parameter):
+            parameters[name] = _with_discrete_line(card, found)
+        elif found.formula is None:
+            parameters[name] = free_parameter(card, found)
         else:
-            draft_of(builder).declare_formula(name, variable.formula, variable.arguments)
+            draft_of(builder).declare_formula(name, found.formula, found.arguments)
+    for name in card.discretes.keys() - parameters.keys():
+        message = f"no shape has a category {name!r}, so the line has no effect."
+        card.notes.add("idle discrete", card.discretes[name], message)
     for name, parameter in parameters.items():
         builder.add_parameter(replace(parameter, fixed=True) if name in card.frozen else parameter)
     return set(parameters)
+
+
+def _names_in_use(draft: Draft) -> Iterator[str]:
+    """Yield the parameters and formulas that the shapes and their factors refer to."""
+    for (channel, process), modifiers in draft.modifiers.items():
+        function = draft.samples[channel][process].function
+        yield from (modifier.parameter for modifier in modifiers)
+        yield from (part for part in (function.walk() if function else ()) if isinstance(part, str))
+
+
+def _with_discrete_line(card: Card, parameter: Parameter) -> Parameter:
+    """Return a workspace's parameter. A category is fixed unless a ``discrete`` line names it."""
+    if parameter.kind != DISCRETE or parameter.fixed or parameter.name in card.discretes:
+        return parameter
+    message = (
+        f"the category {parameter.name!r} stays at {parameter.start:g}, as in Combine. To profile "
+        f"it, add the line '{parameter.name} discrete'."
+    )
+    card.notes.add("not discrete", card.source, message)
+    return replace(parameter, fixed=True)
 
 
 def _add_groups(builder: ModelBuilder, card: Card, parameters: set[str]) -> None:

@@ -1,4 +1,4 @@
-"""Finding the histograms that a card's ``shapes`` lines point at."""
+"""Finding the histograms and the RooFit objects that a card's ``shapes`` lines point at."""
 
 import math
 import os
@@ -10,10 +10,13 @@ from typing import Self
 
 import numpy as np
 
-from stc_hep.common import InputError, advice
-from stc_hep.io.datacard.syntax import FAKE, Card, Column, ShapeRule, located
-from stc_hep.io.root import RootFile
+from stc_hep.common import InputError, advice, nearest
+from stc_hep.io.datacard.syntax import FAKE, Card, Column, ShapeRule, Variable, located
+from stc_hep.io.roofit import Binned, Unbinned, as_binned, dataset, tree_events
+from stc_hep.io.roofit.stream import RooObject, Workspace
+from stc_hep.io.root import RootFile, is_table
 from stc_hep.model import TemplateWithUnknownErrors
+from stc_hep.model.shapes import Observable
 from stc_hep.model.templates import Template, as_template
 
 from ._table import ShapeTable
@@ -56,6 +59,7 @@ class ShapeFiles:
         if mass is not None:
             self._keywords["MASS"] = str(int(mass)) if mass % 1 == 0 else str(mass)
         self._files: dict[str, RootFile | ShapeTable] = {}
+        self._workspaces: dict[tuple[Path, str], Workspace] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -72,9 +76,66 @@ class ShapeFiles:
         """Return whether a column has a histogram for a variation such as ``"jesUp"``."""
         if self.is_counted(column) or not self._rule(column).systematic:
             return False
-        with located(self._place(column)):
+        with located(self.place(column)):
             file, name = self._find(column, variation)
-            return name in file
+            outer, inner = _parts(file, name)
+            if isinstance(file, RootFile) and inner and file.kind(outer) == "RooWorkspace":
+                return self._workspace(file, outer).find(inner) is not None
+            return outer in file
+
+    def is_stored(self, column: Column) -> bool:
+        """Return whether a column names an object inside another, as in ``workspace:pdf``."""
+        if self.is_counted(column) or ":" not in self._rule(column).nominal:
+            return False
+        with located(self.place(column)):
+            return bool(_parts(*self._find(column, ""))[1])
+
+    def stored(self, column: Column, variation: str = "") -> RooObject | Binned | Unbinned | None:
+        """Return the pdf or dataset that a column names as ``outer:inner``, and otherwise None.
+
+        The outer object may be a workspace, or a TH1 or TTree with the name of its observable.
+        """
+        if not self.is_stored(column):
+            return None
+        with located(self.place(column)):
+            file, name = self._find(column, variation)
+            outer, inner = _parts(file, name)
+            if not inner or isinstance(file, ShapeTable):
+                return None
+            if is_table(file.kind(outer)):
+                return tree_events(file, outer, inner)
+            if file.kind(outer).startswith("TH1"):
+                th1 = file.th1(outer, first_cycle=False)
+                variances = None if th1.sumw2 is None else th1.sumw2[1:-1]
+                axis = Observable(inner, np.asarray(th1.edges), th1.label)
+                return Binned((axis,), th1.values[1:-1], variances)
+            found = _object(self._workspace(file, outer), inner)
+            return dataset(found, file) if found.is_a("RooAbsData") else found
+
+    def norm(self, column: Column) -> RooObject | None:
+        """Return the object ``<pdf>_norm`` beside a column's pdf, if there is one."""
+        if not isinstance(pdf := self.stored(column), RooObject):
+            return None
+        with located(self.place(column)):
+            file, name = self._find(column, "")
+            assert isinstance(file, RootFile)
+            return self._workspace(file, _parts(file, name)[0]).nodes.get(f"{pdf.name}_norm")
+
+    def variable(self, variable: Variable) -> RooObject:
+        """Return the object in a workspace that an extArg or rateParam names."""
+        assert variable.workspace is not None
+        path, name = variable.workspace
+        file = self._file(_expand(path, self._keywords), variable.where)
+        if not isinstance(file, RootFile):
+            raise InputError(f"{path} is a table, and holds no workspace.")
+        workspace = self._workspace(file, name)
+        return workspace.nodes.get(variable.name) or _object(workspace, variable.name)
+
+    def _workspace(self, file: RootFile, name: str) -> Workspace:
+        key = file.path.absolute(), name
+        if key not in self._workspaces:
+            self._workspaces[key] = Workspace(file, name)
+        return self._workspaces[key]
 
     def histogram(self, column: Column, variation: str = "", *, errors: bool = False) -> Histogram:
         """Return the nominal histogram of a column, or that of a variation.
@@ -82,16 +143,21 @@ class ShapeFiles:
         The variances are read only if ``errors`` is true, so that invalid variances do no harm
         where nothing uses them.
         """
-        with located(self._place(column)):
+        stored = self.stored(column, variation)
+        with located(self.place(column)):
             file, name = self._find(column, variation)
-            if isinstance(file, ShapeTable):
+            if stored is not None:
+                rate = self._card.rates[column[0]].get(column[1], 1.0)
+                found = Histogram(_template(stored, rate, errors))
+            elif isinstance(file, ShapeTable):
                 found = Histogram(file.template(name, errors))
             else:
                 found = self._th1(file, name, errors, is_nominal=not variation)
             as_template(found.template, f"{file.path}, histogram {name!r}")
             return found
 
-    def _place(self, column: Column) -> str:
+    def place(self, column: Column) -> str:
+        """Return the line, channel and process of a column, for a message."""
         return f"{self._rule(column).where}: channel {column[0]!r}, process {column[1]!r}"
 
     def _rule(self, column: Column) -> ShapeRule:
@@ -113,14 +179,17 @@ class ShapeFiles:
             )
         words = {"PROCESS": column[1], "CHANNEL": column[0], "SYSTEMATIC": variation}
         words = self._keywords | words
-        path = _expand(rule.file, words)
+        file = self._file(_expand(rule.file, words), rule.where)
+        return file, _expand(rule.systematic if variation else rule.nominal, words)
+
+    def _file(self, path: str, where: str) -> RootFile | ShapeTable:
         if path not in self._files:
             if len(self._files) >= _MAX_OPEN_FILES:
                 self._files.pop(next(iter(self._files))).close()
-            self._files[path] = self._open(path, rule)
-        return self._files[path], _expand(rule.systematic if variation else rule.nominal, words)
+            self._files[path] = self._open(path, where)
+        return self._files[path]
 
-    def _open(self, name: str, rule: ShapeRule) -> RootFile | ShapeTable:
+    def _open(self, name: str, where: str) -> RootFile | ShapeTable:
         """Open a shape file from the working directory or else beside the card, as Combine does."""
         suffix = Path(name.removesuffix(".gz").partition(":")[0]).suffix.lower()
         if suffix in _OTHER_TABLES:
@@ -134,7 +203,7 @@ class ShapeFiles:
             message = (
                 f"{here} is read from the working directory, as in Combine, not from {beside}."
             )
-            self._card.notes.add("working directory", rule.where, message)
+            self._card.notes.add("working directory", where, message)
         try:
             return ShapeTable(path, self._card.notes) if suffix == ".csv" else RootFile(path)
         except OSError as error:
@@ -142,11 +211,6 @@ class ShapeFiles:
 
     def _th1(self, file: RootFile, name: str, errors: bool, is_nominal: bool) -> Histogram:
         """Read a TH1 as Combine does, and note what that ignores: newer cycles and flow bins."""
-        if ":" in name and name not in file:
-            raise InputError(
-                f"{name!r} in {file.path} is inside a RooFit workspace or a tree, which only "
-                "ROOT can read. Export the shapes as TH1 histograms, and name those."
-            )
         found = file.th1(name, first_cycle=True)
         values, outside = found.values[1:-1], abs(found.values[0]) + abs(found.values[-1])
         if is_nominal and outside > _NOTABLE_FLOW * abs(values.sum()):
@@ -175,6 +239,41 @@ class ShapeFiles:
         if visible is not None and math.isclose(visible, template.total, rel_tol=1e-9):
             visible = None
         return Histogram(template, found.bin_labels, visible)
+
+
+def _parts(file: RootFile | ShapeTable, name: str) -> tuple[str, str]:
+    """Split a name such as ``workspace:pdf``. The second part is empty for a plain histogram."""
+    if isinstance(file, ShapeTable) or ":" not in name or name in file:
+        return name, ""
+    outer, _, inner = name.partition(":")
+    return outer, inner
+
+
+def _object(workspace: Workspace, name: str) -> RooObject:
+    found = workspace.find(name)
+    if found is None:
+        known = [*workspace.datasets, *workspace.nodes][:5000]
+        raise InputError(f"{workspace.where} has no {name!r}. {nearest(name, known)}")
+    return found
+
+
+def _template(stored: RooObject | Binned | Unbinned, rate: float, errors: bool) -> Template:
+    """Return a histogram from a workspace, with its bins in a row, or the total of some events.
+
+    A RooHistPdf has no yield of its own, so it is scaled to the rate, and so are its variations.
+    """
+    if isinstance(stored, Unbinned):
+        return Template(np.array([stored.weights.sum()]))
+    found = as_binned(stored) if isinstance(stored, RooObject) else stored
+    if found is None:
+        raise InputError(f"{stored!r} stands where a histogram is needed.")
+    values, (first, *others) = found.values.ravel(), found.observables
+    if isinstance(stored, RooObject):
+        if not values.sum() > 0:
+            raise InputError(f"{stored!r} is empty. Write a rate of 0 to leave it out.")
+        values = values * (rate / values.sum())
+    variances = found.variances.ravel() if errors and found.variances is not None else None
+    return Template(values, variances, None if others else first.edges, first.label)
 
 
 def _expand(pattern: str, words: Mapping[str, str]) -> str:

@@ -33,7 +33,8 @@ class ChannelReader:
     """Reads the histograms of one channel, and puts them all on the same bin edges."""
 
     def __init__(self, card: Card, files: ShapeFiles, channel: str, processes: list[str]) -> None:
-        self._card, self._files, self._channel = card, files, channel
+        self._card, self._files, self.channel = card, files, channel
+        self.processes = processes
         self._first: tuple[str, Template] | None = None
         self._first_labels: tuple[str, tuple[str, ...]] | None = None
         self.mc_stats = card.mc_stats.get(channel)
@@ -42,10 +43,14 @@ class ChannelReader:
             card.notes.add("counted autoMCStats", card.source, message)
             self.mc_stats = None
 
+    def apart(self) -> "ChannelReader":
+        """Return a reader for a histogram of this channel that has bins of its own."""
+        return ChannelReader(self._card, self._files, self.channel, [])
+
     def data(self, count: float) -> Template:
         """Return the observed histogram, checked against the ``count`` on the observation line."""
-        column, where = (self._channel, DATA), self._card.place("observation")
-        what = f"the observation in channel {self._channel!r}"
+        column, where = (self.channel, DATA), self._card.place("observation")
+        what = f"the observation in channel {self.channel!r}"
         if self._files.is_counted(column):
             if count == -1:
                 raise InputError(f"{where}: {what} is -1, but there is no histogram to add up.")
@@ -67,9 +72,9 @@ class ChannelReader:
         self, process: str, lines: ColumnLines
     ) -> tuple[Template, list[Shape | Factor]] | None:
         """Return a process's template and the modifiers from its shape lines; None if empty."""
-        column = self._channel, process
-        rate, where = self._card.rates[self._channel][process], self._card.place("rate")
-        what = f"process {process!r} in channel {self._channel!r}"
+        column = self.channel, process
+        rate, where = self._card.rates[self.channel][process], self._card.place("rate")
+        what = f"process {process!r} in channel {self.channel!r}"
         if self._files.is_counted(column):
             if rate == -1:
                 raise InputError(f"{where}: {what} has the rate -1, but no histogram to add up.")
@@ -91,7 +96,7 @@ class ChannelReader:
                     f"visible range. As in Combine, all its bins are scaled to a sum of {rate:g}.",
                 )
         if lines.control is not None:
-            rate = _control_rate(lines.control, column, rate, what)
+            rate = control_rate(lines.control, column, rate, what)
         scale = 1.0 if self.mc_stats else rate / template.total
         modifiers = [self._modifier(nuisance, column, found, scale) for nuisance in lines.shapes]
         acting: list[Shape | Factor] = [m for m in modifiers if m is not None]
@@ -175,7 +180,7 @@ class ChannelReader:
             self._note_zoom(
                 "zoomed variation",
                 line.where,
-                f"channel {self._channel!r}, {what} changes the yield by {whole - 1:+.1%}, but "
+                f"channel {self.channel!r}, {what} changes the yield by {whole - 1:+.1%}, but "
                 f"the {seen - 1:+.1%} of the visible range counts, as in Combine.",
             )
         return template.values * (seen / whole)
@@ -190,7 +195,7 @@ class ChannelReader:
             self._card.notes.add(
                 "labels",
                 self._card.source,
-                f"channel {self._channel!r}, {what} has the bin labels {shown(labels[at:])} where "
+                f"channel {self.channel!r}, {what} has the bin labels {shown(labels[at:])} where "
                 f"{other} has {shown(first[at:])}. As in Combine, bins are matched by their "
                 "number, so the result is probably wrong. Give all the same order of labels.",
             )
@@ -204,7 +209,7 @@ class ChannelReader:
         if self._first is None:
             self._first = what, template
         other, first = self._first
-        where = f"channel {self._channel!r}, {what}"
+        where = f"channel {self.channel!r}, {what}"
         if len(template.values) != len(first.values):
             with located(self._card.source):
                 check_binning(template, first, where, other)
@@ -235,7 +240,7 @@ def log_normal(name: str, value: float | tuple[float, float]) -> LogNormal:
     )
 
 
-def _control_rate(line: Nuisance, column: Column, rate: float, what: str) -> float:
+def control_rate(line: Nuisance, column: Column, rate: float, what: str) -> float:
     """Return the yield that a gmN line puts in place of the rate, and check that the two agree.
 
     For a count of 0, this is the yield that one event in the control region would give.

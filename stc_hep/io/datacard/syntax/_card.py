@@ -127,7 +127,10 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Variable:
-    """A ``rateParam`` or ``extArg``: a value with optional bounds, or a formula with arguments."""
+    """A ``rateParam`` or ``extArg``: a value with optional bounds, or a formula with arguments.
+
+    Or else it is the object of its name in a ``workspace``, given as the file and the name in it.
+    """
 
     name: str
     value: float = 1.0
@@ -135,6 +138,23 @@ class Variable:
     constant: bool = False
     formula: str | None = None
     arguments: tuple[str, ...] = ()
+    workspace: tuple[str, str] | None = None
+    where: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A ``constr`` line, which holds a formula near 0 with a Gaussian term.
+
+    The width is a number, or the name of a parameter. ``start`` is the value of that parameter if
+    the line defines it, as in ``delta[10]``.
+    """
+
+    name: str
+    formula: str
+    arguments: tuple[str, ...]
+    width: float | str
+    start: float | None = None
     where: str = field(default="", compare=False)
 
 
@@ -145,7 +165,9 @@ class Card:
     ``source`` names the card in messages, and ``folder`` is where it lies. ``rates`` holds the rate
     of each process by channel. ``shapes`` is keyed by (channel, process), where ``"*"`` stands for
     any. ``global_edits`` are the edits that name no channel. ``stand_ins`` holds the observations
-    that a comment marks as being only the expected background.
+    that a comment marks as being only the expected background. ``discretes`` holds the place of
+    each ``discrete`` line by name. ``renamed`` holds the new names that edits give to ``param``
+    lines, and so to the variables of workspaces.
     """
 
     source: str
@@ -159,6 +181,9 @@ class Card:
     rate_params: dict[Column, list[Variable]] = field(default_factory=dict)
     ext_args: dict[str, Variable] = field(default_factory=dict)
     flat_params: dict[str, None] = field(default_factory=dict)
+    discretes: dict[str, str] = field(default_factory=dict)
+    penalties: dict[str, Penalty] = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
     groups: dict[str, dict[str, None]] = field(default_factory=dict)
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
@@ -175,7 +200,15 @@ class Card:
     def variables(self) -> list[Variable]:
         """Every definition of an extArg or rateParam, in the order in which Combine takes them."""
         listed = [variable for column in self.rate_params.values() for variable in column]
-        return [*self.ext_args.values(), *sorted(listed, key=lambda v: v.formula is not None)]
+        listed.sort(key=lambda v: (v.workspace is None, v.formula is not None))
+        return [*self.ext_args.values(), *listed]
+
+    @property
+    def has_workspaces(self) -> bool:
+        """Whether any line names an object inside another, as those in a workspace are named."""
+        return any(":" in rule.nominal for rule in self.shapes.values()) or any(
+            variable.workspace for variable in self.variables
+        )
 
     def defined_names(self, *, only_acting: bool = False) -> set[str]:
         """Return the names of all parameters and formulas.
@@ -184,7 +217,7 @@ class Card:
         """
         lines = (n for n in self.nuisances if n.entries or n.kind == "param" or not only_acting)
         return {line.name for line in lines}.union(
-            self.flat_params, (v.name for v in self.variables)
+            self.flat_params, self.discretes, (v.name for v in self.variables)
         )
 
     def define_ext_arg(self, variable: Variable) -> None:

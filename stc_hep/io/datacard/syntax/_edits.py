@@ -74,7 +74,9 @@ class Editor:
 
     def __init__(self, card: Card) -> None:
         self.card = card
-        self.free_names = dict.fromkeys([*card.flat_params, *(v.name for v in card.variables)])
+        self.free_names = dict.fromkeys(
+            [*card.flat_params, *card.discretes, *(v.name for v in card.variables)]
+        )
         self._where = card.source
         self._lines: dict[str, list[Nuisance]] = {}
         for nuisance in card.nuisances:
@@ -298,6 +300,8 @@ def _rename_variables(card: Card, old: str, new: str) -> None:
         return replace(variable, name=name, arguments=tuple(arguments))
 
     card.ext_args.pop(old, None)
+    card.renamed = {first: new if last == old else last for first, last in card.renamed.items()}
+    card.renamed.setdefault(old, new)
     for variables in card.rate_params.values():
         variables[:] = [renamed(v) if old in (v.name, *v.arguments) else v for v in variables]
 

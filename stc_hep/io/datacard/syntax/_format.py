@@ -36,7 +36,7 @@ def format_card(card: Card, folder: Path | None = None) -> str:
         f"# Datacard written by stc-hep {__version__}",
         f"imax {len(card.rates)}",
         f"jmax {len({process for _, process in columns}) - 1}",
-        f"kmax {len(lines) + len(params)}",
+        f"kmax {len(lines) + len(params) + len(card.penalties)}",
     ]
     observed = card.observations or {}
     observations = [["bin", *observed], ["observation", *map(number, observed.values())]]
@@ -48,7 +48,12 @@ def format_card(card: Card, folder: Path | None = None) -> str:
         [*stand_ins, *_aligned(observations)] if observed else [],
         table[:4],
         # A renamed line counts as the last of its name, so the params must follow the renames.
-        [*table[4:], *_rename_lines(renames), *map(_param_line, params), *_other_lines(card)],
+        [
+            *table[4:],
+            *_rename_lines(renames),
+            *_param_lines(card, params),
+            *_other_lines(card, folder),
+        ],
     ]
     return f"\n{_RULE}\n".join("\n".join(section) for section in sections if section) + "\n"
 
@@ -66,17 +71,22 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
 def _shape_lines(card: Card, folder: Path | None) -> Iterator[str]:
     for (channel, process), rule in card.shapes.items():
-        file = rule.file
-        if folder is not None and file != FAKE and not is_absolute(file):
-            inside, name = os.path.split(file)
-            inside = os.path.relpath(os.path.realpath(inside), os.path.realpath(folder))
-            file = os.path.normpath(os.path.join(inside, name))
-        if len(file.split()) != 1:
-            raise InputError(
-                f"A datacard cannot name {file!r}, since the path has spaces. Write the card in "
-                "that folder, or rename the folder."
-            )
+        file = _path(rule.file, folder)
         yield f"shapes {process} {channel} {file} {rule.nominal} {rule.systematic}".rstrip()
+
+
+def _path(file: str, folder: Path | None) -> str:
+    """Return the path by which a card in ``folder`` names a file."""
+    if folder is not None and file != FAKE and not is_absolute(file):
+        inside, name = os.path.split(file)
+        inside = os.path.relpath(os.path.realpath(inside), os.path.realpath(folder))
+        file = os.path.normpath(os.path.join(inside, name))
+    if len(file.split()) != 1:
+        raise InputError(
+            f"A datacard cannot name {file!r}, since the path has spaces. Write the card in "
+            "that folder, or rename the folder."
+        )
+    return file
 
 
 def is_absolute(file: str) -> bool:
@@ -141,6 +151,16 @@ def _range(bounds: tuple[float, ...] | None) -> str:
     return f" [{','.join(map(number, bounds))}]".replace("inf", OPEN_END) if bounds else ""
 
 
+def _param_lines(card: Card, params: list[Nuisance]) -> Iterator[str]:
+    """Yield the param lines. A renamed one is renamed again, for the sake of the workspaces."""
+    for old, new in card.renamed.items() if card.has_workspaces else ():
+        for line in [line for line in params if line.name == new != old][:1]:
+            yield _param_line(replace(line, name=old))
+            yield f"nuisance edit rename {old} {new}"
+            params = [other for other in params if other is not line]
+    yield from map(_param_line, params)
+
+
 def _param_line(line: Nuisance) -> str:
     mean, below, above = map(number, line.arguments[:3])
     width = below if below == above else f"-{below}/+{above}"
@@ -148,26 +168,34 @@ def _param_line(line: Nuisance) -> str:
     return f"{name} param {mean} {width}{_range(line.arguments[3:])}"
 
 
-def _definition(variable: Variable) -> str:
+def _definition(variable: Variable, folder: Path | None) -> str:
     """Return the text that defines a rateParam or extArg: its value and range, or its formula."""
+    if variable.workspace is not None:
+        return f"{_path(variable.workspace[0], folder)}:{variable.workspace[1]}"
     if variable.formula is not None:
         return f"{variable.formula} {','.join(variable.arguments)}"
     return number(variable.value) + (" [const]" if variable.constant else _range(variable.bounds))
 
 
-def _other_lines(card: Card) -> Iterator[str]:
-    """Yield the extArg, rateParam, flatParam, autoMCStats, freeze and group lines."""
+def _other_lines(card: Card, folder: Path | None) -> Iterator[str]:
+    """Yield the lines other than ``param`` that have no entries for the columns."""
     for name, variable in card.ext_args.items():
-        yield f"{name} extArg {_definition(variable)}"
+        yield f"{name} extArg {_definition(variable, folder)}"
     frozen = set(card.frozen)
     for (channel, process), variables in card.rate_params.items():
         for variable in variables:
-            definition = _definition(replace(variable, constant=False))
+            definition = _definition(replace(variable, constant=False), folder)
             yield f"{variable.name} rateParam {channel} {process} {definition}"
             if variable.constant:  # Combine takes [const] on an extArg only.
                 frozen.add(variable.name)
     for name in card.flat_params:
         yield f"{name} flatParam"
+    for name in card.discretes:
+        yield f"{name} discrete"
+    for term in card.penalties.values():
+        width = term.width if isinstance(term.width, str) else number(term.width)
+        width += "" if term.start is None else f"[{number(term.start)}]"
+        yield f"{term.name} constr {term.formula} {','.join(term.arguments)} {width}"
     for channel, mc in card.mc_stats.items():
         yield f"{channel} autoMCStats {number(mc.threshold)} {mc.include_signal:d} {mc.mode}"
     written = card.defined_names(only_acting=True)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from stc_hep.common import InputError, PathType, nearest, plain_typography, read_text
-from stc_hep.expressions import from_root
 
 from . import _fields as fields
 from . import _words as typed
@@ -27,19 +26,13 @@ from ._card import (
     is_shape,
     located,
 )
+from ._definitions import free_variable, parameter_name, penalty, root_formula
 from ._edits import Editor
 from ._header import KEYWORDS, Header, read_header
 from ._mc_lines import McLines
 
 _KINDS = (*LOG_KINDS, *LINEAR_KINDS, "gmN", "gmM", "shape", "shapeN", "shapeU", "shape?")
-_UNSUPPORTED = {
-    "discrete": (
-        "'discrete' switches between RooFit pdfs, which only ROOT can read. Export each choice "
-        "as TH1 templates in a card of its own."
-    ),
-    "constr": "'constr' terms are not supported. Constrain single parameters with 'param'.",
-    "shapeL": "Combine no longer has shapeL. Use shape.",
-}
+_UNSUPPORTED = {"shapeL": "Combine no longer has shapeL. Use shape."}
 
 
 def parse_card(path: PathType) -> Card:
@@ -63,14 +56,6 @@ def parse_text(content: str, source: str) -> Card:
     return card
 
 
-def _parameter_name(word: str) -> str:
-    """Return a name as Combine reads it: without ``[nofloat]``, and ``theta`` before a digit."""
-    name = word.removesuffix("[nofloat]")
-    if not name:
-        raise InputError("the name is missing before [nofloat].")
-    return f"theta{name}" if name[0] in "0123456789" else name
-
-
 class _Body:
     """Reads the lines below ``rate`` into a card."""
 
@@ -85,6 +70,8 @@ class _Body:
             "rateParam": self._rate_param,
             "extArg": self._ext_arg,
             "flatParam": self._flat_param,
+            "discrete": self._discrete,
+            "constr": self._constr,
             "group": self._group,
             "autoMCStats": self.mc_lines.read,
             "edit": self._edit,
@@ -111,11 +98,12 @@ class _Body:
     def finish(self) -> None:
         """Make the checks that need the whole card. As in Combine, any edit disables ``kmax``."""
         if not self.edits:
-            self.header.check_count("kmax", len(self.card.nuisances), "nuisance and param lines")
+            count = len(self.card.nuisances) + len(self.card.penalties)
+            self.header.check_count("kmax", count, "nuisance and param lines")
         self.mc_lines.finish()
 
     def _nuisance(self, line: Line) -> None:
-        name, kind = _parameter_name(line.words[0]), line.words[1]
+        name, kind = parameter_name(line.words[0]), line.words[1]
         first, width = 2 + ARGUMENT_COUNTS.get(kind, 0), len(self.header.layout)
         words = self._joined(line, first, width, name)
         cells, surplus = words[:width], words[width:]
@@ -197,7 +185,7 @@ class _Body:
         else:
             self._note_surplus(line, words[2:], f"{name!r} has more than a mean and a width")
         arguments = (mean, widths[0], widths[-1], *bounds)
-        self._add(Nuisance(_parameter_name(name), "param", arguments), line)
+        self._add(Nuisance(parameter_name(name), "param", arguments), line)
 
     def _rate_param(self, line: Line) -> None:
         words = typed.tightened(line.words[4:])
@@ -207,13 +195,11 @@ class _Body:
                 "arguments in place of the value."
             )
         if len(words) == 1 or words[-1].startswith("["):
-            variable = _free_variable(line, words)
+            variable = free_variable(line, words)
         else:
             arguments = tuple(words[-1].strip(",").split(","))
-            formula, surprises = from_root(" ".join(words[:-1]), arguments)
-            name = _parameter_name(line.words[0])
-            for topic, message in surprises.items():
-                self.card.notes.add(topic, line.where, f"in the formula of {name!r}, {message}")
+            formula = root_formula(self.card, line, " ".join(words[:-1]), arguments)
+            name = parameter_name(line.words[0])
             variable = Variable(name, formula=formula, arguments=arguments, where=line.where)
         self.editor.free_names[variable.name] = None
         for column in self._columns(*line.words[2:4]):
@@ -234,13 +220,21 @@ class _Body:
         return found or [(channels[0], _matching(process, self.processes, "process", is_glob)[0])]
 
     def _ext_arg(self, line: Line) -> None:
-        variable = _free_variable(line, typed.tightened(line.words[2:]))
+        variable = free_variable(line, typed.tightened(line.words[2:]))
         self.card.define_ext_arg(variable)
         self.editor.free_names[variable.name] = None
 
     def _flat_param(self, line: Line) -> None:
-        name = _parameter_name(line.words[0])
+        name = parameter_name(line.words[0])
         self.card.flat_params[name] = self.editor.free_names[name] = None
+
+    def _discrete(self, line: Line) -> None:
+        name = parameter_name(line.words[0])
+        self.card.discretes[name], self.editor.free_names[name] = line.where, None
+
+    def _constr(self, line: Line) -> None:
+        found = penalty(self.card, line)
+        self.card.penalties.setdefault(found.name, found)
 
     def _group(self, line: Line) -> None:
         name, _, *words = line.words
@@ -251,7 +245,7 @@ class _Body:
         if words[0] == "+=" and name not in self.card.groups:
             raise InputError(f"the group {name!r} is not defined yet. Start it with '='.")
         self.card.places.setdefault(f"group {name}", line.where)
-        members = dict.fromkeys(map(_parameter_name, words[1:]))
+        members = dict.fromkeys(map(parameter_name, words[1:]))
         self.card.groups.setdefault(name, {}).update(members)
 
     def _edit(self, line: Line) -> None:
@@ -283,25 +277,6 @@ def _arguments(kind: str, words: list[str]) -> tuple[float, ...]:
     if kind == "unif" and values[0] >= values[1]:
         raise InputError(f"the range after unif must rise, but is {words[0]} to {words[1]}.")
     return values
-
-
-def _free_variable(line: Line, words: list[str]) -> Variable:
-    """Parse a rateParam or extArg that has a value, and optionally a range or ``[const]``."""
-    name, kind = _parameter_name(line.words[0]), line.words[1]
-    if words and ":" in words[0] and not words[0].startswith(("@", "(", "TMath::")):
-        raise InputError(
-            f"the {kind} {name!r} comes from the RooFit workspace {words[0]}, which only ROOT can "
-            f"read. Put in its value: '{name} extArg VALUE [const]' keeps it fixed."
-        )
-    if not 1 <= len(words) <= 2:
-        raise InputError(f"the {kind} {name!r} takes a value and perhaps a range, as in '1 [0,5]'.")
-    value = fields.number(words[0], f"the value of {name!r}")
-    if words[1:] in ([], ["[const]"]):
-        return Variable(name, value, constant=len(words) == 2, where=line.where)
-    low, high = fields.interval(words[1])
-    if not low <= value <= high:
-        raise InputError(f"the value {value:g} is outside its range {words[1]}.")
-    return Variable(name, value, (low, high), where=line.where)
 
 
 def _note_overlap(card: Card, line: Nuisance, earlier: list[Nuisance]) -> None:

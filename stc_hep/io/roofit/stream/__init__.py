@@ -7,7 +7,7 @@ code that is stored in a workspace is never run.
 Start with `_workspace.py`, which finds objects by name. `_objects.py` has the objects, and
 `_record.py` reads their members, with `_cursor.py` for numbers and strings, `_containers.py` for
 the containers of C++, and `_layouts.py` for the streamer infos. `_variables.py` interprets
-variables and categories. `_data.py` interprets datasets, with `_trees.py` for those kept in a TTree.
+variables and categories. `_data.py` interprets datasets, with `_trees.py` for those in a TTree.
 """
 
 from ._data import BinnedData, EventData, binned_data, event_data

@@ -37,7 +37,9 @@ def read_container(cursor: Cursor, kind: str, read_object: ReadObject) -> Any:
     if not cursor.short() & _MEMBERWISE:
         return _item(cursor, kind, read_object)
     outer, inner = _split(kind)
-    if outer not in _MAPS or len(inner) < 2:
+    if outer in _SEQUENCES:
+        outer, inner = _split(inner[0])
+    if outer not in (*_MAPS, "pair") or len(inner) < 2:
         raise UnreadableError(f"we cannot read a {kind:.80} that is stored member by member")
     if cursor.short() == 0:
         cursor.skip(4)
@@ -62,6 +64,10 @@ def _item(cursor: Cursor, kind: str, read_object: ReadObject) -> Any:
         if inner[0] in _NUMBERS:
             return cursor.array(_NUMBERS[inner[0]], cursor.length())
         return [_item(cursor, inner[0], read_object) for _ in range(cursor.length())]
+    if outer == "pair":
+        if cursor.end() is not None and cursor.short() == 0:
+            cursor.skip(4)
+        return tuple(_item(cursor, each, read_object) for each in inner[:2])
     if outer in _MAPS:
         return [
             tuple(_item(cursor, each, read_object) for each in inner[:2])

@@ -85,10 +85,18 @@ class RooObject:
 
     def many(self, member: str) -> list["RooObject"]:
         """Return a member that is a collection of objects."""
-        found = [_resolved(item) for item in self._typed(member, list)]
+        found: list[RooObject] = self._typed(member, list)
         if not all(isinstance(item, RooObject) for item in found):
             raise self.fault(f"has a gap in its list {member!r}")
         return found
+
+    def inputs(self) -> dict[str, "RooObject | list[RooObject]"]:
+        """Return the objects that a RooFit function depends on, by the name of their proxy."""
+        return {
+            name: self.many(name) if value.is_a("RooAbsCollection") else self.one(name)
+            for name, value in self.stored.items()
+            if isinstance(value, RooObject) and value.is_a("RooAbsProxy") and self[name] is not None
+        }
 
     def number(self, member: str) -> float:
         """Return a member that is a number."""

@@ -27,8 +27,8 @@ def tree_columns(store: RooObject, names: list[str], file: RootFile) -> dict[str
     """Return the values of the named variables in a RooTreeDataStore."""
     wanted = {name.translate(_IN_BRANCH_NAMES): name for name in names}
     if store["_tree"] is None:
-        name = store.name + "_" + re.sub("[ /-]", "_", store.text("fTitle"))
-        tree = file.get(name.replace("-", "_") if name not in file else name)
+        name = f"RooTreeDataStore_{store.name}_" + re.sub("[ /-]", "_", store.text("fTitle"))
+        tree = file.get(name)
         with file.reading(repr(name)):
             return {
                 variable: np.asarray(tree[branch].array(library="np"), dtype=float).ravel()
