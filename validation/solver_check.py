@@ -8,6 +8,7 @@ its q-tilde agrees within 1e-3, or if the batch solver's minima are the lower on
 
 import argparse
 import sys
+import itertools
 import time
 import warnings
 from dataclasses import dataclass
@@ -47,8 +48,22 @@ class Comparison:
 
 def minuit_fit(likelihood, data, start, low, high):
     """The least NLL, and where it is, with the signal strength in [low, high]."""
-    lows, highs = likelihood.low.copy(), likelihood.high.copy()
-    lows[0], highs[0] = low, high
+    ranges = [
+        range(int(likelihood.low[at]), int(likelihood.high[at]) + 1) for at in likelihood.choices
+    ]
+    fits = []
+    for chosen in itertools.product(*ranges):  # Every combination of shapes, if there is a choice.
+        theta, lows, highs = start.copy(), likelihood.low.copy(), likelihood.high.copy()
+        theta[list(likelihood.choices)] = chosen
+        unused = np.flatnonzero(likelihood.unused(theta[: likelihood.outer, None]))
+        held = [*likelihood.choices, *unused]
+        lows[held] = highs[held] = theta[held]
+        lows[0], highs[0] = low, high
+        fits.append(_migrad(likelihood, data, theta, lows, highs))
+    return min(fits, key=lambda fit: np.nan_to_num(fit[0], nan=np.inf))
+
+
+def _migrad(likelihood, data, start, lows, highs):
     theta, free, latest = np.clip(start, lows, highs), lows < highs, {}
 
     def evaluate(x):

@@ -113,7 +113,7 @@ def kind_of(annotation: Any) -> Kind:
     """Return the `Kind` for an annotation. One that cannot be tested accepts any value."""
     origin, parts = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if hasattr(origin, "__value__"):  # An alias made by the ``type`` statement.
-        return kind_of(origin.__value__)
+        return kind_of(np.ndarray if origin.__name__ == "ArrayLike" else origin.__value__)
     if isinstance(origin, typing.TypeVar):
         return kind_of(origin.__bound__ or Any)
     if origin in (typing.Union, types.UnionType):

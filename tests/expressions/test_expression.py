@@ -15,10 +15,11 @@ from stc_hep.expressions._operations import OPERATIONS
 
 def evaluate(text, a=2.0, b=3.0):
     with np.errstate(all="ignore"):
-        inputs = [Traced(np.array([[x]], dtype=float)) for x in (a, b)]
-        result = parse_expression(text, ("a", "b")).evaluate(inputs)
-        found = gradients([(result, np.ones((1, 1)))])
-        return np.ravel(plain(result))[0], [np.ravel(found.get(x, 0.0))[0] for x in inputs]
+        inputs = [Traced(np.array(x, dtype=float, ndmin=2)) for x in np.broadcast_arrays(a, b)]
+        result, zero = parse_expression(text, ("a", "b")).evaluate(inputs), 0 * inputs[0].value
+        found = gradients([(result, zero + 1)])
+        slopes = [(zero + found.get(x, 0.0)).squeeze() for x in inputs]
+        return (zero + plain(result)).squeeze(), slopes
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,7 @@ def test_value(text, value):
 @pytest.mark.parametrize("name", [name for name in OPERATIONS if name.isalnum()])
 def test_function_and_its_derivatives(name):
     a = 1.4 if name == "acosh" else 0.4
-    text = f"{name}({'a,b' if OPERATIONS[name].arity == 2 else 'a'})"
+    text = f"{name}({['a', 'a,b', 'a,b,a+b'][OPERATIONS[name].arity - 1]})"
     value, slopes = evaluate(text, a, 0.3)
     if hasattr(math, name):
         assert value == pytest.approx(getattr(math, name)(*(a, 0.3)[: OPERATIONS[name].arity]))
@@ -59,7 +60,7 @@ def test_function_and_its_derivatives(name):
 
 def test_branch_not_taken_does_not_spoil_the_derivative():
     value, (slope, unused) = evaluate("a>0 ? sqrt(a) : a*a", np.array([-1.0, 4.0]))
-    assert (value.tolist(), slope.tolist(), unused) == ([1, 2], [-2, 0.25], 0)
+    assert (value.tolist(), slope.tolist(), unused.any()) == ([1, 2], [-2, 0.25], False)
 
 
 _TREES = st.recursive(

@@ -241,13 +241,13 @@ class Functions:
             ):
                 sums = np.cumsum(self._densities(x[:, j], norms[:, j], channel, points) * volumes)
                 chosen[:, j] = np.searchsorted(sums[:-1], chances[:, j] * sums[-1], side="right")
-            places = np.unravel_index(chosen, [len(edges) - 1 for edges in grid.values()])
-            values = [
-                edges[at] + np.diff(edges)[at] * rng.random(at.shape)
-                for edges, at in zip(grid.values(), places, strict=True)
-            ]
+            values = []
+            for edges in reversed(list(grid.values())):
+                # Not np.unravel_index, which some versions of NumPy get wrong for a long column.
+                chosen, at = np.divmod(chosen, len(edges) - 1)
+                values.append(edges[at] + np.diff(edges)[at] * rng.random(at.shape))
             weights = np.arange(len(chosen))[:, None] < numbers
-            found.append(Events(np.array(values), weights.astype(float)))
+            found.append(Events(np.array(values[::-1]), weights.astype(float)))
         return tuple(found)
 
 
