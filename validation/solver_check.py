@@ -7,8 +7,8 @@ its q-tilde agrees within 1e-3, or if the batch solver's minima are the lower on
 """
 
 import argparse
-import sys
 import itertools
+import sys
 import time
 import warnings
 from dataclasses import dataclass

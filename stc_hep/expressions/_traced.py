@@ -8,6 +8,7 @@ record nothing, so whatever does not depend on a free parameter costs nothing on
 
 import heapq
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -58,8 +59,7 @@ def plain(value: Value) -> Any:
 
 def derived(result: Array, inputs: Sequence[Value], pullback: _Pullback) -> Value:
     """Return the result of a step, which is traced if any of its inputs is."""
-    is_traced = any(isinstance(value, Traced) for value in inputs)
-    return Traced(result, inputs, pullback) if is_traced else result
+    return Traced(result, inputs, pullback) if Traced in map(type, inputs) else result
 
 
 def linear(value: Value, forward: Callable[[Array], Any], back: Callable[[Array], Any]) -> Value:
@@ -69,7 +69,7 @@ def linear(value: Value, forward: Callable[[Array], Any], back: Callable[[Array]
 
 def apply(name: str, *inputs: Value) -> Value:
     """Apply one of the operations that formulas have, such as ``"exp"`` or ``"max"``."""
-    operation, numbers = OPERATIONS[name], [plain(value) for value in inputs]
+    operation, numbers = OPERATIONS[name], [v.value if type(v) is Traced else v for v in inputs]
     result, rule = operation.value(*numbers), operation.slopes
     if rule is None:
         return result
@@ -85,10 +85,12 @@ def _chained(gradient: Array, slope: Any, shape: tuple[int, ...]) -> Array:
     """Return ``gradient * slope``, summed down to the shape of the input."""
     if isinstance(slope, float) and slope == 1.0:
         return gradient
-    if np.shape(slope)[:1] in ((), (1,)):
+    if not isinstance(slope, np.ndarray) or slope.shape[:1] in ((), (1,)):
         gradient = _summed(gradient, shape)
     part = _summed(gradient * slope, shape)
-    if np.isnan(part.sum()):  # A branch that is not taken may be outside its function's domain.
+    if math.isnan(
+        np.add.reduce(part, axis=None)
+    ):  # A branch that is not taken may be outside its function's domain.
         part = _summed(np.where(gradient == 0, 0.0, gradient * slope), shape)
     return part
 

@@ -195,6 +195,14 @@ def test_a_peak_that_outgrows_its_quadrature_gets_a_warning():
         stc.significance(builder.add_background("b", shapes.exponential(-0.03)).build())
 
 
+def test_a_negative_density_gets_a_warning():
+    builder = stc.ModelBuilder().add_events(np.linspace(101, 120, 30), range=RANGE)
+    builder.add_signal("s", shapes.gaussian(110, 2), rate=1)
+    builder.add_background("b", shapes.chebychev([stc.Parameter("c", -0.5, -2, 2)]))
+    with pytest.warns(stc.StcWarning, match="density is negative"):
+        stc.significance(builder.build())
+
+
 PEAK = shapes.gaussian(125, 2)
 
 

@@ -305,13 +305,8 @@ class Analysis:
         for at in sorted({at for fit in fits for at in fit.runaways}):
             self.note(_runaway(self.likelihood.names[at]))
         if spec_of(self.model).has_functions and fits:
-            error = self.likelihood.integration_error(fits[0].minimum.theta, fits[0].data)
-            if error > 0.005:
-                self.note(
-                    f"The numerical integrals of the shapes are off by {error:.2g} in NLL at the "
-                    "best fit. Their nodes are chosen at the start values, so start nearer to the "
-                    "fit, or write a narrow peak with one of the built-in shapes."
-                )
+            for text in self.likelihood.doubts(fits[0].minimum.theta, fits[0].data):
+                self.note(text)
 
 
 def _runaway(name: str) -> str:

@@ -12,14 +12,14 @@ the centres, plus the *leftover*: the part of N that those yields do not add up 
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stc_hep.common import Array, CalculationError
-from stc_hep.expressions import Traced, Value, derived, gradients, linear, plain
-from stc_hep.model.shapes import Choice, Context, Points, Rule, added, calibrated, centres
+from stc_hep.expressions import Traced, Value, derived, gradients, plain
+from stc_hep.model.shapes import Choice, Context, Points, Rule, added, calibrated, centres, total
 from stc_hep.model.spec import Channel, Events, Spec, Usage
 
 from ._layout import Layout
@@ -73,7 +73,7 @@ class _Channel:
 
     def density(self, at: Context, norm: Callable[[int], Value], points: Points) -> Value:
         """Return the normalised density of all samples together."""
-        yields = [norm(row) * total for row, _, total in self.columns]
+        yields = [norm(row) * rate for row, _, rate in self.columns]
         scale = 1 / added(yields)
         return added(
             at.density(shape, points, self.axes) * (events * scale)
@@ -164,7 +164,7 @@ class Functions:
             factors += [share * float(channel.domain.size) for share in shares]
             if channel.domain.at_centres:
                 pairs = zip(channel.columns, shares, strict=True)
-                terms.append(added(norm(at) * total * (1 - _sum(s)) for (at, _, total), s in pairs))
+                terms.append(added(norm(at) * rate * (1 - total(s)) for (at, _, rate), s in pairs))
                 leftovers.append((channel.bins, plain(terms[-1])))
         for channel, own in zip(self.unbinned, events, strict=False):
             density = channel.density(context(channel), norm, own.points)
@@ -189,7 +189,16 @@ class Functions:
         rows, norm = (_Inputs(array, np.zeros(len(array), dtype=bool)) for array in (x, norms))
         with np.errstate(all="ignore"):
             density = channel.density(self._contexts(rows)(channel), norm, points)
-        return np.asarray(np.fmax(density, 0.0))
+        return np.asarray(density)
+
+    def negative_channels(self, x: Array, norms: Array) -> Iterator[str]:
+        """Yield the unbinned channels in which a noticeable part of the density is negative."""
+        for channel in self.unbinned:
+            rule = Rule(channel.ranges, 64 // len(channel.axes) ** 2, channel.breaks())
+            density = self._densities(x, norms, channel, rule.points)
+            events = sum(norms[at, 0] * rate for at, _, rate in channel.columns)
+            if events * rule.integrate(np.fmin(density, 0.0))[0, 0] < -0.01:
+                yield channel.name
 
     def asimov(self, x: Array, norms: Array, counts: Array) -> tuple[Events, ...]:
         """Return weighted events that stand for the expected ones, at one parameter vector.
@@ -203,7 +212,7 @@ class Functions:
                 integral = functools.partial(self._each_integral, x, channel)
                 rule = Rule(channel.ranges, calibrated(integral, len(points)), channel.breaks())
                 points, volumes = rule.points, rule.weights
-            weights = self._densities(x, norms, channel, points) * volumes
+            weights = np.fmax(self._densities(x, norms, channel, points), 0.0) * volumes
             weights *= counts[channel.bins] / weights.sum()
             found.append(Events(np.array(list(points.values())), weights))
         return tuple(found)
@@ -239,7 +248,8 @@ class Functions:
             for j in (
                 [slice(None)] if x.shape[1] == 1 else (slice(j, j + 1) for j in range(len(numbers)))
             ):
-                sums = np.cumsum(self._densities(x[:, j], norms[:, j], channel, points) * volumes)
+                density = self._densities(x[:, j], norms[:, j], channel, points)
+                sums = np.cumsum(np.fmax(density, 0.0) * volumes)
                 chosen[:, j] = np.searchsorted(sums[:-1], chances[:, j] * sums[-1], side="right")
             values = []
             for edges in reversed(list(grid.values())):
@@ -254,13 +264,6 @@ class Functions:
 def _penalties(choice: Choice, usage: Usage, free: set[str]) -> Array:
     counts = [len(usage.behind(shape.walk()) & free) for shape in choice.arguments[1:]]
     return np.asarray(np.add(choice.penalties or 0.0, choice.per_parameter * np.array(counts)))
-
-
-def _sum(shares: Value) -> Value:
-    shape = plain(shares).shape
-    return linear(
-        shares, lambda y: y.sum(axis=0, keepdims=True), lambda g: np.broadcast_to(g, shape)
-    )
 
 
 def _minus_log_sum(density: Value, weights: Array, volume: float) -> Value:

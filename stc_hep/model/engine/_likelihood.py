@@ -118,9 +118,9 @@ class Likelihood(ABC):
             used |= table[outer[at].astype(int)].T
         return np.asarray(optional & ~used)
 
-    def integration_error(self, theta: Array, data: Dataset) -> float:
-        """Return by how much the NLL at one vector changes if numerical integrals get finer."""
-        return 0.0
+    def doubts(self, theta: Array, data: Dataset) -> Iterator[str]:
+        """Yield a warning for each reason not to trust the NLL at a best fit."""
+        yield from ()
 
     def rounded(self, width: float) -> "Likelihood | None":
         """Return a copy whose kinks are rounded off, or None if it has no kinks.

@@ -5,6 +5,7 @@ here are the events of Asimov and toy datasets, and the bookkeeping that functio
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -125,7 +126,20 @@ class ParametricLikelihood(BinnedLikelihood):
             inputs = self.expectation.inputs(truth[: self.outer])
         return replace(data, events=self._functions.draw(*inputs, data.counts, rng))
 
-    def integration_error(self, theta: Array, data: Dataset) -> float:
-        finer = copy.copy(self)
+    def doubts(self, theta: Array, data: Dataset) -> Iterator[str]:
+        finer, vector = copy.copy(self), column(theta)
         finer.expectation = self.expectation.finer()
-        return float(abs(finer.nll(column(theta), data) - self.nll(column(theta), data))[0])
+        if (error := abs(finer.nll(vector, data) - self.nll(vector, data))[0]) > 0.005:
+            yield (
+                f"The numerical integrals of the shapes are off by {error:.2g} in NLL at the best "
+                "fit. Their nodes are chosen at the start values, so start nearer to the fit, or "
+                "write a narrow peak with one of the built-in shapes."
+            )
+        with np.errstate(all="ignore"):
+            inputs = self.expectation.inputs(vector[: self.outer])
+        for name in self._functions.negative_channels(*inputs):
+            yield (
+                f"Channel {name!r}: at the best fit the density is negative where there are no "
+                "events, which the likelihood rewards. Bound the parameters, or use shapes that "
+                "stay positive, such as Bernstein polynomials."
+            )

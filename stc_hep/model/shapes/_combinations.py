@@ -154,8 +154,8 @@ class Choice(Density):
     def _chosen(self, at: Context, of: Callable[[Context, Density, Array | None], Value]) -> Value:
         """Evaluate each shape for the members of the batch that have chosen it."""
         chosen = np.ravel(plain(at.value(self.index, {})))
-        numbers = np.unique(chosen)
-        if not np.isin(numbers, np.arange(len(self.labels))).all():
+        numbers = sorted(set(chosen.tolist()))
+        if not set(numbers) <= set(range(len(self.labels))):
             raise InputError(
                 f"{self.index} chooses among {len(self.labels)} shapes, counted from 0, so it "
                 f"cannot be {numbers[-1] if numbers[0] == 0 else numbers[0]:g}."

@@ -154,13 +154,16 @@ class Context:
 
     def density(self, shape: Density, points: Points, axes: tuple[int, ...]) -> Value:
         """Return the normalised density in ``axes``. It is flat in those that the shape lacks."""
-        flat = math.prod(np.ptp(self.ranges[axis]) for axis in axes if axis not in shape.axes)
-        return self.value(shape, points) * (1 / (self.norm(shape) * flat))
+        return self.value(shape, points) * self._scale(shape, axes)
 
     def shares(self, shape: Density, grid: Grid) -> Value:
-        """Return the share of the normalised density in each cell of a grid."""
-        flat = math.prod(np.ptp(self.ranges[axis]) for axis in grid if axis not in shape.axes)
-        return self.integrals(shape, grid) * (1 / (self.norm(shape) * flat))
+        """Return a shape's share in each cell of a grid that fills the whole range."""
+        found = self.integrals(shape, grid)
+        return found * (1 / total(found))
+
+    def _scale(self, shape: Density, axes: tuple[int, ...]) -> Value:
+        flat = math.prod(np.ptp(self.ranges[axis]) for axis in axes if axis not in shape.axes)
+        return 1 / flat / self.norm(shape)
 
     def integrals(self, shape: Density, grid: Grid) -> Value:
         """Return the integrals of a shape over a grid, which may have more axes than the shape."""
@@ -221,6 +224,14 @@ def spread(value: Value, own: Mapping[int, Array], grid: Grid) -> Value:
         repeated.reshape(math.prod(sizes), -1),
         [value],
         lambda gradient: [gradient.reshape(*sizes, -1).sum(summed).reshape(math.prod(short), -1)],
+    )
+
+
+def total(value: Value) -> Value:
+    """Return the sum over the rows of a value."""
+    shape = plain(value).shape
+    return linear(
+        value, lambda y: y.sum(axis=0, keepdims=True), lambda g: np.broadcast_to(g, shape)
     )
 
 

@@ -1,5 +1,6 @@
 """Every shape against SciPy's quadrature, and its gradient against differences."""
 
+import itertools
 import math
 
 import numpy as np
@@ -119,7 +120,7 @@ def integrals(function, a, b):
         kinks = [x for x in (2.5, 3 * a) if low < x < high]
         return integrate.quad(function, low, high, (a, b), points=kinks, epsabs=0, epsrel=1e-9)[0]
 
-    return np.array([over(*ends) for ends in zip(EDGES, EDGES[1:], strict=False)])
+    return np.array([over(*ends) for ends in itertools.pairwise(EDGES)])
 
 
 @pytest.mark.parametrize("name", CASES)
