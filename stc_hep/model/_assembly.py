@@ -39,6 +39,7 @@ def assemble(draft: Draft) -> Model:
         pois=(poi.name,),
         formulas=_ordered_formulas(draft),
         convention=draft.convention,
+        penalties=draft.penalties,
     )
     for channel in spec.channels:
         check_names(channel, {*spec.parameters, *draft.formulas})

@@ -41,6 +41,7 @@ class Draft:
         domains: The observables of the channels whose shapes are functions.
         events: The data of the unbinned channels.
         rates: The yield of each (channel, process) whose shape is a function. None makes it free.
+        penalties: The formulas that are added to the NLL.
         notes: Warnings to issue once the model has been built.
         is_card: Whether the model comes from a datacard. Events in a bin to which no process
             contributes then give a warning and not an error, because Combine runs such cards.
@@ -60,6 +61,7 @@ class Draft:
     domains: dict[str, Domain] = field(default_factory=dict)
     events: dict[str, Events] = field(default_factory=dict)
     rates: dict[tuple[str, str], Any] = field(default_factory=dict)
+    penalties: tuple[str, ...] = ()
     variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
     """The (down, up) histograms of each shape, kept so that `align` can put their bins in order."""
 

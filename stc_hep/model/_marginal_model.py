@@ -64,6 +64,8 @@ def marginalize(model: Model, parameters: Names, *, analytic: bool = True) -> "M
             "marginalize takes only templates, not shapes that are functions. To average over the "
             "priors, use Toys(kind='hybrid')."
         )
+    if spec_of(model).penalties:
+        raise InputError("marginalize cannot take a card with constr lines. Use param lines.")
     names = tuple(select(parameters, spec_of(model).parameters, "parameter"))
     if not names:
         raise InputError("Name at least one parameter to integrate out.")

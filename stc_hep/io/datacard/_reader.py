@@ -28,6 +28,7 @@ from stc_hep.io.datacard.syntax import (
     Column,
     Entry,
     Nuisance,
+    Penalty,
     Variable,
     is_shape,
     located,
@@ -263,6 +264,8 @@ def _add_parameters(
                 message = f"{variable.name!r} multiplies {'/'.join(column)} twice, as in Combine."
                 card.notes.add("squared", variable.where, message)
             seen.add(variable.name)
+    for term in card.penalties.values():
+        wanted += [(name, term.where) for name in _add_penalty(draft_of(builder), term)]
     for name, found in needed_definitions(wanted, defined, graph, {POI, *parameters}).items():
         if isinstance(found, Formula):
             draft_of(builder).formulas[name] = found
@@ -278,6 +281,16 @@ def _add_parameters(
     for name, parameter in parameters.items():
         builder.add_parameter(replace(parameter, fixed=True) if name in card.frozen else parameter)
     return set(parameters)
+
+
+def _add_penalty(draft: Draft, term: Penalty) -> tuple[str, ...]:
+    """Add the Gaussian term of a ``constr`` line, and return the names that it uses."""
+    name, arguments, width = f"{term.name}_Pdf", term.arguments, repr(term.width)
+    if isinstance(term.width, str):
+        arguments, width = (*arguments, term.width), f"@{len(arguments)}"
+    draft.declare_formula(name, f"(({term.formula}) / {width})^2 / 2", arguments)
+    draft.penalties += (name,)
+    return arguments
 
 
 def _names_in_use(draft: Draft) -> Iterator[str]:

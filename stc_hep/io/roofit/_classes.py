@@ -105,13 +105,6 @@ def _in_range(form: str, x: str, coefficients: str, *first: float) -> Rule:
     return rule
 
 
-def _step_bernstein(node: Node) -> Argument:
-    x, (low, high) = node["_x"], node.ends(node.source.one("_x"))
-    start = formula("@1 + @0 * (@2 - @1)", [node["_stepThresh"], low, high])
-    rest = Standard((x, start, high, *_coefficients(node, "_coefList", 1)), "bernstein")
-    return formula("@0 < @1 ? 0 : @2", [x, start, rest])
-
-
 def _modified_z(node: Node) -> Argument:
     """Translate a RooModZPdf: the tail of the Z peak, times an optional polynomial."""
     defaults = {"b": 0.0, "c": 2.0, "m": _Z_MASS, "w": _Z_WIDTH}
@@ -208,7 +201,6 @@ RULES: dict[str, Rule] = {
     "RooChebyshevPDF": _in_range("chebychev", "x", "coefs"),
     "RooBernstein": _in_range("bernstein", "_x", "_coefList"),
     "RooBernsteinFast": _in_range("bernstein", "_x", "_coefList", 1.0),
-    "RooStepBernstein": _step_bernstein,
     "RooModZPdf": _modified_z,
     "RooExpPdf": _falling("exponential", "a1"),
     "RooSumTwoExpPdf": _falling("exponential", "a1", "a2"),

@@ -114,7 +114,6 @@ FORMULAS: dict[str, str] = {
     "RooggZZPdf_v2": f"{_zz(0, 3)} + {_zz(4, 7, 9)}",
     "RooqqZZPdf": f"{_TWO_THRESHOLDS} * (1 + 1.074e-3 * m4l - 7.851e-7 * m4l^2)",
     "RooqqZZPdf_v2": f"{_zz(0, 3)} + {_zz(4, 7, 9)} + {_zz(10, 13)}",
-    "Triangle": "max(0, 1 + (turn - m) / (m < turn ? start : stop))",
 }
 
 

@@ -111,17 +111,17 @@ class BinnedLikelihood(Likelihood):
     def evaluate(self, theta: Array, data: Dataset) -> tuple[Array, Array]:
         outer, inner = theta[: self.outer], theta[self.outer :]
         with np.errstate(all="ignore"):
-            terms, back, shapes = self.expectation.terms(outer, data.events)
+            terms, back, extra = self.expectation.terms(outer, data.events)
             nll, in_terms = self._poisson(terms, inner, data, [])
             in_inner = in_terms[self._homes] * terms[self._bins :]
             gradient = np.concatenate([back(in_terms), in_inner])
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
-        return nll + shapes.nll if shapes else nll, gradient
+        return nll if extra is None else nll + extra, gradient
 
     def profile(self, outer: Array, data: Dataset, low: Array, high: Array) -> Profiled:
         inner, slopes = outer[:0], Slopes()
         with np.errstate(all="ignore"):
-            terms, back, shapes = self.expectation.terms(outer, data.events)
+            terms, back, extra = self.expectation.terms(outer, data.events)
             if self._inner:
                 base, slope = terms[: self._bins], terms[self._bins :]
                 observed = data.observables[-self._inner :]
@@ -131,7 +131,11 @@ class BinnedLikelihood(Likelihood):
             nll, in_terms = self._poisson(terms, inner, data, slopes)
             gradient = back(in_terms)
             self.constraints.add_to(nll, gradient, outer, inner, data.observables)
-        return Profiled(nll + shapes.nll if shapes else nll, gradient, inner)
+        return Profiled(nll if extra is None else nll + extra, gradient, inner)
+
+    def sampling_nll(self, theta: Array, data: Dataset) -> Array:
+        nll, rows = self.nll(theta, data), self.expectation.penalties
+        return nll - self.expectation.inputs(theta[: self.outer])[0][rows].sum(0) if rows else nll
 
     def rounded(self, width: float) -> "BinnedLikelihood | None":
         expectation = self.expectation.rounded(width)

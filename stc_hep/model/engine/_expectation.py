@@ -28,7 +28,7 @@ from stc_hep.expressions import Formulas
 from stc_hep.model.spec import Events, Spec
 
 from ._factors import FactorProduct, Pullback
-from ._functions import Evaluated, Functions
+from ._functions import Functions
 from ._layout import Layout
 from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR, Morphing
@@ -40,13 +40,13 @@ class Terms(NamedTuple):
     Attributes:
         values: The bases, stacked on top of the slopes.
         back: Takes the gradient of the Poisson terms in ``values``. It returns their gradient in
-            the outer parameters, plus that of ``shapes.nll``.
-        shapes: What the functions among the shapes give, if there are any.
+            the outer parameters, plus that of ``nll``.
+        nll: What the functions among the shapes and the penalties add to the NLL, if anything.
     """
 
     values: Array
     back: Callable[[Array], Array]
-    shapes: Evaluated | None
+    nll: Array | None
 
 
 class Expectation:
@@ -58,6 +58,7 @@ class Expectation:
 
     Attributes:
         floor: The least expected yield of each bin: `FLOOR` under MC statistics, and otherwise 0.
+        penalties: The rows of the formulas that are added to the NLL.
         width: About how many numbers one member of a batch puts in the largest work array.
     """
 
@@ -68,7 +69,7 @@ class Expectation:
         index |= {f.name: i for i, f in enumerate(spec.formulas, self.outer)}
         self._formulas = Formulas(spec.formulas, index)
         self.functions = Functions(spec, layout, index) if spec.has_functions else None
-        self._fineness = 1
+        self._fineness, self.penalties = 1, [index[name] for name in spec.penalties]
         self._norms = FactorProduct(layout.column_factors, index, spec.convention)
         self._compile_cells(spec, index)
         self._compile_sums()
@@ -173,6 +174,8 @@ class Expectation:
 
         def back(gradient: Array) -> Array:
             in_x = np.zeros(x.shape)
+            if self.penalties:
+                in_x[self.penalties] = 1.0
             in_norms = self._from_norms.back(gradient)
             if self._pooled is not None:
                 weights = gradient[self._pooled] / np.maximum(errors, 1e-100)
@@ -188,7 +191,10 @@ class Expectation:
             norms_back(in_norms, in_x)
             return formulas_back(in_x)
 
-        return Terms(terms, back, shapes)
+        nll = shapes.nll if shapes else None
+        if self.penalties:
+            nll = x[self.penalties].sum(axis=0) + (0.0 if nll is None else nll)
+        return Terms(terms, back, nll)
 
     def samples(self, outer: Array) -> tuple[Array, Array]:
         """Return the normalisation of each sample, and the content of each cell without it."""

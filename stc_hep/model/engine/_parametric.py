@@ -105,7 +105,7 @@ class ParametricLikelihood(BinnedLikelihood):
         ]
 
     def sampling_nll(self, theta: Array, data: Dataset) -> Array:
-        nll = self.nll(theta, data)
+        nll = super().sampling_nll(theta, data)
         for bins, factor in self._rescalings(theta, super().expected(theta)):
             nll -= data.counts[bins].sum(axis=0) * np.log(factor[0])
         return nll - self._functions.penalty(theta)

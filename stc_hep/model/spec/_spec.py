@@ -209,6 +209,8 @@ class Spec:
         observables: The global observables that differ from their constraints' own, as they do in
             pseudo-data.
         data_label: The name that results give to the dataset.
+        penalties: The names of formulas whose values are added to the NLL, as by Combine's
+            ``constr``. They have no global observables, so toys do not vary them.
     """
 
     channels: tuple[Channel, ...]
@@ -219,6 +221,7 @@ class Spec:
     convention: Convention = "combine"
     observables: Mapping[str, float] = field(default_factory=dict)
     data_label: str = "observed"
+    penalties: tuple[str, ...] = ()
 
     @property
     def free_names(self) -> list[str]:
