@@ -19,7 +19,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, Likelihood, ToyKind, column
 
-from ._choices import choose, survey
+from ._choices import choose, minimise, survey
 from ._curvature import Metric, expected_curvature
 from ._descent import descend
 from ._objective import Minima, Objective
@@ -140,6 +140,25 @@ class BatchFits:
         self._continue(low, high, fixed, np.flatnonzero(fixed.nll < best.nll - 1e-4))
         with np.errstate(invalid="ignore"):
             return np.where(best.outer[0] == mu, 0.0, np.maximum(fixed.nll - best.nll, 0.0))
+
+    def each_fixed(self, start: Array, members: Array) -> Minima:
+        """Fit the datasets ``members``, each with the signal strength fixed at its own start."""
+        home, data = float(self._guide.truth[0]), self.data.take(members)
+        plan, mus = self._guide.plan(home, home), start[0]
+        outer = np.vstack([mus, plan.objective.clip(start)[1:]])
+        fits = Minima.at(plan.objective, outer.copy(), data)
+        is_possible = np.isfinite(fits.nll)
+        fits = descend(plan.objective, fits, data, plan.metric)
+        if plan.objective.choices:
+            choose(plan.objective, fits, data, plan.metric)
+        # A member that `choose` fitted alone has moved to the plan's strength.
+        fits.converged &= fits.outer[0] == mus
+        for at in np.flatnonzero(~fits.converged & is_possible).tolist():
+            own = plan.objective.within({0: (mus[at], mus[at])})
+            found = minimise(own, outer[:, at], data.take([at]))
+            fits.outer[:, at], fits.nll[at] = found.outer[:, 0], found.nll
+            fits.converged[at] = found.converged
+        return fits
 
     def _continue(self, low: float, high: float, source: Minima, members: Array) -> None:
         """Store the free fits of the datasets ``members``, starting from their ``source`` fits."""

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from stc_hep.common import (
     check_level,
     check_workers,
     checked,
+    nearest,
     resolve_seed,
     warn,
 )
@@ -21,8 +23,8 @@ from stc_hep.inference.analysis import check_model
 from stc_hep.inference.parallel import executor, single_threaded, with_progress
 from stc_hep.inference.results import LimitResult, MassScanResult, SignificanceResult
 from stc_hep.inference.toys import Toys, stored_files
-from stc_hep.model import BaseModel
-from stc_hep.model.spec import digest_of
+from stc_hep.model import BaseModel, spec_of
+from stc_hep.model.spec import Usage, digest_of
 
 from ._hypotest import significance
 from ._limit import upper_limit
@@ -32,9 +34,11 @@ from ._methods import Method, resolve_method
 @checked
 @single_threaded
 def mass_scan(
-    models: Mapping[Any, BaseModel],
+    models: Mapping[Any, BaseModel] | BaseModel,
     cl: float = 0.95,
     *,
+    masses: Iterable[float] | None = None,
+    parameter: str = "MH",
     method: Method | None = None,
     criterion: Criterion = "cls",
     blind: bool = False,
@@ -44,8 +48,11 @@ def mass_scan(
     """Return an upper limit and a local significance for each mass hypothesis.
 
     Args:
-        models: The model for each mass, as ``{mass: model}``.
+        models: The model for each mass, as ``{mass: model}``, or one model whose shapes and rates
+            depend on a mass parameter.
         cl: The confidence level of the limits.
+        masses: For one model, the masses to test.
+        parameter: For one model, the name of the parameter to fix at each mass.
         method: `Asymptotic` (the default) or `Toys`. All masses use the same seed. The workers or
             client of a `Toys` share out the toys of each mass, and are ignored if the masses
             themselves run in parallel.
@@ -59,9 +66,9 @@ def mass_scan(
         p-values are not corrected for the look-elsewhere effect.
 
     Raises:
-        InputError: If ``models`` is empty or does not map finite numbers to models, if only some
-            models have data and the scan is not blind, or if ``method`` reads or writes a file of
-            toys.
+        InputError: If ``models`` is empty or does not map finite numbers to models, if a mass is
+            given twice, if one model lacks ``masses`` or ``parameter``, if only some models have
+            data and the scan is not blind, or if ``method`` reads or writes a file of toys.
         CalculationError: If the calculation fails at any mass. The message names the mass.
 
     Examples:
@@ -75,12 +82,17 @@ def mass_scan(
         125: mu < 1.66, Z = 2.87
         200: mu < 0.51, Z = 0.00
     """
-    try:
-        by_mass = dict(sorted((float(mass), check_model(model)) for mass, model in models.items()))
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"Give a dict of a model for each distinct mass ({error})") from None
-    if not by_mass or not all(map(math.isfinite, by_mass)):
-        raise InputError("Give a model for at least one mass, and only finite masses.")
+    if isinstance(models, Mapping) == (masses is not None):
+        raise InputError("Give either a dict {mass: model}, or one model and masses=[...].")
+    remarks = []
+    if isinstance(models, Mapping):
+        pairs = zip(_checked_masses(models), map(check_model, models.values()), strict=True)
+        by_mass = dict(sorted(pairs))
+    else:
+        values = sorted(_checked_masses(() if masses is None else masses))
+        if not _acts(models, parameter):
+            remarks.append(f"No shape or rate depends on {parameter}, so all masses are the same.")
+        by_mass = {mass: models.freeze({parameter: mass}) for mass in values}
     if not blind and len({model.has_data for model in by_mass.values()}) > 1:
         raise InputError("Some masses have data and others none. Give all data, or scan blind.")
     method, workers = resolve_method(method), check_workers(workers)
@@ -98,7 +110,7 @@ def mass_scan(
     for mass, pair in sorted(found.items()):
         for text in dict.fromkeys(pair[0].warnings + pair[1].warnings):
             notes.setdefault(text, []).append(f"{mass:g}")
-    listed = tuple(f"Mass {', '.join(masses)}: {text}" for text, masses in notes.items())
+    listed = (*remarks, *(f"Mass {', '.join(where)}: {text}" for text, where in notes.items()))
     for text in listed:
         warn(text)
     return MassScanResult(
@@ -112,6 +124,35 @@ def mass_scan(
         model_hash=digest_of([limit.model_hash for limit in limits]),
         warnings=listed,
     )
+
+
+def _checked_masses(given: Iterable[Any]) -> list[float]:
+    """Return the masses as numbers, or raise an error unless they are finite and distinct."""
+    try:
+        masses = [float(mass) for mass in given]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"Give a number for each distinct mass ({error})") from None
+    if not masses or not all(map(math.isfinite, masses)):
+        raise InputError("Give a model for at least one mass, and only finite masses.")
+    ((mass, count),) = Counter(masses).most_common(1)
+    if count > 1:
+        raise InputError(f"The mass {mass:g} is given {count} times. Give each distinct mass once.")
+    return masses
+
+
+def _acts(model: BaseModel, parameter: str) -> bool:
+    """Return whether any shape or rate may depend on the mass parameter, which must exist."""
+    spec = spec_of(model)
+    if parameter not in spec.parameters:
+        raise InputError(
+            f"The model has no mass parameter {parameter!r}. {nearest(parameter, spec.parameters)}"
+        )
+    if parameter == model.poi:
+        raise InputError(f"{parameter!r} is the parameter that is tested, so it is not the mass.")
+    samples = [sample for channel in spec.channels for sample in channel.samples]
+    used = [m.parameter for s in samples for m in (*s.factors, *s.shapes)]
+    parts = [part for s in samples if s.function for part in s.function.walk()]
+    return not samples or parameter in Usage(spec).behind([*used, *parts])
 
 
 def _one_mass(

@@ -4,29 +4,35 @@ Each plotting function takes a result and returns a matplotlib figure, without c
 rcParams. All of them accept ``ax``, the axes to draw into, and ``label``, a `Label` that names the
 experiment. A plot with two panels splits ``ax``, or takes a pair of axes.
 
-To read the code, start with `_canvas.py`, which makes the axes. `_limits.py` draws limits and
-p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data over the prediction,
-`_nuisances.py` pulls and impacts, `_distribution.py` the distributions of test statistics,
-`_scan.py` likelihood scans, and `_comparison.py` the results of several methods.
+To read the code, start with the folder `frame`, which makes the axes. `_limits.py` draws limits and
+p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data over stacked yields,
+`_curves.py` data with fitted curves, `_nuisances.py` pulls and impacts, `_distribution.py` the
+distributions of test statistics, `_scan.py` likelihood scans, `_studies.py` the F-test and the bias
+study, and `_comparison.py` the results of several methods.
 """
 
-from ._canvas import Label
+from stc_hep.plot.frame import Label, check_path, save
+
 from ._comparison import comparison
+from ._curves import curves
 from ._distribution import distribution
 from ._limits import brazil, interval, limit_scan, p_values
 from ._nuisances import breakdown, correlation, impacts, pulls
-from ._save import check_path, save
 from ._scan import likelihood_scan
 from ._stack import stack
+from ._studies import bias, f_test
 
 __all__ = [
     "Label",
+    "bias",
     "brazil",
     "breakdown",
     "check_path",
     "comparison",
     "correlation",
+    "curves",
     "distribution",
+    "f_test",
     "impacts",
     "interval",
     "likelihood_scan",

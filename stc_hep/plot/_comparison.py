@@ -10,23 +10,24 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from stc_hep.common import Array, InputError, nearest
-
-from ._canvas import (
+from stc_hep.plot.frame import (
     BLUE,
     GREY,
     ORANGE,
     PURPLE,
     RED,
+    Entries,
     Label,
     Target,
+    axis_title,
     canvas,
     drawing,
     figure_of,
     font_size,
+    legend,
+    literal,
     name_ticks,
 )
-from ._legend import Entries, legend
-from ._text import axis_title, literal
 
 _COLOURS = (BLUE, RED, ORANGE, PURPLE, GREY)
 _MARKERS = "os^Dvp"

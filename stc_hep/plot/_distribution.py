@@ -18,10 +18,22 @@ from stc_hep.inference.results import (
     SignificanceResult,
     ToyDistribution,
 )
-
-from ._canvas import BLUE, RED, Label, Target, canvas, drawing, figure_of
-from ._legend import Entries, legend
-from ._text import CRITERIA, MU, estimate, literal, math
+from stc_hep.plot.frame import (
+    BLUE,
+    CRITERIA,
+    MU,
+    RED,
+    Entries,
+    Label,
+    Target,
+    canvas,
+    drawing,
+    estimate,
+    figure_of,
+    legend,
+    literal,
+    math,
+)
 
 Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult
 

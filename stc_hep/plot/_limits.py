@@ -10,21 +10,28 @@ from scipy.special import ndtr
 
 from stc_hep.common import Array
 from stc_hep.inference.results import IntervalResult, LimitResult, LimitScan, MassScanResult
-
-from . import _text
-from ._band import EMPTY_TAIL, expected_curves
-from ._canvas import (
+from stc_hep.plot.frame import (
+    CRITERIA,
     INNER_BAND,
     OUTER_BAND,
     RED,
+    SIGMA,
+    Entries,
     Label,
     Target,
+    axis_title,
     canvas,
     drawing,
     figure_of,
     font_size,
+    legend,
+    literal,
+    percent,
+    symbol,
+    with_error,
 )
-from ._legend import Entries, legend
+
+from ._band import EMPTY_TAIL, expected_curves
 
 
 @drawing
@@ -57,7 +64,7 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
         observed: μ < 1.98
         expected: μ < 0.9...
     """
-    scan, level, poi = result.scan, 1 - result.cl, _text.symbol(result.poi)
+    scan, level, poi = result.scan, 1 - result.cl, symbol(result.poi)
     floor = level / 50
     with canvas(ax, label) as (axes,):
         axes.set_yscale("log")
@@ -65,12 +72,12 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
         entries = _draw_bands(axes, mu, np.maximum(rows, floor / 10), result.quantiles)
         entries[:0] = _draw_observed(axes, scan, _observed(result.data), floor)
         axes.axhline(level, color=RED, linewidth=1.2)
-        lines = [f"Upper limit at {_text.percent(result.cl)} CL ({_text.literal(result.method)})"]
+        lines = [f"Upper limit at {percent(result.cl)} CL ({literal(result.method)})"]
         lines += _mark_limits(axes, result, floor)
         _set_x_range(axes, *_scan_range(result))
         axes.set_ylim(floor, 1)
         axes.set_xlabel(poi, loc="right")
-        axes.set_ylabel(_text.CRITERIA[result.criterion], loc="top")
+        axes.set_ylabel(CRITERIA[result.criterion], loc="top")
         legend(axes, entries, "\n".join(lines), ticks_up_to=1)
     return figure_of(axes)
 
@@ -111,9 +118,9 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
         span = axes.fill_between([low, high], 0, 1, color=INNER_BAND, linewidth=0)
         line = axes.axhline(level, color=RED, linewidth=1.2)
         axes.set_ylim(0, 1)
-        axes.set_xlabel(_text.symbol(result.poi), loc="right")
+        axes.set_xlabel(symbol(result.poi), loc="right")
         axes.set_ylabel("p-value", loc="top")
-        name = f"{_text.percent(result.cl)} CL interval: [{low:.3g}, {high:.3g}]"
+        name = f"{percent(result.cl)} CL interval: [{low:.3g}, {high:.3g}]"
         entries = [(points, "Toys"), (span, name), (line, f"p = {level:.3g}")]
         legend(axes, entries, "Feldman-Cousins", ticks_up_to=1)
     return figure_of(axes)
@@ -176,9 +183,9 @@ def brazil(
         if low < 1 < high:
             axes.axhline(1, color=RED, linewidth=1.2)
         _draw_mass_axis(axes, result, xlabel)
-        title = f"{_text.percent(first.cl)} CL upper limit on {_text.symbol(first.poi)}"
+        title = f"{percent(first.cl)} CL upper limit on {symbol(first.poi)}"
         axes.set_ylabel(title, loc="top")
-        legend(axes, entries, f"{_text.CRITERIA[first.criterion]}, {_text.literal(first.method)}")
+        legend(axes, entries, f"{CRITERIA[first.criterion]}, {literal(first.method)}")
     return figure_of(axes)
 
 
@@ -224,9 +231,7 @@ def p_values(
         curve = axes.errorbar(
             result.masses, values, errors if errors.any() else None, fmt="o-", color="black"
         )
-        entries: Entries = [
-            (curve, f"{_observed(tests[0].data)} ({_text.literal(tests[0].method)})")
-        ]
+        entries: Entries = [(curve, f"{_observed(tests[0].data)} ({literal(tests[0].method)})")]
         if bounds.any():
             masses = np.array(result.masses)[bounds]
             (marks,) = axes.plot(masses, values[bounds], "kv", markersize=0.7 * font_size())
@@ -241,7 +246,7 @@ def p_values(
 
 def _observed(data: str) -> str:
     """Return the legend's name for the dataset: "Observed", or the name of the pseudo-data."""
-    return "Observed" if data == "observed" else _text.literal(data, 28)
+    return "Observed" if data == "observed" else literal(data, 28)
 
 
 def _scan_range(result: LimitResult) -> tuple[float, float]:
@@ -305,7 +310,7 @@ def _mark_limits(ax: Axes, result: LimitResult, floor: float) -> list[str]:
     for name, limit, error, dashes in marks:
         if limit is not None:
             ax.plot([limit, limit], [floor, 1 - result.cl], dashes, color=RED)
-            lines.append(f"{name}: {_text.symbol(result.poi)} < {_text.with_error(limit, error)}")
+            lines.append(f"{name}: {symbol(result.poi)} < {with_error(limit, error)}")
     return lines
 
 
@@ -321,7 +326,7 @@ def _draw_mass_axis(ax: Axes, result: MassScanResult, title: str) -> None:
     if high > 50 * low > 0:
         ax.set_xscale("log")
     _set_x_range(ax, low, high)
-    ax.set_xlabel(_text.axis_title(title), loc="right")
+    ax.set_xlabel(axis_title(title), loc="right")
 
 
 def _draw_sigmas(ax: Axes, floor: float) -> None:
@@ -333,7 +338,7 @@ def _draw_sigmas(ax: Axes, floor: float) -> None:
         ax.text(
             1.01,
             ndtr(-z),
-            f"{z}{_text.SIGMA}",
+            f"{z}{SIGMA}",
             color=RED,
             va="center",
             size=0.75 * font_size(),

@@ -16,23 +16,25 @@ from stc_hep.inference.results import (
     ImpactsResult,
     ParameterEstimate,
 )
-
-from ._canvas import (
+from stc_hep.plot.frame import (
     BLUE,
     GREY,
     INNER_BAND,
     OUTER_BAND,
     RED,
+    SIGMA,
     Label,
     Target,
     canvas,
+    display_names,
     drawing,
     figure_of,
     font_size,
     inches,
+    plus_minus,
     style_text,
+    symbol,
 )
-from ._text import SIGMA, display_names, plus_minus, symbol
 
 _ROW_HEIGHT = 0.27
 """The height of one parameter's row, in inches."""

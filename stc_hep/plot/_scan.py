@@ -1,5 +1,7 @@
 """Likelihood scans in one and two dimensions."""
 
+from itertools import cycle
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,13 +9,24 @@ from scipy.special import chdtri
 
 from stc_hep.common import Array, InputError
 from stc_hep.inference.results import ScanResult, interval_text
-
-from ._canvas import RED, Label, Target, canvas, drawing, figure_of, style_text
-from ._legend import Entries, legend
-from ._text import literal, percent, symbol
+from stc_hep.plot.frame import (
+    RED,
+    Entries,
+    Label,
+    Target,
+    canvas,
+    drawing,
+    figure_of,
+    legend,
+    literal,
+    percent,
+    style_text,
+    symbol,
+)
 
 _TITLE = "\N{MINUS SIGN}2 \N{GREEK CAPITAL LETTER DELTA} ln L"
 _DASHES = ("-", "--", ":")
+_SHAPE_COLOURS = ("#3f90da", "#ffa90e", "#832db6", "#2ca02c", "#a96b59", "#f781bf")
 _CONTOURS = (0.68, 0.95)
 
 _HIGHEST = 12.0
@@ -25,7 +38,8 @@ def likelihood_scan(result: ScanResult, *, ax: Target = None, label: Label | Non
     """Plot a scan of the profile likelihood, as -2 Delta ln L.
 
     A scan of one parameter is a curve with its confidence intervals. A scan of two is a colour map
-    with the 68% and 95% contours. Points whose fit failed are left blank.
+    with the 68% and 95% contours. Points whose fit failed are left blank. With discrete
+    profiling, the curves of the single shapes are drawn under their envelope.
 
     Args:
         result: The result of `stc_hep.likelihood_scan`.
@@ -70,6 +84,17 @@ def _draw_curve(ax: Axes, result: ScanResult) -> None:
     finite = rise[np.isfinite(rise)]
     top = max(4.5, min(finite.max(), _HIGHEST + finite.min()))
     curve.set_data(*_below(grid, rise, top))
+    for index, ((name, own), colour) in enumerate(
+        zip(result.shapes.items(), cycle(_SHAPE_COLOURS))
+    ):
+        dashes = "--" if index < len(_SHAPE_COLOURS) else "-."
+        (line,) = ax.plot(*_below(grid, 2 * own, top), dashes, color=colour, linewidth=1.6)
+        entries.append(
+            (line, literal(name, 30) + " (above the plot)" * (not (2 * own < top).any()))
+        )
+    if result.shapes:
+        curve.set(linewidth=2 * curve.get_linewidth(), zorder=1.9)
+        entries[0] = curve, entries[0][1].replace("Best fit", "Envelope, best fit", 1)
     ax.set(xlim=(grid[0], grid[-1]), ylim=(0, top))
     ax.set_ylabel(_TITLE, loc="top")
     legend(ax, entries, "" if result.data == "observed" else literal(result.data))

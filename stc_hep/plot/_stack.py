@@ -15,10 +15,23 @@ from scipy.special import gammaincinv, ndtr
 
 from stc_hep.common import Array, InputError, nearest
 from stc_hep.inference.results import ChannelYields, YieldsResult
-
-from ._canvas import RED, Label, Target, canvas, drawing, figure_of, font_size, grid, name_ticks
-from ._legend import Entries, legend
-from ._text import MU, axis_title, display_names, literal
+from stc_hep.plot.frame import (
+    MU,
+    RED,
+    Entries,
+    Label,
+    Target,
+    axis_title,
+    canvas,
+    display_names,
+    drawing,
+    figure_of,
+    font_size,
+    grid,
+    legend,
+    literal,
+    name_ticks,
+)
 
 _MOST_PANELS = 9
 """The largest number of channels that get a plot each. More are put side by side in one plot."""
@@ -218,19 +231,19 @@ def _draw_yields(
         entries.append((band, "Uncertainty"))
     if panel.data is not None:
         name = "Data" if result.data == "observed" else literal(result.data, 28)
-        entries.insert(0, (_draw_points(ax, panel, panel.data, unit), name))
+        entries.insert(0, (draw_counts(ax, panel.centres, panel.data, unit), name))
     return entries
 
 
-def _draw_points(ax: Axes, panel: _Panel, data: Array, unit: Array) -> Any:
-    """Draw the counts and their Garwood intervals divided by ``unit``, where that is positive."""
+def draw_counts(ax: Axes, centres: Array, data: Array, unit: Array, less: Any = 0.0) -> Any:
+    """Draw ``(data - less) / unit`` with Garwood intervals, where ``unit`` is positive."""
     low = np.nan_to_num(gammaincinv(data, ndtr(-1)))
     errors = np.abs([data - low, gammaincinv(data + 1, ndtr(1)) - data])
     shown = unit > 0
     thin = min(1.0, max(0.35, (30 / len(data)) ** 0.5))
     return ax.errorbar(
-        panel.centres[shown],
-        data[shown] / unit[shown],
+        centres[shown],
+        (data - less)[shown] / unit[shown],
         errors[:, shown] / unit[shown],
         fmt="o",
         color="black",
@@ -263,7 +276,7 @@ def _draw_ratio(ax: Axes, panel: _Panel) -> None:
     ax.set_ylabel(title, loc="center", fontsize=0.85 * font_size())
     reach = spread.max()
     if panel.data is not None:
-        _draw_points(ax, panel, panel.data, panel.total)
+        draw_counts(ax, panel.centres, panel.data, panel.total)
         reach = max(reach, ((abs(panel.data - panel.total) + panel.data**0.5) / total).max())
         beyond = (panel.data > 0) & (panel.data > _RATIO_CEILING * panel.total)
         heights = np.full(beyond.sum(), 0.94)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import stc_hep as stc
-from stc_hep.plot._text import with_error
+from stc_hep.plot.frame import with_error
 
 
 def counting(s=30, n=125):

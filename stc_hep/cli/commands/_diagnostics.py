@@ -22,6 +22,9 @@ from ._options import add_command, add_parallel, add_toys, client_from, method_f
 from ._output import report
 from ._values import count, number
 
+_MOST_CURVES = 16
+"""With more plots than this, ``yields`` stacks the channels side by side in place of curves."""
+
 
 def register(subparsers: Any) -> None:
     """Add the commands that study a fit to the parser."""
@@ -103,9 +106,10 @@ def _breakdown(args: argparse.Namespace) -> None:
 
 
 def _yields(args: argparse.Namespace) -> None:
-    report(
-        args, yields(model_from(args), postfit=args.postfit, mu=args.mu, blind=args.blind), "stack"
-    )
+    result = yields(model_from(args), postfit=args.postfit, mu=args.mu, blind=args.blind)
+    counts = [len(channel.projections) for channel in result.channels.values()]
+    has_curves = any(counts) and sum(count or 1 for count in counts) <= _MOST_CURVES
+    report(args, result, "curves" if has_curves else "stack")
 
 
 def _gof(args: argparse.Namespace) -> None:

@@ -55,7 +55,8 @@ def goodness_of_fit(
     constraints, so the constraint of a frozen parameter adds nothing.
 
     Args:
-        model: A model built from histograms, with data.
+        model: A model from `ModelBuilder` or a file, with data. Unbinned events are filled into
+            their channel's bins.
         method: The `Toys` for a p-value, which are drawn at the best fit. Without them, only the
             statistic is computed.
         mu: A value at which to fix the signal strength, such as 0 to test the background-only
@@ -66,8 +67,8 @@ def goodness_of_fit(
         degrees of freedom.
 
     Raises:
-        InputError: If the model has no data or was not built from histograms, or if ``method`` uses
-            importance sampling.
+        InputError: If the model has no data or is not a `Model`, or if ``method`` uses importance
+            sampling.
         CalculationError: If the fit fails, or a bin has events where the fit expects none.
 
     Examples:

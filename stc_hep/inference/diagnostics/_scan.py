@@ -8,6 +8,7 @@ This is the quantity that Combine's ``MultiDimFit --algo grid`` stores as ``delt
 are fitted outwards from the best fit, each starting from the result of its neighbour.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -15,14 +16,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stc_hep.common import Array, InputError, Names, checked, select, whole_number
-from stc_hep.fitting import BestFit, Profile, minimise
+from stc_hep.fitting import DISTINCT, BestFit, Profile, minimise
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, note_islands
 from stc_hep.inference.parallel import single_threaded, with_progress
 from stc_hep.inference.results import ScanResult
 from stc_hep.model import BaseModel, spec_of
-from stc_hep.model.spec import DISCRETE
+from stc_hep.model.spec import DISCRETE, Usage
 
 _MOST_POINTS = 10**6
+
+_MOST_SHAPES = 12
+"""The most shapes, or combinations of them, whose own curves are given with their envelope."""
 
 _DEFAULT_RISE = 4.5
 """The rise of the NLL at which a default grid ends: three standard deviations, 3^2 / 2."""
@@ -53,7 +57,8 @@ def likelihood_scan(
     Returns:
         The negative log-likelihood above its minimum at each point, or NaN where the fit failed.
         The result also has each parameter's 68% and 95% intervals, which come from root searches
-        and not from the grid.
+        and not from the grid. If the model has a `shapes.choice`, a scan of one parameter also has
+        the curve of each shape, if there are at most 12 of them or of their combinations.
 
     Raises:
         InputError: If ``parameters`` does not name one or two free parameters, a grid is empty or
@@ -99,6 +104,8 @@ def likelihood_scan(
         # The scan found a second minimum, so repeat it with a search at every point.
         if profile.fit.is_rough and not was_rough:
             nll = np.fmin(nll, _scan(profile.fit, positions, axes))
+        shapes = _each_shape(model, profile.fit, positions[0], axes[0]) if len(axes) == 1 else {}
+        nll = np.fmin.reduce([nll, *shapes.values()])
         for cl, pairs in intervals.items():
             for line, ends, values in zip(
                 lines, pairs, np.meshgrid(*axes, indexing="ij"), strict=True
@@ -114,6 +121,7 @@ def likelihood_scan(
             delta_nll=np.maximum(nll - profile.best.nll, 0.0),
             best_fit=tuple(line.estimate for line in lines),
             intervals=intervals,
+            shapes={name: np.maximum(own - profile.best.nll, 0.0) for name, own in shapes.items()},
             **analysis.provenance("profile likelihood"),
         )
 
@@ -162,6 +170,31 @@ def _default_grid(profile: Profile, one_sigma: tuple[float, float], count: int) 
         for side, end in zip((-1, 1), ends, strict=True)
     )
     return np.linspace(max(low, profile.bounds[0]), min(high, profile.bounds[1]), count)
+
+
+def _each_shape(model: BaseModel, fit: BestFit, position: int, axis: Array) -> dict[str, Array]:
+    """Return the NLL on the grid with each combination of shapes held fixed, if there are few."""
+    choices, names, best = fit.objective.choices, fit.objective.likelihood.names, fit.minimum
+    if not choices or math.prod(map(len, choices.values())) > _MOST_SHAPES:
+        return {}
+    labels, centre = Usage(spec_of(model)).labels, int(np.abs(axis - best.theta[position]).argmin())
+    curves, lowest = {}, best
+    for numbers in itertools.product(*(range(len(table)) for table in choices.values())):
+        held = {at: (float(n), float(n)) for at, n in zip(choices, numbers, strict=True)}
+        nll = np.full(len(axis), np.nan)
+        for side in (range(centre, len(axis)), range(centre - 1, -1, -1)):
+            start, near = best.theta, None
+            for i in side:
+                fixed = fit.objective.within({**held, position: (axis[i], axis[i])})
+                found = minimise(fixed, start, fit.data, near=near)
+                if found.converged:
+                    nll[i], start, near = found.nll, found.theta, found
+                    lowest = min(lowest, found, key=lambda point: point.nll)
+        name = ", ".join(labels[names[at]][n] for at, n in zip(choices, numbers, strict=True))
+        curves[f"{name} ({len(curves)})" if name in curves else name] = nll
+    if lowest.is_below(best, DISTINCT):
+        fit.improve(lowest)
+    return curves
 
 
 def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:

@@ -11,6 +11,7 @@ line is standard linear error propagation.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import ChannelYields, YieldsResult
 from stc_hep.model import Model, likelihood_of, spec_of
 from stc_hep.model.engine import column
+
+from ._curves import Curves
 
 _LINEAR = 1e-3
 """The fraction of a one-sigma shift over which the post-fit derivatives are taken."""
@@ -37,7 +40,8 @@ def yields(
     parameter's effect at one sigma. After it, the fit's covariance is propagated linearly.
 
     Args:
-        model: A model built from histograms.
+        model: A model from `ModelBuilder` or a file. Functions are integrated over the bins, and
+            unbinned events are filled into them.
         postfit: Whether to fit the data first. By default the parameters are at their start values.
         mu: A value at which to fix the signal strength, such as 0 for the background-only fit. The
             default is its start value before the fit, and its best-fit value after it.
@@ -45,10 +49,11 @@ def yields(
             start values in their place.
 
     Returns:
-        The yields and their uncertainties, as a `ChannelYields` for each channel.
+        The yields and their uncertainties, as a `ChannelYields` for each channel. A channel with
+        functions also gets the smooth curves that `plot.curves` draws.
 
     Raises:
-        InputError: If the model was not built from histograms.
+        InputError: If the model is not a `Model`.
         CalculationError: If the fit fails.
 
     Examples:
@@ -69,7 +74,8 @@ def yields(
     batches: Iterator[Array]
     view, order = analysis.in_bins()
     assert isinstance(view, Model)
-    cells = len(likelihood_of(view).expectation.layout.nominal)
+    sums, curves = _Sums(view), Curves(view)
+    cells = len(likelihood_of(view).expectation.layout.nominal) + curves.cells
     if postfit:
         profile = analysis.bounded_profile(None if mu is None else {0: (mu, mu)})
         theta = profile.best.theta
@@ -87,16 +93,23 @@ def yields(
     else:
         theta = analysis.prefit(mu)
         batches = _prior_shifts(analysis, cells)
-    sums = _Sums(view)
-    values = sums(column(theta)[order])
+
+    def rows(points: Array) -> Array:
+        return np.concatenate([sums(points[order]), curves(points[order])])
+
+    values = rows(column(theta))
     variances = np.zeros(len(values))
     for shifts in batches:
-        variances += np.square(sums((column(theta) + shifts)[order]) - values).sum(axis=1) / 2
+        variances += np.square(rows(column(theta) + shifts) - values).sum(axis=1) / 2
     errors = np.sqrt(variances) / (_LINEAR if postfit else 1.0)
+    end, with_data = sums.size, not analysis.blind
+    channels = sums.by_channel(values[:end, 0], errors[:end], with_data=with_data)
+    for name, own in curves.by_channel(values[end:, 0], errors[end:], with_data=with_data).items():
+        channels[name] = replace(channels[name], projections=own)
     return YieldsResult(
         stage="postfit" if postfit else "prefit",
         mu=float(theta[0]),
-        channels=sums.by_channel(values[:, 0], errors, with_data=not analysis.blind),
+        channels=channels,
         **analysis.provenance("maximum likelihood" if postfit else "start values"),
     )
 
@@ -130,6 +143,7 @@ class _Sums:
         self._layout = self._likelihood.expectation.layout
         sizes = len(self._layout.nominal), len(self._layout.columns), self._layout.bins
         self._ends = np.cumsum(sizes)
+        self.size = sum(sizes) + len(self._channels)
 
     def __call__(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):

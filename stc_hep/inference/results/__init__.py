@@ -1,7 +1,8 @@
 """The immutable objects that calculations return, and how each one prints.
 
 Start with `_base.py`, which has what they all share. `_tests.py` has the results of tests and
-limits, and `_fits.py` those of fits and diagnostics. `stc_hep.io.stored` saves them.
+limits, and `_fits.py` those of fits and diagnostics. `_studies.py` has the F-test and the bias
+study. `stc_hep.io.stored` saves them.
 """
 
 from ._base import RECORDS, Result, interval_text, number, record
@@ -12,9 +13,11 @@ from ._fits import (
     Impact,
     ImpactsResult,
     ParameterEstimate,
+    Projection,
     ScanResult,
     YieldsResult,
 )
+from ._studies import BiasResult, FTestResult, OrderStep
 from ._tests import (
     GoodnessOfFitResult,
     HypotestResult,

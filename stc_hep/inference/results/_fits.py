@@ -157,6 +157,9 @@ class ScanResult(Result):
         best_fit: The best-fit value of each scanned parameter.
         intervals: For each confidence level, the (low, high) interval of each scanned parameter on
             its own. An end is infinite if the likelihood never crosses that level.
+        shapes: For a scan of one parameter in a model with a `shapes.choice`, the curve of each
+            shape on its own, by name. It includes the penalty and is measured from the same
+            minimum, so ``delta_nll`` is the envelope. It is empty if there are over 12 curves.
 
     Examples:
         >>> import stc_hep as stc
@@ -173,6 +176,7 @@ class ScanResult(Result):
     delta_nll: Array
     best_fit: tuple[float, ...]
     intervals: Mapping[float, tuple[tuple[float, float], ...]]
+    shapes: Mapping[str, Array] = field(default_factory=dict)
 
     def _describe(self) -> list[Table]:
         rows = [
@@ -292,6 +296,45 @@ class BreakdownResult(Result):
 
 
 @record
+class Projection:
+    """A channel's data and curves along one observable, as in `ChannelYields.projections`.
+
+    Attributes:
+        name: The name of the observable. Any other observable is summed over.
+        label: The label of its axis.
+        edges: The edges of its bins.
+        data: The observed counts, or None if the calculation was blind or there are no data.
+        total: The sum of all processes in each bin.
+        total_error: The uncertainty of ``total``.
+        fine_edges: The edges of the narrow intervals on which the curves are given.
+        curve: The sum of all processes in each interval, in events per unit of the observable.
+        curve_error: The uncertainty of ``curve``.
+        curves: The curve of each process. That of a template is constant within each bin.
+
+    Examples:
+        A flat signal of 100 events over a range of 4 has 25 events per unit.
+
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_observable("mass", range=(1, 5), bins=2)
+        >>> model = builder.add_signal("s", stc.shapes.polynomial([]), rate=100).build()
+        >>> (mass,) = stc.yields(model).channels["main"].projections
+        >>> mass.total.round(1).tolist(), mass.curve[:3].round(1).tolist()
+        ([50.0, 50.0], [25.0, 25.0, 25.0])
+    """
+
+    name: str
+    label: str
+    edges: Array
+    data: Array | None
+    total: Array
+    total_error: Array
+    fine_edges: Array
+    curve: Array
+    curve_error: Array
+    curves: Mapping[str, Array]
+
+
+@record
 class ChannelYields:
     """The yields of one channel, bin by bin, as found in `YieldsResult.channels`.
 
@@ -308,6 +351,8 @@ class ChannelYields:
         total_error: The uncertainty of ``total`` in each bin.
         total_integral_error: The uncertainty of the sum of ``total`` over the bins, with the
             correlations.
+        projections: If the channel has shapes that are functions, a `Projection` with the smooth
+            curves for each observable.
 
     Examples:
         >>> import stc_hep as stc
@@ -330,6 +375,7 @@ class ChannelYields:
     total: Array
     total_error: Array
     total_integral_error: float
+    projections: tuple[Projection, ...] = ()
 
 
 @record

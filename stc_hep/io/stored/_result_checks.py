@@ -157,6 +157,7 @@ def _scan(result: Any) -> None:
     _need(result, "names", count in (1, 2), "have one or two entries")
     _shaped(result, (count,), "axes", "best_fit", "intervals")
     _shaped(result, tuple(_axis(result, "axes", axis) for axis in result.axes), "delta_nll")
+    _shaped(result, result.delta_nll.shape, "shapes")
     _probabilities(result, "intervals", result.intervals)
 
 
@@ -166,6 +167,31 @@ def _channel(channel: Any) -> None:
     for name in ("errors", "integral_errors"):
         same = getattr(channel, name).keys() == channel.processes.keys()
         _need(channel, name, same, "have an entry for each process")
+
+
+def _projection(own: Any) -> None:
+    _shaped(own, (_axis(own, "edges", own.edges, 2) - 1,), "data", "total", "total_error")
+    points = _axis(own, "fine_edges", own.fine_edges, 2) - 1
+    _shaped(own, (points,), "curve", "curve_error", "curves")
+
+
+def _order_step(step: Any) -> None:
+    _need(step, "added", step.added > 0, "be positive")
+    _need(step, "toys", step.toys is None or step.toys.ndim == 1, "be a list")
+
+
+def _f_test(result: Any) -> None:
+    count = len(result.names)
+    _need(result, "names", count > 1, "have two or more entries")
+    _shaped(result, (count,), "parameters", "nll", "deviances")
+    _shaped(result, (count - 1,), "steps")
+    _need(result, "chosen", result.chosen in result.names, "be one of the names")
+    _probabilities(result, "alpha", [result.alpha])
+
+
+def _bias(result: Any) -> None:
+    _shaped(result, (result.pulls.size,), "mu_hat", "pulls")
+    _shaped(result, (2, result.pulls.size), "errors")
 
 
 def _yields(result: Any) -> None:
@@ -190,6 +216,10 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "FitResult": _fit,
     "ScanResult": _scan,
     "ChannelYields": _channel,
+    "Projection": _projection,
+    "OrderStep": _order_step,
+    "FTestResult": _f_test,
+    "BiasResult": _bias,
     "YieldsResult": _yields,
     "SelectionResult": _selection,
 }

@@ -1,0 +1,196 @@
+"""The bias study: toys are drawn from one model, and fitted with another.
+
+Each toy gives a best fit mu_hat, and the interval in which the profiled NLL rises by less than 0.5.
+With sigma the distance from mu_hat to the end of that interval on the side of the true mu,
+
+    pull = (mu_hat - mu) / sigma
+
+So a pull lies within +-1 exactly if the interval holds the truth. The square root of the rise is
+nearly linear in mu, and a few secant steps, taken for all toys at once, find each end.
+
+Reference: P. D. Dauncey, M. Kenzie, N. Wardle and G. J. Davies, arXiv:1408.6865.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stc_hep.common import (
+    Array,
+    CalculationError,
+    check_strength,
+    check_workers,
+    checked,
+    listed,
+    resolve_seed,
+    whole_number,
+)
+from stc_hep.fitting import BatchFits, Minima
+from stc_hep.inference.analysis import Analysis, Truth
+from stc_hep.inference.parallel import single_threaded
+from stc_hep.inference.results import BiasResult
+from stc_hep.model import Model, blinded
+from stc_hep.model.engine import Dataset
+from stc_hep.model.spec import digest_of
+
+from ._refits import Refit, Study, check_same_bins
+
+_MOST_STEPS = 30
+
+_CLOSE = 2e-3
+"""The search for an end stops within this many standard deviations, and takes one more step."""
+
+_LOWER = 0.01
+"""A best fit counts as failed if a fit at a fixed strength ends this far below its NLL."""
+
+
+@checked
+@single_threaded
+def bias_study(
+    truth: Model,
+    fitted: Model,
+    *,
+    mu: float = 0.0,
+    toys: int = 1000,
+    seed: int | None = None,
+    blind: bool = False,
+    workers: int = 1,
+    client: Any = None,
+) -> BiasResult:
+    """Draw toys from one model, fit them with another, and measure the bias of the signal strength.
+
+    The toys are frequentist. They are drawn after a fit of ``truth`` to its data with the signal
+    strength fixed at ``mu``. Their global observables go to the constraints of the same names in
+    ``fitted``. The fitted strength may be negative, whatever its bounds in the model.
+
+    Args:
+        truth: The model to draw from. Without data, its start values are the truth.
+        fitted: The model to fit, with the same channels and bins. It may hold a `shapes.choice`.
+            Its data are not used.
+        mu: The signal strength to inject.
+        toys: The number of toys. The mean pull has an error of about ``1 / sqrt(toys)``.
+        seed: The random seed. If it is None, one is drawn and reported in the result.
+        blind: Whether to draw at the start values of ``truth``, and leave its data unused.
+        workers: The number of local processes.
+        client: A Dask client to run on, in place of local processes.
+
+    Returns:
+        The best fit, its errors and the pull of each toy, the mean, median and width of the pulls,
+        and the coverage of the 68.3% interval.
+
+    Raises:
+        InputError: If the models differ in their channels or bins, or a number is out of range.
+        CalculationError: If the fit to the data fails, or those of nearly all toys do.
+
+    Examples:
+        A background that is 16 events too low fakes a signal of half the error, sqrt(1000).
+
+        >>> import stc_hep as stc
+        >>> def counting(background):
+        ...     builder = stc.ModelBuilder().add_signal("sig", 30)
+        ...     return builder.add_background("bkg", background).build()
+        >>> result = stc.bias_study(counting(1000), counting(984), toys=5000, seed=1)
+        >>> round(result.mean_pull, 1)
+        0.5
+    """
+    mu, count = check_strength(mu), whole_number("toys", toys, 2, 10**7)
+    seed, workers = resolve_seed(seed), check_workers(workers)
+    check_same_bins(truth, fitted, "The true and the fitted model")
+    analysis = Analysis(truth, blind=blind)
+    source = Truth.prefit(truth, mu) if analysis.blind else Truth.postfit(truth, analysis.data, mu)
+    refit = Refit(source, blinded(fitted), (-math.inf, math.inf))
+    if unmatched := refit.unmatched():
+        analysis.note(
+            f"The true model has no constraint on {listed(unmatched)}. The toys do not vary these "
+            "measurements, which makes the pulls narrower."
+        )
+    found = Study((refit,), _measure, seed).run(count, workers, client)
+    is_good = np.isfinite(found).all(axis=0)
+    found[:, ~is_good] = np.nan
+    if (failed := count - int(is_good.sum())) > count - 2:
+        raise CalculationError(
+            f"The fits of {failed} of {count} toys failed. Check that the fitted model determines "
+            f"{fitted.poi} when it may be negative."
+        )
+    if failed:
+        analysis.note(
+            f"The fits of {failed} of {count} toys failed. They are left out, which can itself "
+            "bias the pulls. With few events, inject a signal, so that no yield turns negative."
+        )
+    mu_hat, down, up = found
+    pulls = (mu_hat - mu) / np.where(mu_hat > mu, down, up)
+    about = analysis.provenance("frequentist toys", seed, toys=count)
+    about["model_hash"] = digest_of([truth.digest, fitted.digest])
+    about["data"] = (
+        f"toys at the {'start values' if analysis.blind else 'fit to ' + analysis.label}"
+    )
+    return BiasResult(
+        poi=fitted.poi,
+        mu=mu,
+        mu_hat=mu_hat,
+        errors=found[1:],
+        pulls=pulls,
+        failed=failed,
+        **_summary(pulls[is_good]),
+        **about,
+    )
+
+
+def _summary(pulls: Array) -> dict[str, Any]:
+    """Return the summaries of the pulls, with errors that do not assume a Gaussian."""
+    root, width, coverage = math.sqrt(len(pulls)), pulls.std(ddof=1), np.mean(abs(pulls) <= 1)
+    # The number of toys below the true median is binomial, with a deviation of sqrt(n) / 2.
+    below, above = np.quantile(pulls, [0.5 - 0.5 / root, 0.5 + 0.5 / root])
+    numbers = {
+        "mean_pull": pulls.mean(),
+        "mean_pull_error": width / root,
+        "median_pull": np.median(pulls),
+        "median_pull_error": (above - below) / 2,
+        "pull_width": width,
+        "pull_width_error": width and np.square(pulls - pulls.mean()).std() / (2 * width * root),
+        "coverage": coverage,
+        "coverage_error": math.sqrt(coverage * (1 - coverage)) / root,
+    }
+    return {name: float(value) for name, value in numbers.items()}
+
+
+def _measure(refits: tuple[Refit, ...], data: Dataset) -> Array:
+    """Return the best fit of each toy and its errors down and up, with NaN for a failure."""
+    (refit,) = refits
+    fits, plan = refit.fits(data), refit.guide.plan(*refit.bounds)
+    best = fits.best(*refit.bounds)
+    # The covariance with mu says how the parameters move along the profile for one sigma of mu.
+    covariance = plan.metric(np.eye(len(plan.objective.free), 1))
+    step = np.zeros((len(best.outer), 1))
+    step[plan.objective.free] = covariance / np.sqrt(covariance[0])
+    return np.array([best.outer[0], *(_distances(fits, best, side * step) for side in (-1, 1))])
+
+
+def _distances(fits: BatchFits, best: Minima, step: Array) -> Array:
+    """Return how far from its best fit each toy's NLL has risen by 0.5, in the way of ``step``."""
+    size = len(best.nll)
+    found, todo = np.full(size, np.nan), np.flatnonzero(best.converged)
+    # Distances are in units of the step. Each end lies between ``inside`` and ``outside``.
+    inside, outside, trial = np.zeros(size), np.full(size, np.inf), np.ones(size)
+    last, last_miss, outer = np.zeros(size), np.full(size, -1.0), best.outer.copy()
+    for count in range(_MOST_STEPS):
+        if not len(todo):
+            break
+        x = trial[todo]
+        ends = fits.each_fixed(outer[:, todo] + step * (x - last[todo]), todo)
+        rise = np.where(ends.converged, ends.nll - best.nll[todo], np.inf)
+        miss = np.sqrt(2 * np.maximum(rise, 0.0)) - 1
+        low = inside[todo] = np.where(miss < 0, x, inside[todo])
+        high = outside[todo] = np.where(miss < 0, outside[todo], x)
+        with np.errstate(all="ignore"):
+            secant = x - miss * (x - last[todo]) / (miss - last_miss[todo])
+        is_done = abs(miss) < _CLOSE
+        found[todo[is_done]] = np.where(abs(secant - x) < 0.01 * x, secant, x)[is_done]
+        is_safe = (secant > low) & (secant < np.minimum(high, 4 * x)) & (count < 8 or count % 2 > 0)
+        trial[todo] = np.where(is_safe, secant, np.where(high < np.inf, (low + high) / 2, 2 * x))
+        moved = todo[ends.converged]
+        last[moved], last_miss[moved] = x[ends.converged], miss[ends.converged]
+        outer[:, moved] = ends.outer[:, ends.converged]
+        todo = todo[~is_done & (rise > -_LOWER) & (high - low > 1e-4 * x)]
+    return np.asarray(found * abs(step[0]))

@@ -1,0 +1,41 @@
+"""What all plots share: their axes, legends and text, and how they are saved.
+
+Start with `_canvas.py`, which makes axes in the CMS style. `_legend.py` places legends where they
+cover no data, `_text.py` makes names safe for matplotlib, and `_save.py` writes the files.
+"""
+
+from ._canvas import (
+    BLUE,
+    GREY,
+    INNER_BAND,
+    ORANGE,
+    OUTER_BAND,
+    PURPLE,
+    RED,
+    Label,
+    Target,
+    canvas,
+    drawing,
+    figure_of,
+    font_size,
+    grid,
+    inches,
+    name_ticks,
+    style_text,
+)
+from ._legend import Entries, legend
+from ._save import check_path, save
+from ._text import (
+    CRITERIA,
+    MU,
+    SIGMA,
+    axis_title,
+    display_names,
+    estimate,
+    literal,
+    math,
+    percent,
+    plus_minus,
+    symbol,
+    with_error,
+)
