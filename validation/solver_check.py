@@ -79,6 +79,8 @@ def _migrad(likelihood, data, start, lows, highs):
     minuit = Minuit(lambda x: evaluate(x)[0], theta[free], grad=lambda x: evaluate(x)[1])
     minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 0.002, 0
     minuit.limits = list(zip(lows[free], highs[free], strict=True))
+    # iminuit's default step is 1% of the start, and a tiny one makes it stop at once.
+    minuit.errors = np.where(np.abs(theta[free]) < 1e-3, 0.1, 0.01 * np.abs(theta[free]))
     minuit.migrad()
     theta[free] = minuit.values
     return minuit.fval, theta
