@@ -13,6 +13,7 @@ BANDS = ("2.5%", "16%", "50%", "84%", "97.5%")
 TOLERANCES = {
     "parameter names": "the same",
     "likelihood": "0.001 + 0.01%",
+    "likelihood with RooFit": "0.02 + 0.02%",
     "observed limit": "1%",
     "expected limit": "1%",
     "blind limit": "1%",
@@ -65,8 +66,10 @@ def compare_likelihood(model: stc.Model, answers: Mapping[str, Any]) -> Iterator
     for index, point in enumerate([] if different else answers.get("nll_points", [])):
         ours = model.nll(dict(zip(answers["parameters"], point["values"], strict=True)))
         theirs = point["delta_nll"]
-        tolerance = 1e-3 + 1e-4 * abs(theirs)
-        yield Comparison("likelihood", f"point {index}", ours - model.nll(), theirs, tolerance)
+        quantity, tolerance = "likelihood", 1e-3 + 1e-4 * abs(theirs)
+        if "events" in answers:  # Only workspaces have this key. RooFit integrates numerically.
+            quantity, tolerance = "likelihood with RooFit", 0.02 + 2e-4 * abs(theirs)
+        yield Comparison(quantity, f"point {index}", ours - model.nll(), theirs, tolerance)
 
 
 def _limits(model: stc.Model, answers: Mapping[str, Any]) -> Iterator[Comparison]:

@@ -101,7 +101,7 @@ class WorkspaceChannel:
         return tuple(map(observable, variables or self._data.variables[:1]))
 
     def add_process(self, process: str, lines: ColumnLines) -> bool:
-        """Add a process with its shape lines and its ``_norm``, and return whether it has events."""
+        """Add a process with its shape lines and its ``_norm``. Return whether it has events."""
         column, stored = (self._channel, process), self._stored[process]
         where, histogram = self._files.place(column), _histogram(stored)
         if isinstance(stored, Unbinned):

@@ -73,6 +73,7 @@ def write_datacard(model: Model, path: PathType) -> None:
         ---...
         top_norm lnN  -     1.1
     """
+    spec_of(model).require_templates("a datacard")
     target = check_writable(path)
     stem = re.sub(r"[^\w.+-]", "_", Path(target.name.removesuffix(".gz")).stem, flags=re.ASCII)
     shapes = target.with_name(f"{stem}.shapes.root")

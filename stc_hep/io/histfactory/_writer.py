@@ -50,6 +50,7 @@ def write_histfactory(model: Model, path: PathType) -> None:
         sig [('mu', 'normfactor')]
         top [('top_norm', 'normsys')]
     """
+    spec_of(model).require_templates("a HistFactory workspace")
     differences: Differences = {}
     workspace = _workspace(model, differences)
     content = (json.dumps(workspace, indent=1, allow_nan=False) + "\n").encode()

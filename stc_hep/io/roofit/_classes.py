@@ -235,7 +235,7 @@ RULES: dict[str, Rule] = {
 
 
 def rule_for(kind: str, classes: UserClasses) -> Rule | None:
-    """Return the rule for a class, the user's before ours. A template goes by its first name too."""
+    """Return the rule for a class, the user's before ours. ``Roo<3>`` is also found as ``Roo``."""
     names = kind, kind.partition("<")[0]
     for given in (classes[name] for name in names if name in classes):
         return (

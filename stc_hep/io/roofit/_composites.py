@@ -46,19 +46,21 @@ class Share(Density):
     window: tuple[tuple[int, Array], ...]
 
     @property
-    def axes(self) -> tuple[int, ...]:  # type: ignore[override]
+    def axes(self) -> tuple[int, ...]:
         return ()
 
     def value(self, at: Context, points: Points) -> Value:
         return at.shares(self.arguments[0], dict(self.window))
 
 
-def _share(node: Node, shape: Density, member: str) -> Argument:
+def share(node: Node, shape: Density, member: str) -> Argument:
     """Return the share of a shape in the range that a member names, which is 1 without one."""
     if not (name := node.range_name(member)):
         return 1.0
+    if "," in name:
+        raise node.refusal(f"refers to several ranges ({name:.100}), which stc-hep cannot do")
     window = {axis: node.observables[axis].edges[[0, -1]] for axis in shape.axes}
-    waiting, seen = [node.source], set()
+    waiting, seen = [node.source], set[RooObject]()
     while waiting:
         for found in waiting.pop().inputs().values():
             for each in set(found if isinstance(found, list) else [found]) - seen:
@@ -72,15 +74,21 @@ def _share(node: Node, shape: Density, member: str) -> Argument:
     return Share((shape,), tuple(window.items())) if window else 1.0
 
 
+def is_partly_normalised(node: Node, shape: Density) -> bool:
+    """Return whether a pdf is normalised in a named range that is not the whole one."""
+    part = share(node, shape, "_normRange")
+    return isinstance(part, Share) and any(
+        not np.allclose(ends, node.observables[axis].edges[[0, -1]]) for axis, ends in part.window
+    )
+
+
 def add_pdf(node: Node) -> Density:
     """Translate a RooAddPdf. Its coefficients are fractions or yields, or come from its terms."""
     shapes, coefficients = [as_shape(each) for each in node.all("_pdfList")], node.all("_coefList")
     if not coefficients and len(shapes) > 1:
         coefficients = [_events(node, each) for each in node.source.many("_pdfList")]
     pairs = zip(shapes, _completed(node, coefficients, len(shapes)), strict=True)
-    weighted = [
-        (f, formula("@0 / @1", [c, _share(node, f, "_refCoefRangeName")])) for f, c in pairs
-    ]
+    weighted = [(f, formula("@0 / @1", [c, share(node, f, "_refCoefRangeName")])) for f, c in pairs]
     return Sum(tuple(chain(*weighted)))
 
 
@@ -88,8 +96,8 @@ def _events(node: Node, source: RooObject) -> Argument:
     """Return the number of events of an extended pdf."""
     inner = Node(source, node.observables, node.translated, node.value, node.note)
     if source.kind == "RooExtendPdf":
-        share = _share(inner, as_shape(inner["_pdf"]), "_rangeName")
-        return formula("@0 / @1", [inner["_n"], share])
+        part = share(inner, as_shape(inner["_pdf"]), "_rangeName")
+        return formula("@0 / @1", [inner["_n"], part])
     if source.kind == "RooAddPdf" and len(inner.all("_coefList")) == len(inner.all("_pdfList")):
         return joined("+", inner.all("_coefList"))
     raise node.refusal(f"takes a number of events from {source!r}, which stc-hep cannot do")

@@ -142,7 +142,7 @@ def from_formula(text: str, node: Node) -> Argument:
 
 def from_function(function: Callable[..., Any], node: Node) -> Argument:
     """Translate an object by a Python function, whose arguments are named after its members."""
-    members, flat = _members(node.source), []
+    members, flat = _members(node.source), list[Argument]()
     places: dict[str, int | slice] = {}
     try:
         wanted = inspect.signature(function).parameters
@@ -166,7 +166,7 @@ def _call(function: Callable[..., Any], places: Mapping[str, int | slice], *valu
 
 
 def _members(source: RooObject) -> dict[str, Any]:
-    """Return an object's inputs, numbers and arrays, by their names with and without underscores."""
+    """Return an object's inputs, numbers and arrays, by name with and without underscores."""
     found: dict[str, Any] = {}
     for name, value in source.stored.items():
         if isinstance(value, int | float):

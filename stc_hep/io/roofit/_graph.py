@@ -20,6 +20,7 @@ from stc_hep.model.shapes import Argument, Computed, Coordinate, Density, Observ
 from stc_hep.model.spec import DISCRETE, Formula, Parameter
 
 from ._classes import rule_for
+from ._composites import is_partly_normalised
 from ._formulas import UserClasses
 from ._node import Node, as_shape, evaluated, formula, joined
 
@@ -61,6 +62,7 @@ class Graph:
         self._variables: dict[str, RooObject] = {}
         self._compared: set[RooObject] = set()
         self._done: dict[object, dict[RooObject, Argument]] = {}
+        self._numbers: dict[tuple[Argument, ...], str] = {}
         self._values: dict[str, float] = {}
         self._sizes: dict[Density, tuple[int, int]] = {}
 
@@ -102,9 +104,8 @@ class Graph:
         """
         total, own = as_shape(joined("+", contents)), self.defined.get(norm or "")
         names = [self._named(f"{label} [{at}]", each) for at, each in enumerate(contents)]
-        if isinstance(own, Formula) and total.arguments == own.arguments == tuple(names):
-            if isinstance(total, Computed) and total.function == own.expression:
-                return names, None
+        if isinstance(total, Computed) and own == Formula(norm or "", total.function, tuple(names)):
+            return names, None
         ratio = formula("@0 / @1", [norm or 1.0, joined("+", names)])
         return names, self._named(f"{label} [scale]", ratio)
 
@@ -174,7 +175,7 @@ class Graph:
                 self.used.add(done[source])
             else:
                 first = self._chosen(source)
-                needs = _inputs(source) if first is source else [first]
+                needs = list(_inputs(source)) if first is source else [first]
                 if missing := [each for each in needs if each not in done]:
                     if source in is_open:
                         raise source.fault("depends on itself")
@@ -182,12 +183,15 @@ class Graph:
                     waiting += reversed(missing)
                 elif first is not source:
                     done[source] = done[first]
-                elif source.kind in _LEAVES:
-                    done[source] = self._leaf(source)
+                elif (whole := (source, *map(done.get, needs))) in self._numbers:
+                    done[source] = self._numbers[whole]
                 else:
                     note = partial(self._note_about, source)
                     node = Node(source, observables, translated, self.value, note)
-                    done[source] = self._branch(node)
+                    found = self._leaf(source) if source.kind in _LEAVES else self._branch(node)
+                    done[source] = found
+                    if isinstance(found, str):  # It is the same for any other observables.
+                        self._numbers[whole] = found
         return done[top]
 
     def _note_about(self, source: RooObject, topic: str, message: str) -> None:
@@ -232,6 +236,9 @@ class Graph:
                 name = f"{name} ({len(self.defined)})"  # No card can refer to this name.
             self.defined[name] = self._formula(name, found)
             return name
+        if isinstance(found, Density) and is_partly_normalised(node, found):
+            name = node.range_name("_normRange")
+            raise node.refusal(f"is normalised in the range {name!r}. Call setNormRange(nullptr)")
         depth, parts = self._size(found)
         if depth > _MAX_DEPTH or parts > _MAX_PARTS:
             raise node.refusal(f"has {parts} parts, nested {depth} deep, which is too many")

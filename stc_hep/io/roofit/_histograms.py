@@ -22,7 +22,7 @@ Variation = tuple[Argument, Array, Array]
 
 
 def hist_pdf(node: Node) -> Argument:
-    """Translate a RooHistPdf, whose bins are events, or a RooHistFunc, whose bins are its values."""
+    """Translate a RooHistPdf, whose bins are events, or a RooHistFunc, whose bins are values."""
     found, order = histogram(node.source.one("_dataHist")), node.source.integer("_intOrder")
     arguments = [node.translated(each) for each in histogram_inputs(node.source)]
     edges = tuple(each.edges for each in found.observables)

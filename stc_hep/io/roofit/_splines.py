@@ -61,6 +61,6 @@ def interpolated_bins(node: Node, edges: Array, heights: Array, order: int) -> S
 
 
 def _through(x: Array, y: Array) -> Array:
-    """Return the polynomial through each row of points, as a column with its highest power first."""
+    """Return the polynomial through each row of points, as a column, highest power first."""
     powers = x[:, :, None] ** np.arange(x.shape[1])[::-1]
     return np.linalg.solve(powers, y[:, :, None])[:, :, 0].T

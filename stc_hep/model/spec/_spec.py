@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from stc_hep.common import Array, InputError, checked
-from stc_hep.expressions import Formula
+from stc_hep.expressions import Expression, Formula
 from stc_hep.model.shapes import Density
 from stc_hep.model.templates import Template
 
@@ -227,6 +227,21 @@ class Spec:
     def free_names(self) -> list[str]:
         """Return the names of the parameters that are not frozen."""
         return [name for name, parameter in self.parameters.items() if not parameter.fixed]
+
+    def require_templates(self, form: str) -> None:
+        """Raise an error unless templates and plain formulas say everything, as ``form`` needs."""
+        for channel in self.channels:
+            if channel.domain is not None:
+                raise InputError(
+                    f"Channel {channel.name!r} has shapes that are functions, which we cannot "
+                    f"write as {form}. Keep the card or the script that made the model."
+                )
+        for formula in self.formulas:
+            if not isinstance(formula.expression, Expression) or formula.name in self.penalties:
+                raise InputError(
+                    f"{formula.name!r} is a spline, a Python function or a constr term, which we "
+                    f"cannot write as {form}. Keep the card or the script that made the model."
+                )
 
     @property
     def has_functions(self) -> bool:

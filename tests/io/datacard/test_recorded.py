@@ -10,7 +10,7 @@ RECORDED = [
     card
     for folder in (CARDS, SHARED / "combine" / "public")
     for card in sorted(folder.rglob("*.txt"))
-    if recorded_answers(card)
+    if recorded_answers(card) and card.parent.name != "roofit"  # See test_workspaces.py.
 ]
 
 
@@ -29,8 +29,7 @@ def test_agrees_with_combine(card):
 @pytest.mark.parametrize(
     ("card", "message"),
     [
-        ("tutorials/CAT23001/datacard-3-parametric-analysis.txt", "line 6.*RooFit.*TH1"),
-        ("tutorials/rate_params/simple_sm_datacard.txt", "line 18.*RooFit.*extArg"),
+        ("tutorials/rate_params/simple_sm_datacard.txt", "line 18.*sm_br_yr4.root does not exist"),
         ("benchmarks/shapes/simple-10bins.txt", "line 13.*down/up.*shapeN"),
     ],
 )

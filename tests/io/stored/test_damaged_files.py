@@ -29,10 +29,12 @@ PLOTS = {
     "scan": ("likelihood_scan",),
     "impacts": ("impacts",),
     "breakdown": ("breakdown",),
-    "yields": ("stack",),
+    "yields": ("stack", "curves"),
     "goodness": (),
     "interval": ("interval",),
     "mass": ("brazil", "p_values"),
+    "bias": ("bias",),
+    "order": ("f_test",),
     "cut": (),
 }
 REMOVED = object()

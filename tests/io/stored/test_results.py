@@ -10,6 +10,12 @@ from stc_hep.io.stored._results import encode
 from tests.models import card, lognormal
 from tests.reference import ROOT
 
+
+def orders():
+    builder = stc.ModelBuilder().add_signal("s", [1, 1]).add_background("b", [100, 100])
+    return [builder.add_data([105, 98]).build(), builder.add_factor("norm").build()]
+
+
 TOYS = stc.Toys(5000, seed=1)
 CALCULATIONS = {
     "fit": stc.fit,
@@ -23,6 +29,8 @@ CALCULATIONS = {
     "goodness": stc.goodness_of_fit,
     "interval": lambda m: stc.feldman_cousins(m, method=stc.Toys(500, seed=1)),
     "mass": lambda m: stc.mass_scan({125: m}, blind=True),
+    "bias": lambda m: stc.bias_study(m, m, toys=20, seed=1),
+    "order": lambda m: stc.f_test(orders(), toys=20, seed=1),
     "cut": lambda m: stc.best_cut(np.linspace(0, 1, 200), np.arange(200) % 3 == 0),
 }
 

@@ -4,6 +4,7 @@ A container is stored as its length and its items. If the items have several mem
 of a map do, ROOT may store them *memberwise*: the first member of all items, then the second.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -76,6 +77,7 @@ def _item(cursor: Cursor, kind: str, read_object: ReadObject) -> Any:
     return read_object(cursor, kind)
 
 
+@functools.lru_cache(maxsize=256)
 def _split(kind: str) -> tuple[str, list[str]]:
     """Split a type such as ``map<string,vector<int>>`` into ``map`` and its two arguments."""
     outer, _, rest = kind.partition("<")

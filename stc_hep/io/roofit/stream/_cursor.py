@@ -10,6 +10,7 @@ HAS_COUNT = 0x40000000
 
 _INT, _UINT, _SHORT = struct.Struct(">i"), struct.Struct(">I"), struct.Struct(">H")
 _IS_REFERENCED = 1 << 4
+_BEYOND = "it reaches beyond the end of its record"
 
 
 class UnreadableError(Exception):
@@ -22,19 +23,26 @@ class Cursor:
     __slots__ = ("at", "data")
 
     def __init__(self, data: bytes, at: int = 0) -> None:
+        if at < 0:
+            raise UnreadableError(_BEYOND)
         self.data, self.at = data, at
 
     def skip(self, size: int) -> int:
         """Move on by some bytes, and return the position before."""
         start = self.at
-        if size < 0 or start < 0 or start + size > len(self.data):
-            raise UnreadableError("it reaches beyond the end of its record")
+        if size < 0 or start + size > len(self.data):
+            raise UnreadableError(_BEYOND)
         self.at += size
         return start
 
     def number(self, form: struct.Struct) -> Any:
         """Read one number of the given binary form."""
-        return form.unpack_from(self.data, self.skip(form.size))[0]
+        try:
+            (value,) = form.unpack_from(self.data, self.at)
+        except struct.error:
+            raise UnreadableError(_BEYOND) from None
+        self.at += form.size
+        return value
 
     def integer(self) -> int:
         """Read a signed integer of four bytes."""
@@ -68,13 +76,13 @@ class Cursor:
 
     def end(self) -> int | None:
         """Read a byte count if one comes next, and return the position at which it ends."""
-        first = self.unsigned()
+        first: int = self.number(_UINT)
         if first >> 30 != 1:
             self.at -= 4
             return None
         end = self.at + first - HAS_COUNT
         if end > len(self.data):
-            raise UnreadableError("it reaches beyond the end of its record")
+            raise UnreadableError(_BEYOND)
         return end
 
     def skip_tobject(self) -> None:

@@ -30,12 +30,13 @@ class RooObject:
     that a damaged file ends in an `InputError`.
     """
 
-    __slots__ = ("_members", "_name", "at", "kind", "source")
+    __slots__ = ("_inputs", "_members", "_name", "at", "kind", "source")
 
     def __init__(self, source: Source, kind: str, at: int) -> None:
         self.source, self.kind, self.at = source, kind, at
         self._members: dict[str, Any] | None = None
         self._name: str | None = None
+        self._inputs: dict[str, RooObject | list[RooObject]] | None = None
 
     def __repr__(self) -> str:
         return f"the {self.kind:.80} {self.name!r:.200}"
@@ -69,10 +70,7 @@ class RooObject:
     def __getitem__(self, member: str) -> Any:
         if member not in self.stored:
             raise self.fault(f"has no member {member!r}")
-        value = self.stored[member]
-        if callable(value):
-            value = self.stored[member] = value()
-        return _resolved(value)
+        return _resolved(_read(self.stored, member))
 
     def get(self, member: str, default: Any = None) -> Any:
         """Return a member, or ``default`` if this version of the class has none of that name."""
@@ -92,11 +90,13 @@ class RooObject:
 
     def inputs(self) -> dict[str, "RooObject | list[RooObject]"]:
         """Return the objects that a RooFit function depends on, by the name of their proxy."""
-        return {
-            name: self.many(name) if value.is_a("RooAbsCollection") else self.one(name)
-            for name, value in self.stored.items()
-            if isinstance(value, RooObject) and value.is_a("RooAbsProxy") and self[name] is not None
-        }
+        if self._inputs is None:
+            self._inputs = {
+                name: self.many(name) if each.is_a("RooAbsCollection") else self.one(name)
+                for name, each in self.stored.items()
+                if type(each) is RooObject and each.is_a("RooAbsProxy") and self[name] is not None
+            }
+        return self._inputs
 
     def number(self, member: str) -> float:
         """Return a member that is a number."""
@@ -126,6 +126,13 @@ class RooObject:
         return value
 
 
+def _read(stored: dict[str, Any], member: str) -> Any:
+    """Return a member or None. One that was left for later is read now, and kept."""
+    if callable(value := stored.get(member)):
+        value = stored[member] = value()
+    return value
+
+
 def _resolved(value: Any) -> Any:
     """Return the target of a proxy, the items of a collection, and any other value as it is."""
     for _ in range(3):  # A RooArgSet of ROOT 5 holds a RooLinkedList, which holds the items.
@@ -135,8 +142,7 @@ def _resolved(value: Any) -> Any:
         if "RooArgProxy" in kinds:
             return value.stored.get("_arg")
         if "RooAbsCollection" in kinds:
-            value = value.stored.get("_list")
-            value = value() if callable(value) else value
+            value = _read(value.stored, "_list")
         elif value.kind in LISTS or "RooLinkedList" in kinds:
             return value.stored.get("items")
         else:

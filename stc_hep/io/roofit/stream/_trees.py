@@ -72,7 +72,7 @@ def _contents(cursor: Cursor) -> bytes:
     """
     start = cursor.skip(14)
     key_length = cursor.short()
-    cursor.at = start + key_length - 9
+    cursor.skip(start + key_length - 9 - cursor.at)
     entries, last, flag = cursor.integer(), cursor.integer(), cursor.data[cursor.skip(1)]
     if not entries:
         return b""
