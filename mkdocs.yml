@@ -1,5 +1,5 @@
 site_name: stc-hep
-site_description: Significances and limits from histograms
+site_description: Significances and limits from histograms and events
 theme:
   name: readthedocs
   highlightjs: false
@@ -23,6 +23,7 @@ nav:
   - Models:
       - Building models: models.md
       - Coffea, hist, ROOT files and events: histograms.md
+      - Parametric and unbinned models: parametric.md
       - Datacards: datacards.md
       - Classifiers: classifier.md
   - Results:

@@ -1,4 +1,4 @@
-"""Significances and limits from histograms: closed forms, asymptotics and fast toys.
+"""Significances and limits from histograms or events: closed forms, asymptotics and fast toys.
 
 The public names are those listed in ``__init__.pyi``. Each is imported on first use, so that a
 counting limit never waits for the plotting or ROOT libraries. Beyond those, and ``__all__`` of

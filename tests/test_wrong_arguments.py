@@ -26,7 +26,7 @@ NOT_YET_CHECKED = """
 
 NOT_FOR_USERS = re.compile(
     r"\w*(Result|Error|Warning)|ChannelYields|Impact|LimitScan|ParameterEstimate|ToyDistribution"
-    r"|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
+    r"|OrderStep|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
 )
 """What the package itself constructs or calls."""
 
@@ -118,7 +118,15 @@ def good_arguments(folder):
         "source": ROOT / "validation/workspaces/counting.json",
     }
     regions = {"s": [3.0], "b": [[9.0]], "control": [[20.0]]}
+    builder = counting(3, 9).add_data(12)
+    orders = [builder.build(), builder.add_factor("norm").build()]
+    study = {"truth": model, "fitted": model, "toys": 5}
     special = {
+        "bias_study": study,
+        "f_test": {"models": orders},
+        "plot.bias": {"result": stc.bias_study(**study, seed=1)},
+        "plot.curves": {"result": yields},
+        "plot.f_test": {"result": stc.f_test(orders)},
         "CustomModel": custom,
         "StatTestCalculator": calculator,
         "Template": {"values": np.ones(2)},

@@ -1,4 +1,4 @@
-"""`Model`, the binned model that the builder and the file readers return."""
+"""`Model`, the model that the builder and the file readers return."""
 
 import math
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ from ._unbinned import events_from
 
 
 class Model(BaseModel):
-    """A binned model: channels of templates, with their uncertainties and their data.
+    """A model: channels of templates or functions, with their uncertainties and their data.
 
     Get one from `ModelBuilder`, or from a reader such as `read_datacard`, and not by calling this
     class. A model never changes: its methods return changed copies. Where they take patterns for

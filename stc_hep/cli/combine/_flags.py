@@ -231,7 +231,7 @@ def _parser(method: str) -> tuple[_Parser, list[str]]:
     parser = _Parser(
         prog=f"stc-combine -M {method}",
         usage="stc-combine [-M METHOD] CARD [flags]",
-        description="Runs binned datacards with Combine's flags, and gives Combine's output. "
+        description="Runs datacards with Combine's flags, and gives Combine's output. "
         f"The methods are {', '.join(METHODS)}. These are the flags of {method}.",
     )
     known: list[str] = []

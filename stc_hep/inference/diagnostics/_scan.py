@@ -178,7 +178,8 @@ def _each_shape(model: BaseModel, fit: BestFit, position: int, axis: Array) -> d
     if not choices or math.prod(map(len, choices.values())) > _MOST_SHAPES:
         return {}
     labels, centre = Usage(spec_of(model)).labels, int(np.abs(axis - best.theta[position]).argmin())
-    curves, lowest = {}, best
+    curves: dict[str, Array] = {}
+    lowest = best
     for numbers in itertools.product(*(range(len(table)) for table in choices.values())):
         held = {at: (float(n), float(n)) for at, n in zip(choices, numbers, strict=True)}
         nll = np.full(len(axis), np.nan)
