@@ -12,6 +12,7 @@ Reference: P. D. Dauncey, M. Kenzie, N. Wardle and G. J. Davies, arXiv:1408.6865
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,16 @@ from stc_hep.fitting import BatchFits, Minima
 from stc_hep.inference.analysis import Analysis, Truth
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import BiasResult
-from stc_hep.model import Model, blinded
+from stc_hep.model import Model, binned, blinded, likelihood_of, spec_of
 from stc_hep.model.engine import Dataset
 from stc_hep.model.spec import digest_of
 
-from ._refits import Refit, Study, check_same_bins
+from ._refits import Refit, Study, check_same_bins, is_unbinned
 
 _MOST_STEPS = 30
+
+_MOST_FAILURES = 2
+"""The search for an end gives up after this many unconverged fits, since those are slow."""
 
 _CLOSE = 2e-3
 """The search for an end stops within this many standard deviations, and takes one more step."""
@@ -118,7 +122,12 @@ def bias_study(
             f"The fits of {failed} of {count} toys failed. They are left out, which can itself "
             "bias the pulls. With few events, inject a signal, so that no yield turns negative."
         )
-    mu_hat, down, up = found
+    mu_hat, down, up, is_negative = found
+    if negative := int(np.nansum(is_negative)):
+        analysis.note(
+            f"In {negative} of {count} toys the fitted density is negative between the events, so "
+            "their pulls cannot be trusted. Inject more signal, or fit binned data."
+        )
     pulls = (mu_hat - mu) / np.where(mu_hat > mu, down, up)
     about = analysis.provenance("frequentist toys", seed, toys=count)
     about["model_hash"] = digest_of([truth.digest, fitted.digest])
@@ -129,7 +138,7 @@ def bias_study(
         poi=fitted.poi,
         mu=mu,
         mu_hat=mu_hat,
-        errors=found[1:],
+        errors=found[1:3],
         pulls=pulls,
         failed=failed,
         **_summary(pulls[is_good]),
@@ -156,7 +165,7 @@ def _summary(pulls: Array) -> dict[str, Any]:
 
 
 def _measure(refits: tuple[Refit, ...], data: Dataset) -> Array:
-    """Return the best fit of each toy and its errors down and up, with NaN for a failure."""
+    """Return each toy's best fit, its errors down and up or NaN, and `_is_negative`."""
     (refit,) = refits
     fits, plan = refit.fits(data), refit.guide.plan(*refit.bounds)
     best = fits.best(*refit.bounds)
@@ -164,7 +173,26 @@ def _measure(refits: tuple[Refit, ...], data: Dataset) -> Array:
     covariance = plan.metric(np.eye(len(plan.objective.free), 1))
     step = np.zeros((len(best.outer), 1))
     step[plan.objective.free] = covariance / np.sqrt(covariance[0])
-    return np.array([best.outer[0], *(_distances(fits, best, side * step) for side in (-1, 1))])
+    errors = [_distances(fits, best, side * step) for side in (-1, 1)]
+    return np.array([best.outer[0], *errors, _is_negative(refit.model, best.outer)])
+
+
+def _is_negative(model: Model, outer: Array) -> Array:
+    """Return for each fit whether an unbinned channel's density is negative in one of its bins.
+
+    The unbinned likelihood sees the density only at the events, so it does not forbid that.
+    """
+    spec, own = spec_of(model), likelihood_of(model)
+    found = np.zeros(outer.shape[1], dtype=bool)
+    if channels := tuple(filter(is_unbinned, spec.channels)):
+        view = likelihood_of(Model(binned(replace(spec, channels=channels))))
+        theta = np.vstack([outer, np.repeat(own.start[own.outer :, None], len(found), axis=1)])
+        with np.errstate(all="ignore"):
+            cells = view.expectation.cells(theta[[own.index[name] for name in view.names]])
+        totals = np.zeros((view.expectation.layout.bins, len(found)))
+        np.add.at(totals, view.expectation.layout.cell_bin, cells)
+        found |= (totals < -1e-6).any(axis=0)
+    return found
 
 
 def _distances(fits: BatchFits, best: Minima, step: Array) -> Array:
@@ -174,6 +202,7 @@ def _distances(fits: BatchFits, best: Minima, step: Array) -> Array:
     # Distances are in units of the step. Each end lies between ``inside`` and ``outside``.
     inside, outside, trial = np.zeros(size), np.full(size, np.inf), np.ones(size)
     last, last_miss, outer = np.zeros(size), np.full(size, -1.0), best.outer.copy()
+    failures = np.zeros(size)
     for count in range(_MOST_STEPS):
         if not len(todo):
             break
@@ -192,5 +221,7 @@ def _distances(fits: BatchFits, best: Minima, step: Array) -> Array:
         moved = todo[ends.converged]
         last[moved], last_miss[moved] = x[ends.converged], miss[ends.converged]
         outer[:, moved] = ends.outer[:, ends.converged]
-        todo = todo[~is_done & (rise > -_LOWER) & (high - low > 1e-4 * x)]
+        failures[todo] += ~ends.converged & np.isfinite(ends.nll)
+        is_hopeful = (rise > -_LOWER) & (high - low > 1e-4 * x) & (failures[todo] < _MOST_FAILURES)
+        todo = todo[~is_done & is_hopeful]
     return np.asarray(found * abs(step[0]))

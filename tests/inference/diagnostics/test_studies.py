@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 import stc_hep as stc
 from stc_hep import shapes
 from stc_hep.inference.analysis import Truth
-from stc_hep.inference.diagnostics._bias import _measure
+from stc_hep.inference.diagnostics._bias import _is_negative, _measure
 from stc_hep.inference.diagnostics._refits import Refit
 from stc_hep.model import likelihood_of, with_dataset
 from tests.bumps import RANGE, add_channel, backgrounds, bump_hunt, masses
@@ -87,7 +87,7 @@ def test_the_toys_of_a_bias_study_agree_with_single_fits(background, unbinned):
     fitted = bump_hunt(background, unbinned=unbinned).bound({"mu": (-20, 20)})
     data = likelihood_of(truth.model).draw(truth.theta, 3, np.random.default_rng(1), "frequentist")
     found = _measure((Refit(truth, fitted, (-np.inf, np.inf)),), data)
-    for i, (mu, down, up) in enumerate(found.T):
+    for i, (mu, down, up, _) in enumerate(found.T):
         single = stc.fit(with_dataset(fitted, data.take([i]), "toy"))
         expected = [single.mu_hat, *single.mu_interval]
         assert [mu, mu - down, mu + up] == pytest.approx(expected, abs=3e-3)
@@ -137,6 +137,14 @@ def test_failed_toys_are_counted():
     result = stc.bias_study(model, model, toys=20, seed=1)
     assert result.failed == np.isnan(result.pulls).sum() > 0
     assert f"{result.failed} of 20" in result.warnings[0]
+
+
+def test_a_negative_density_is_pointed_out():
+    """The signal is flat up to 1, so the density there is negative below mu = -2."""
+    builder = stc.ModelBuilder().add_observable(range=(0, 10), bins=10, unbinned=True)
+    builder.add_signal("s", shapes.steps([0, 1, 10], [1, 0]), rate=1)
+    model = builder.add_background("b", shapes.polynomial([]), rate=20).build()
+    assert _is_negative(model, np.array([[1, -1.9, -2.1]])).tolist() == [False, False, True]
 
 
 def test_workers_do_not_change_a_bias_study():
