@@ -57,12 +57,11 @@ def test_imports_point_down_the_tree_and_through_each_folders_init(room):
 
 
 @pytest.mark.parametrize("room", layers())
-def test_a_folder_is_small_and_says_where_to_start(room):
+def test_a_folder_is_small_and_describes_its_files(room):
     files = {path.name for path in SOURCES if room_of(path) == room} - {"__init__.py"}
     named = set(re.findall(r"`(_\w+\.py)`", importlib.import_module(room).__doc__))
     assert len(files) <= 12
-    assert named
-    assert named <= files
+    assert named == files
 
 
 def test_the_public_names_are_those_of_the_manual():

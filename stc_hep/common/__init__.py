@@ -4,6 +4,9 @@ There are no statistical calculations here. Start with `_errors.py`. `_arguments
 types of a public function's arguments, and `_numbers.py` checks the ranges that several functions
 share, such as that of the confidence level. `_files.py` writes output without destroying an input,
 `_text.py` reads text files in the common encodings, and `_patterns.py` selects names with globs.
+`_kinds.py` turns an annotation into a check, `_advice.py` words advice for Python or for a command,
+`_tables.py` prints tables, `_visible.py` spells out control characters, and `_types.py` has type
+aliases.
 """
 
 from ._advice import advice, current_program, speaking_as

@@ -1,6 +1,11 @@
 """The main calculations on a model: `fit`, `significance`, `hypotest` and `upper_limit`.
 
-Start with `_limit.py`. A function here checks its arguments, sets up an `Analysis` (see the folder
+Start with `_limit.py`. `_fit.py` has the fit, `_hypotest.py` the significance and CLs,
+`_feldman_cousins.py` unified intervals, and `_mass_scan.py` limits against mass.
+`_formula_limit.py` gives a limit from a closed form, `_pseudodata.py` makes models with Asimov or
+toy data, and `_methods.py` reads the argument ``method``.
+
+A function here checks its arguments, sets up an `Analysis` (see the folder
 `analysis`), and hands it to a method: `asymptotics`, or `toys` and `toy_limits`. It returns one of
 the classes in `results`. `diagnostics` has further studies of a fit, and `parallel` spreads work
 over processes.

@@ -203,6 +203,15 @@ def test_a_negative_density_gets_a_warning():
         stc.significance(builder.build())
 
 
+def test_a_negative_signal_stops_where_the_density_reaches_zero():
+    builder = stc.ModelBuilder().add_events([102, 110, 140, 151, 158], range=RANGE)
+    builder.add_signal("s", shapes.gaussian(125, 2), rate=1)
+    model = builder.add_background("b", shapes.polynomial([]), rate=60).build()
+    lowest = -1 / stats.norm.pdf(0, 0, 2)
+    assert stc.fit(model.bound({"mu": (-50, 50)})).mu_hat == pytest.approx(lowest, rel=0.07)
+    assert_gradient(model.bound({"mu": (-50, 50)}).set({"mu": -6}))
+
+
 PEAK = shapes.gaussian(125, 2)
 
 

@@ -1,6 +1,6 @@
 """p-values and limits from the asymptotic (large-sample) formulas, without toys.
 
-Start with `_distributions.py`, which has the distribution of each test statistic. `_tests.py`
+Start with `_distributions.py`, which has the distribution of each test statistic. `_p_values.py`
 computes the significance and CLs from them, and `_limit.py` searches for the limit and its band.
 """
 
@@ -14,4 +14,4 @@ from ._distributions import (
     survival,
 )
 from ._limit import LimitSearch, asymptotic_limit, note_artefacts
-from ._tests import asymptotic_hypotest, asymptotic_significance
+from ._p_values import asymptotic_hypotest, asymptotic_significance

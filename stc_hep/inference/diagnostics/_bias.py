@@ -125,8 +125,8 @@ def bias_study(
     mu_hat, down, up, is_negative = found
     if negative := int(np.nansum(is_negative)):
         analysis.note(
-            f"In {negative} of {count} toys the fitted density is negative between the events, so "
-            "their pulls cannot be trusted. Inject more signal, or fit binned data."
+            f"In {negative} of {count} toys a negative signal takes the density down to zero, "
+            "which stops the fit and distorts its pull. Inject more signal."
         )
     pulls = (mu_hat - mu) / np.where(mu_hat > mu, down, up)
     about = analysis.provenance("frequentist toys", seed, toys=count)

@@ -1,6 +1,6 @@
 """The immutable objects that calculations return, and how each one prints.
 
-Start with `_base.py`, which has what they all share. `_tests.py` has the results of tests and
+Start with `_base.py`, which has what they all share. `_hypotheses.py` has the results of tests and
 limits, and `_fits.py` those of fits and diagnostics. `_studies.py` has the F-test and the bias
 study. `stc_hep.io.stored` saves them.
 """
@@ -17,8 +17,7 @@ from ._fits import (
     ScanResult,
     YieldsResult,
 )
-from ._studies import BiasResult, FTestResult, OrderStep
-from ._tests import (
+from ._hypotheses import (
     GoodnessOfFitResult,
     HypotestResult,
     IntervalResult,
@@ -28,3 +27,4 @@ from ._tests import (
     SignificanceResult,
     ToyDistribution,
 )
+from ._studies import BiasResult, FTestResult, OrderStep

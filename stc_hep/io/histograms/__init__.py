@@ -8,7 +8,8 @@ channel, dataset and variation, and `_variations.py` knows the usual spellings o
 `_binning.py` cuts and rebins, `_processes.py` groups and scales the datasets, and `_templates.py`
 sums them. `_extras.py` removes bookkeeping such as cut flows. `_channel_checks.py` and
 `_role_checks.py` look for likely mistakes, such as events that count twice or data that are used as
-a background.
+a background. They use `_dataset_names.py`, which guesses a dataset's role from its name.
+`_new_axes.py` describes the axes after rebinning.
 """
 
 from ._binning import Grid, as_grid, count_variances, prepare

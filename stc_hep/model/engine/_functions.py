@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stc_hep.common import Array, CalculationError
-from stc_hep.expressions import Traced, Value, derived, gradients, plain
+from stc_hep.expressions import Traced, Value, apply, derived, gradients, plain
 from stc_hep.model.shapes import Choice, Context, Points, Rule, added, calibrated, centres, total
 from stc_hep.model.spec import Channel, Events, Spec, Usage
 
@@ -79,6 +79,21 @@ class _Channel:
             at.density(shape, points, self.axes) * (events * scale)
             for (_, shape, _), events in zip(self.columns, yields, strict=True)
         )
+
+    @functools.cached_property
+    def probes(self) -> Rule:
+        """The points at which the density is checked for being positive."""
+        return Rule(self.ranges, 64 if len(self.axes) == 1 else 8, self.breaks())
+
+    def wall(self, at: Context, norm: Callable[[int], Value]) -> Value:
+        """Return a term that keeps a negative yield from making the total density negative.
+
+        Where there are no events, nothing else would stop it. The term is the range's volume times
+        the integral of the squared negative part, in events, so it is smooth and 0 otherwise.
+        """
+        events = added(norm(row) * rate for row, _, rate in self.columns)
+        negative = apply("min", self.density(at, norm, self.probes.points) * events, 0.0)
+        return self.probes.integrate(apply("sq", negative)) * float(self.volumes.sum())
 
     def breaks(self) -> dict[int, list[float]]:
         """Return where any of the shapes jumps along each axis."""
@@ -167,7 +182,10 @@ class Functions:
                 terms.append(added(norm(at) * rate * (1 - total(s)) for (at, _, rate), s in pairs))
                 leftovers.append((channel.bins, plain(terms[-1])))
         for channel, own in zip(self.unbinned, events, strict=False):
-            density = channel.density(context(channel), norm, own.points)
+            at_hand = context(channel)
+            density = channel.density(at_hand, norm, own.points)
+            if (is_negative := (norms[[at for at, _, _ in channel.columns]] < 0).any(axis=0)).any():
+                terms.append(channel.wall(at_hand, norm) * np.atleast_2d(is_negative))
             terms.append(_minus_log_sum(density, own.weights, channel.volumes.sum()))
         nll, ends = (
             added([self.penalty(x)[None], *terms]),
@@ -194,10 +212,9 @@ class Functions:
     def negative_channels(self, x: Array, norms: Array) -> Iterator[str]:
         """Yield the unbinned channels in which a noticeable part of the density is negative."""
         for channel in self.unbinned:
-            rule = Rule(channel.ranges, 64 // len(channel.axes) ** 2, channel.breaks())
-            density = self._densities(x, norms, channel, rule.points)
+            density = self._densities(x, norms, channel, channel.probes.points)
             events = sum(norms[at, 0] * rate for at, _, rate in channel.columns)
-            if events * rule.integrate(np.fmin(density, 0.0))[0, 0] < -0.01:
+            if events * channel.probes.integrate(np.fmin(density, 0.0))[0, 0] < -0.1:
                 yield channel.name
 
     def asimov(self, x: Array, norms: Array, counts: Array) -> tuple[Events, ...]:

@@ -13,6 +13,7 @@ from stc_hep.expressions import Function, Value, apply, derived, plain
 from ._density import Argument, Context, Density, added, columns, spread
 from ._forms import Standard
 from ._integration import Grid, Points, Rule
+from ._tables import Histogram
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,8 @@ class Conditional(Density):
         shape, ends = self.arguments[0], at.ranges[self.axis]
         if isinstance(shape, Standard) and (closed := shape.closed_form(self.axis)):
             norm = closed(ends[:, None, None], *(at.value(a, points) for a in shape.arguments[1:]))
+        elif isinstance(shape, Histogram) and shape.is_plane:
+            norm = apply("max", shape.slices(at, self.axis, points), 1e-100)
         else:
             rule = Rule({self.axis: ends}, 24, {self.axis: shape.breaks(self.axis)})
             norm = added(

@@ -66,6 +66,27 @@ class Histogram(Density):
         heights = at.once("heights", self, lambda: self._heights(at))
         return linear(heights, overlaps.__matmul__, overlaps.T.__matmul__)
 
+    @property
+    def is_plane(self) -> bool:
+        """Whether its two variables are the channel's two observables themselves."""
+        return len(self.edges) == 2 and set(self.arguments[:2]) == {Coordinate(0), Coordinate(1)}
+
+    def slices(self, at: Context, axis: int, points: Points) -> Value:
+        """Return the integral of a plane along one observable, at the other one's points."""
+        place = self.arguments.index(Coordinate(axis))
+        along, across = self.edges[place], self.edges[1 - place]
+        widths = np.diff(np.clip(along, *at.ranges[axis]))
+        sizes = [len(edges) - 1 for edges in self.edges]
+        weights = np.expand_dims(widths, (1 - place, 2))
+        sums = linear(
+            at.once("heights", self, lambda: self._heights(at)),
+            lambda heights: (heights.reshape(*sizes, -1) * weights).sum(place),
+            lambda gradient: (np.expand_dims(gradient, place) * weights).reshape(
+                math.prod(sizes), -1
+            ),
+        )
+        return _looked_up(sums, np.searchsorted(across[1:-1], points[1 - axis], side="right"))
+
     def _overlaps(self, grid: Grid) -> Value:
         """Return the sparse matrix of the volume that each cell shares with each bin."""
         from scipy import sparse

@@ -2,7 +2,7 @@
 
 Start with `_run.py`, which runs the method on each dataset. `_asymptotic.py` has AsymptoticLimits
 and Significance, `_hybrid.py` has HybridNew, and `_fits.py` has MultiDimFit and FitDiagnostics.
-GoodnessOfFit, Impacts and CollectLimits have a file each.
+`_goodness.py` has GoodnessOfFit, `_impacts.py` Impacts, and `_collect.py` CollectLimits.
 """
 
 from ._collect import collect_limits
