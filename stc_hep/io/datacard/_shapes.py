@@ -199,6 +199,11 @@ class ShapeFiles:
         here = os.path.expanduser(os.path.expandvars(name))
         beside = os.path.join(self._card.folder, here)
         path = Path(here if os.path.exists(here) or "://" in here else beside)
+        if (unset := re.search(r"\$\{?(\w+)", here)) and not os.path.exists(path):
+            raise InputError(
+                f"{name} depends on ${unset[1]}, which is not set. Set that environment variable, "
+                "give it as a keyword, or write the path out."
+            )
         if os.path.exists(beside) and not os.path.samefile(path, beside):
             message = (
                 f"{here} is read from the working directory, as in Combine, not from {beside}."
@@ -282,4 +287,4 @@ def _expand(pattern: str, words: Mapping[str, str]) -> str:
         how = advice("mass=", stc="--mass", combine="--mass")
         raise InputError(f"{pattern!r} depends on the mass. Give it with {how}.")
     known = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
-    return re.sub(rf"\$({known})", lambda match: words[match[1]], pattern)
+    return re.sub(rf"\$({known})", lambda match: words[match[1]], pattern) if words else pattern

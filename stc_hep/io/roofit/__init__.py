@@ -4,7 +4,8 @@ The folder `stream` reads the bytes. Start here with `_graph.py`, which follows 
 and translates each by its class, through the table in `_classes.py`. A rule of that table sees its
 object as a `Node` (`_node.py`). The classes that are one formula are rows in `_formulas.py`. Sums,
 products and morphing are in `_composites.py`, histograms in `_histograms.py`, and splines in
-`_splines.py`. `_datasets.py` has the data, and `_listing.py` serves ``stc inspect``.
+`_splines.py`. `_sampled.py` morphs tables of pdfs, and `_steps.py` has a smeared threshold.
+`_datasets.py` has the data, and `_listing.py` serves ``stc inspect``.
 
 The rules follow the sources of ROOT 6 and of Combine v10.6.0. RooFit is described in W. Verkerke
 and D. Kirkby, "The RooFit toolkit for data modeling", arXiv:physics/0306116 (2003).

@@ -13,8 +13,10 @@ from stc_hep.model.shapes import Argument, Coordinate, Standard
 from . import _composites as composites
 from . import _histograms as histograms
 from ._formulas import FORMULAS, UserClasses, from_formula, from_function
-from ._node import Node, Rule, as_input, as_shape, formula, joined, named_formula
-from ._splines import spline
+from ._node import Node, Rule, as_input, as_shape, axes_of, formula, joined, named_formula
+from ._sampled import morphed_tables
+from ._splines import keys_pdf, spline
+from ._steps import smeared_step
 
 _MAX_ORDER = 100
 _Z_MASS, _Z_WIDTH = 91.2, 2.5
@@ -26,6 +28,8 @@ def _standard(form: str, members: str) -> Rule:
 
 def _gaussian(node: Node) -> Argument:
     x, mean, sigma = node.each("x mean sigma")
+    if not any(map(axes_of, (x, mean, sigma))):  # Old workspaces use pdfs as plain functions.
+        return formula("gaus(@0, @1, @2)", [x, mean, sigma])
     is_swapped = isinstance(mean, Coordinate) and not isinstance(x, Coordinate)
     return Standard((mean, x, sigma) if is_swapped else (x, mean, sigma), "gaussian")
 
@@ -51,6 +55,8 @@ def _rotated_crystal_ball(node: Node) -> Argument:
 
 def _exponential(node: Node) -> Argument:
     slope = formula("-@0", [node["c"]]) if node.source.get("_negateCoefficient") else node["c"]
+    if not axes_of(node["x"]):
+        return formula("exp(@0 * @1)", [node["x"], slope])
     return Standard((node["x"], slope), "exponential")
 
 
@@ -201,6 +207,7 @@ RULES: dict[str, Rule] = {
     "RooChebyshevPDF": _in_range("chebychev", "x", "coefs"),
     "RooBernstein": _in_range("bernstein", "_x", "_coefList"),
     "RooBernsteinFast": _in_range("bernstein", "_x", "_coefList", 1.0),
+    "RooGaussStepBernstein": smeared_step,
     "RooModZPdf": _modified_z,
     "RooExpPdf": _falling("exponential", "a1"),
     "RooSumTwoExpPdf": _falling("exponential", "a1", "a2"),
@@ -210,6 +217,7 @@ RULES: dict[str, Rule] = {
     # Histograms
     "RooHistPdf": histograms.hist_pdf,
     "RooHistFunc": histograms.hist_pdf,
+    "RooKeysPdf": keys_pdf,
     "RooParametricHist": histograms.parametric_hist,
     "RooParametricHist2D": histograms.parametric_hist_2d,
     "RooParametricStepFunction": histograms.step_function,
@@ -222,6 +230,8 @@ RULES: dict[str, Rule] = {
     "RooFFTConvPdf": composites.convolution,
     "RooMultiPdf": composites.multi_pdf,
     "VerticalInterpPdf": composites.vertical_interpolation,
+    "FastVerticalInterpHistPdf": morphed_tables,
+    "FastVerticalInterpHistPdf2D": morphed_tables,
     # Functions
     "RooFormulaVar": _root_formula,
     "RooAddition": _joined("+", "_set"),

@@ -136,7 +136,8 @@ def prod_pdf(node: Node) -> Density:
         if names and own != set(shape.axes):
             if len(own) != 1:
                 raise node.refusal(f"has {source!r} as a conditional pdf of {len(own)} observables")
-            shape = Conditional((shape, Coordinate(*own)))
+            if not (isinstance(shape, Conditional) and {shape.axis} == own):
+                shape = Conditional((shape, Coordinate(*own)))
         shapes.append(shape)
     return Product(tuple(shapes)) if shapes else as_shape(1.0)
 

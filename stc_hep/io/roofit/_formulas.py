@@ -37,6 +37,7 @@ def _zz(middle: int, *amplitudes: int) -> str:
 
 
 _ERF = _turn_on("x", "offset", "max(width, 0.01)")
+_ERF_RATIO = f"{_ERF} / ({_turn_on('x', 'offseta', 'max(widtha, 0.01)')})"
 _U = "(x / 13000)"
 _TWO_THRESHOLDS = (
     f"(frac * {_turn_on('m4l', 'a1', 'a2')} * exp(-m4l / a3)"
@@ -74,7 +75,28 @@ FORMULAS: dict[str, str] = {
         f" * {_SMOOTH} * ({_SMOOTH}^2 * (3 * {_SMOOTH}^2 - 10) + 15) / 8))"
     ),
     "GaussExp": "exp(-min((x - p0) / p1, p2) * ((x - p0) / p1 - min((x - p0) / p1, p2) / 2))",
+    "HZZ4L_RooSpinZeroPdf_1D": (
+        "max(1e-200, (1 - abs(fai)) * coefList[0] + abs(fai) * coefList[1]"
+        " + (fai < 0 ? -1 : 1) * sqrt((1 - abs(fai)) * abs(fai)) * coefList[2])"
+    ),
     "Roo2ExpPdf": "exp(c0 * x) + max(0, min(1, frac)) * exp(c1 * x)",
+    "RooAlpha": f"exp((c - ca) * x) * {_ERF_RATIO}",
+    "RooAlpha42ExpPdf": (
+        "(exp(c00 * x) + max(0, min(1, frac0)) * exp(c01 * x))"
+        " / (exp(c10 * x) + max(0, min(1, frac1)) * exp(c11 * x))"
+    ),
+    "RooAlpha4ErfPow2Pdf": f"{_U}^(c0a - c0 + (c1a - c1) * log{_U}) * {_ERF_RATIO}",
+    "RooAlpha4ErfPowExpPdf": (
+        f"{_U}^((c1a - c1) * log{_U}) * exp((c0a - c0) * {_U}) * {_ERF_RATIO}"
+    ),
+    "RooAlpha4ErfPowPdf": f"{_U}^(c - ca) * {_ERF_RATIO}",
+    "RooAlpha4ExpNPdf": "exp((c0 - c1) * x + (n0 - n1) / x)",
+    "RooAlpha4ExpTailPdf": "exp(x / (s1 + a1 * x) - x / (s0 + a0 * x))",
+    "RooAlpha4GausExpPdf": (
+        "(exp(c * x) + gaus(x, mean, max(sigma, 0.01)))"
+        " / (exp(ca * x) + gaus(x, meana, max(sigmaa, 0.01)))"
+    ),
+    "RooAlphaExp": "exp((c - ca) * x)",
     "RooAnaExpNPdf": "exp(c * x + n / x)",
     "RooBWRunPdf": "x^2 * width / mean / ((x^2 - mean^2)^2 + (x^2 * width / mean)^2)",
     "RooErfExpPdf": f"exp(c * x) * {_ERF}",

@@ -1,0 +1,49 @@
+"""The classes of the diboson, four-lepton and Z gamma searches have the values of Combine's own.
+
+The workspace has objects of each class. Their densities at five points were recorded from ROOT.
+"""
+
+import json
+
+import numpy as np
+import pytest
+
+import stc_hep as stc
+from stc_hep.io.roofit import Graph, observable
+from stc_hep.io.roofit.stream import Workspace, real_variable
+from stc_hep.io.root import RootFile
+from stc_hep.model.shapes import Context
+from tests.reference import ROOT
+
+FILE = ROOT / "tests" / "data" / "roofit_searches.root"
+RECORDED = json.loads(FILE.with_suffix(".json").read_text())
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with RootFile(FILE) as file:
+        return Workspace(file, "w").nodes
+
+
+@pytest.mark.parametrize("name", RECORDED["densities"])
+def test_density(nodes, name):
+    graph, names = Graph({}, {}, lambda *_: None), "xy" if name.startswith("xy") else "x"
+    observables = [observable(real_variable(nodes[each])) for each in names]
+    shape = graph.shape(nodes[name], observables)
+    ranges = {axis: each.edges[[0, -1]] for axis, each in enumerate(observables)}
+    at = Context(ranges, lambda name: np.full((1, 1), graph.value(name)), {})
+    points = {axis: np.array(RECORDED["points"])[:, [axis]] for axis in ranges}
+    ours = at.density(shape, points, tuple(ranges)).ravel()
+    tolerance = 1e-4 if name.startswith("HZZ4L") else 1e-5  # ROOT integrates its steps poorly.
+    assert ours == pytest.approx(RECORDED["densities"][name], rel=tolerance)
+
+
+def test_an_unset_variable_in_a_path_is_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("CMSSW_BASE", raising=False)
+    card = tmp_path / "card.txt"
+    card.write_text(
+        "bin a\nobservation 3\nbin a a\nprocess s b\nprocess 0 1\nrate 1 2\n"
+        "br rateParam a s $CMSSW_BASE/src/br.root:w\n"
+    )
+    with pytest.raises(stc.InputError, match=r"\$CMSSW_BASE, which is not set"):
+        stc.read_datacard(card)
