@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from stc_hep.common import InputError
-from stc_hep.expressions import to_root
+from stc_hep.expressions import Expression, to_root
 from stc_hep.io.datacard.syntax import POI, Card, Column, Entry, Nuisance, Variable, is_shape
 from stc_hep.model.engine import polynomial_coefficients
 from stc_hep.model.spec import (
@@ -64,6 +64,7 @@ class ParameterLines:
                 names[f.name], to_root(f.expression.text, f.arguments), f.arguments
             )
             for f in spec.formulas
+            if isinstance(f.expression, Expression)
         }
         self._in_formulas = {name for formula in spec.formulas for name in formula.arguments}
         samples = [sample for channel in channels for sample in channel.samples]

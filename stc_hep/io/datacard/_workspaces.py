@@ -7,6 +7,7 @@ bins are read as any templates are, by `_templates.py`, and all other shapes bec
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -186,7 +187,15 @@ class WorkspaceChannel:
             if not shape.axes:
                 names = ", ".join(each.name for each in self._observables)
                 raise InputError(f"{pdf!r} depends on none of the data's observables ({names}).")
-            return shape
+        if pdf.kind == "RooAddPdf":
+            total = sum(map(self._graph.value, shape.arguments[1::2]))
+            if abs(total - 1) > 1e-4:
+                message = (
+                    f"the coefficients of {pdf!r} add up to {total:g}, which Combine refuses. They "
+                    "are taken as shares, and the yield is the rate, times any _norm."
+                )
+                self._card.notes.add("sum of yields", self._files.place(column), message)
+        return shape
 
     def _add(
         self, column: Column, shape: Template | Density, rate: float, factors: list[Shape | Factor]
@@ -231,6 +240,7 @@ class WorkspaceChannel:
         observations, data, where = self._card.observations, self._data, self._card.source
         domain = Domain(self._observables, isinstance(data, Unbinned), at_centres=True)
         if self._functions or domain.is_unbinned:
+            self._note_ranges()
             self._draft.domains[self._channel] = domain
             self._note_bias(domain)
         if isinstance(data, Binned) and not all(_is_even(o.edges) for o in data.observables):
@@ -255,6 +265,18 @@ class WorkspaceChannel:
         self._draft.set_events(self._channel, events)
         return None
 
+    def _note_ranges(self) -> None:
+        """Note a warning if the channel before has an observable's name with another range."""
+        other = next(reversed(self._draft.domains), "")
+        theirs = self._draft.domains[other].observables if other else ()
+        for own, its in product(self._observables, theirs):
+            if own.name == its.name and not np.allclose(own.edges[[0, -1]], its.edges[[0, -1]]):
+                message = (
+                    f"{own.name!r} has different ranges in the channels {other!r} and "
+                    f"{self._channel!r}. Each keeps its own, but Combine would use one for both."
+                )
+                self._card.notes.add("observable's ranges", self._card.source, message)
+
     def _note_bias(self, domain: Domain) -> None:
         """Note a warning if a shape at the centres of the bins differs from its integrals."""
         biases = centre_bias(self._functions, domain.grid, self._graph.value)
@@ -266,7 +288,8 @@ class WorkspaceChannel:
                 self._card.source,
                 f"the bins are too wide for {describe_column((self._channel, process))}. As in "
                 f"Combine, its density is taken at their centres, which misplaces "
-                f"{biases[process]:.0%} of its events and biases {affected}. Use finer bins.",
+                f"{min(biases[process], 1):.0%} of its events and biases {affected}. Use finer "
+                "bins.",
             )
 
 

@@ -8,7 +8,7 @@ import math
 from functools import partial
 
 from stc_hep.expressions import from_root
-from stc_hep.model.shapes import Argument, Coordinate, Standard
+from stc_hep.model.shapes import Argument, Coordinate, Standard, Sum
 
 from . import _composites as composites
 from . import _histograms as histograms
@@ -32,6 +32,15 @@ def _gaussian(node: Node) -> Argument:
         return formula("gaus(@0, @1, @2)", [x, mean, sigma])
     is_swapped = isinstance(mean, Coordinate) and not isinstance(x, Coordinate)
     return Standard((mean, x, sigma) if is_swapped else (x, mean, sigma), "gaussian")
+
+
+def _gauss_model(node: Node) -> Argument:
+    """Translate a RooGaussModel that serves as a plain pdf, as it does in a RooFFTConvPdf."""
+    if node.source.get("_basisCode"):
+        raise node.refusal("is convolved with a decay, which stc-hep cannot do")
+    mean, sigma = (formula("@0 * @1", node.each(pair)) for pair in ("mean msf", "sigma ssf"))
+    peak = Standard((node["x"], mean, sigma), "gaussian")
+    return Sum((peak, formula("1 / (sqrt(twopi) * @0)", [sigma])), normalises=False)
 
 
 def _crystal_ball(node: Node) -> Argument:
@@ -183,6 +192,7 @@ def _process_normalisation(node: Node) -> Argument:
 RULES: dict[str, Rule] = {
     # Peaks
     "RooGaussian": _gaussian,
+    "RooGaussModel": _gauss_model,
     "RooBifurGauss": _standard("bifurcated_gaussian", "x mean sigmaL sigmaR"),
     "RooCBShape": _standard("crystal_ball", "m m0 sigma alpha n"),
     "RooCB": _rotated_crystal_ball,

@@ -104,7 +104,8 @@ class Graph:
         """
         total, own = as_shape(joined("+", contents)), self.defined.get(norm or "")
         names = [self._named(f"{label} [{at}]", each) for at, each in enumerate(contents)]
-        if isinstance(total, Computed) and own == Formula(norm or "", total.function, tuple(names)):
+        given = (own.expression, own.arguments) if isinstance(own, Formula) else None
+        if isinstance(total, Computed) and given == (total.function, tuple(names)):
             return names, None
         ratio = formula("@0 / @1", [norm or 1.0, joined("+", names)])
         return names, self._named(f"{label} [scale]", ratio)

@@ -6,7 +6,7 @@ from stc_hep.common import Array
 from stc_hep.expressions import Spline
 from stc_hep.model.shapes import Argument
 
-from ._node import Node, applied
+from ._node import Node, applied, formula
 
 _MAX_ORDER = 20
 
@@ -35,6 +35,16 @@ def spline(node: Node) -> Argument:
             "would fail. Check the mass.",
         )
     return applied(function, [argument])
+
+
+def keys_pdf(node: Node) -> Argument:
+    """Translate a RooKeysPdf, which stores its kernel estimate as a table of values."""
+    y = node.source.array("_lookupTable")[:-1]  # The last entry lies beyond the range.
+    low, high = node.source.number("_lo"), node.source.number("_hi")
+    if not (-1e100 < low < high < 1e100 and (np.abs(y) < 1e100).all()):
+        raise node.source.fault("has no valid table")
+    function = Spline.through(np.linspace(low, high, len(y)), y, cubic=False)
+    return formula("max(@0, 0)", [applied(function, [node["_x"]])])
 
 
 def interpolated_bins(node: Node, edges: Array, heights: Array, order: int) -> Spline:

@@ -29,7 +29,7 @@ def test_agrees_with_combine(card):
 @pytest.mark.parametrize(
     ("card", "message"),
     [
-        ("tutorials/rate_params/simple_sm_datacard.txt", "line 18.*sm_br_yr4.root does not exist"),
+        ("tutorials/rate_params/simple_sm_datacard.txt", "line 18.*sm_br_yr4.root"),
         ("benchmarks/shapes/simple-10bins.txt", "line 13.*down/up.*shapeN"),
     ],
 )

@@ -166,6 +166,17 @@ def test_warnings(name, message):
         stc.read_datacard(OWN / f"{name}.txt", mass=125)
 
 
+def test_doubtful_workspaces_give_warnings(write):
+    shutil.copy(DATA / "roofit_classes.root", write("").parent)
+    other = PLAIN.replace("roofit_cards", "roofit_classes").replace("w:counts", "w:five")
+    other = other.replace("w:peak", "w:RooGaussian").replace("w:fall", "w:sum_with_yields")
+    with pytest.warns(stc.StcWarning) as caught:
+        stc.combine_cards([write(PLAIN), write(other, "other.txt")])
+    text = " ".join(str(each.message) for each in caught)
+    assert "'sum_with_yields' add up to 80" in text
+    assert "'x' has different ranges" in text
+
+
 @pytest.mark.filterwarnings("error::stc_hep.StcWarning")
 @pytest.mark.parametrize("name", ["gaussian_exponential", "unbinned", "discrete_profiling"])
 def test_ordinary_cards_give_no_warning(name):
