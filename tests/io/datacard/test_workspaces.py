@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import uproot
 from scipy import integrate, special
 
 import stc_hep as stc
@@ -112,6 +113,21 @@ def test_a_card_without_observations_takes_the_bins_of_its_data(write):
 def test_a_th1_can_name_its_observable(write):
     named = stc.read_datacard(write(PLAIN.replace("w:counts", "th1_data:x")))
     assert named.nll() == pytest.approx(stc.read_datacard(write(PLAIN)).nll())
+
+
+def test_a_tree_gives_unbinned_data_in_the_range_of_its_events(write, tmp_path):
+    x = np.array([1.0, 2.5, 4.0, 9.0])
+    with uproot.recreate(tmp_path / "tree.root") as file:
+        file.mktree("events", {"x": "f8"}).extend({"x": x})
+    model = stc.read_datacard(
+        write(PLAIN.replace("roofit_cards.root w:counts", "tree.root events:x"))
+    )
+
+    def exact(slope):
+        return -np.log(slope * np.exp(slope * x) / (np.exp(9 * slope) - np.exp(slope))).sum()
+
+    steep, flat = (model.nll({"r": 0, "slope": slope}) for slope in (-0.5, -0.1))
+    assert steep - flat == pytest.approx(exact(-0.5) - exact(-0.1))
 
 
 def poisson(x, mean):
