@@ -10,12 +10,13 @@ Arrays have a row for each point or cell, and a column for each member of the ba
 is 1 where nothing depends on it. They are `Traced`, so a shape need not write out any derivative.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -68,11 +69,13 @@ class Density(ABC):
         rule = at.rule(self, grid)
         return rule.integrate(at.value(self, rule.points))
 
+    def jumps(self, axis: int) -> list[float]:
+        """Return the values of an observable at which this function itself jumps."""
+        return []
+
     def breaks(self, axis: int) -> list[float]:
-        """Return the values of an observable at which the function jumps."""
-        return [
-            x for part in self.arguments if isinstance(part, Density) for x in part.breaks(axis)
-        ]
+        """Return the values of an observable at which the function or any of its parts jumps."""
+        return [x for part in self.walk() if isinstance(part, Density) for x in part.jumps(axis)]
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -88,12 +91,15 @@ class Density(ABC):
             for argument in self.arguments:
                 yield from argument.walk(seen) if isinstance(argument, Density) else [argument]
 
-    def mapped(self, change: Callable[[Argument], Argument]) -> Self:
+    def mapped(self, change: Callable[[Argument], Argument]) -> "Density":
         """Return a copy in which ``change`` has replaced every argument that is not a shape."""
-        changed = (
-            a.mapped(change) if isinstance(a, Density) else change(a) for a in self.arguments
-        )
-        return replace(self, arguments=tuple(changed))
+
+        @functools.cache  # A part that several others share stays shared.
+        def copied(shape: Density) -> Density:
+            parts = (copied(a) if isinstance(a, Density) else change(a) for a in shape.arguments)
+            return replace(shape, arguments=tuple(parts))
+
+        return copied(self)
 
 
 def axes_of(argument: Argument) -> tuple[int, ...]:

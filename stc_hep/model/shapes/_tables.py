@@ -100,7 +100,7 @@ class Histogram(Density):
             matrix = sparse.kron(matrix, line, format="csr")
         return matrix
 
-    def breaks(self, axis: int) -> list[float]:
+    def jumps(self, axis: int) -> list[float]:
         pairs = zip(self.arguments, self.edges, strict=False)
         return [x for given, edges in pairs if axes_of(given) == (axis,) for x in edges.tolist()]
 

@@ -56,5 +56,5 @@ class Usage:
 
 
 def _outside_choices(shape: Density) -> Iterator[Argument]:
-    for argument in () if isinstance(shape, Choice) else shape.arguments:
-        yield from _outside_choices(argument) if isinstance(argument, Density) else [argument]
+    """Yield the parts of a shape, but neither its choices nor what only they hold."""
+    return shape.walk({id(part) for part in shape.walk() if isinstance(part, Choice)})
