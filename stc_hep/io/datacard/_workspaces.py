@@ -20,6 +20,7 @@ from stc_hep.io.roofit import (
     as_binned,
     centre_bias,
     histogram_function,
+    intrinsic_bins,
     morphed_function,
     observable,
     scaled,
@@ -99,7 +100,9 @@ class WorkspaceChannel:
         used = variable_names([each for each in shapes if isinstance(each, RooObject)])
         used |= {o.name for each in shapes if isinstance(each, Binned) for o in each.observables}
         variables = [each for each in self._data.variables if each.name in used]
-        return tuple(map(observable, variables or self._data.variables[:1]))
+        found = tuple(map(observable, variables or self._data.variables[:1]))
+        pdfs = [each for each in shapes if isinstance(each, RooObject)]
+        return (intrinsic_bins(pdfs, found[0]),) if len(found) == 1 else found
 
     def add_process(self, process: str, lines: ColumnLines) -> bool:
         """Add a process with its shape lines and its ``_norm``. Return whether it has events."""

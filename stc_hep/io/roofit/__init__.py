@@ -15,6 +15,6 @@ from ._composites import morphed_function
 from ._datasets import Binned, Unbinned, as_binned, centre_bias, dataset, observable, tree_events
 from ._formulas import UserClasses
 from ._graph import Graph, variable_names
-from ._histograms import histogram_function, shifted_bins
+from ._histograms import histogram_function, intrinsic_bins, shifted_bins
 from ._listing import list_workspaces
 from ._node import scaled

@@ -8,6 +8,7 @@ import numpy as np
 
 from stc_hep.common import Array, InputError
 from stc_hep.expressions import Value
+from stc_hep.io.roofit.stream import RooObject
 from stc_hep.model import morphing_weights
 from stc_hep.model.shapes import Argument, Context, Coordinate, Density, Histogram, Observable
 from stc_hep.model.spec import Factor, LogNormal, Shape
@@ -35,6 +36,31 @@ def hist_pdf(node: Node) -> Argument:
     if order:
         raise node.refusal("interpolates in several dimensions, which stc-hep cannot do")
     return Histogram((*arguments, 1.0), edges, contents.reshape(-1, 1), 0.0 if is_pdf else -np.inf)
+
+
+def intrinsic_bins(pdfs: Sequence[RooObject], x: Observable) -> Observable:
+    """Return an observable with the bins of the plain RooHistPdfs in some pdfs, if there are any.
+
+    RooFit prefers these bins to the variable's own, and so Combine's Asimov dataset has them.
+    """
+    found, waiting, seen = [], list(pdfs), set(pdfs)
+    while waiting:
+        pdf = waiting.pop()
+        if pdf.kind in ("RooAddPdf", "RooProdPdf"):
+            new = set(pdf.many("_pdfList")) - seen
+            seen |= new
+            waiting += new
+        elif pdf.kind == "RooHistPdf" and not pdf.integer("_intOrder"):
+            pairs = zip(
+                histogram_inputs(pdf), histogram(pdf.one("_dataHist")).observables, strict=False
+            )
+            found += [own.edges for variable, own in pairs if variable.name == x.name]
+    if not found:
+        return x
+    low, high = x.edges[[0, -1]]
+    edges, slack = np.unique(np.concatenate(found)), 1e-9 * (high - low)
+    edges = edges[(edges > low + slack) & (edges < high - slack)]
+    return replace(x, edges=np.r_[low, edges[np.diff(edges, prepend=low) > slack], high])
 
 
 def parametric_hist(node: Node) -> Density:

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import stc_hep as stc
-from stc_hep.io.roofit import Graph, observable
+from stc_hep.io.roofit import Graph, intrinsic_bins, observable
 from stc_hep.io.roofit.stream import Workspace, real_variable
 from stc_hep.io.root import RootFile
-from stc_hep.model.shapes import Context
+from stc_hep.model.shapes import Context, Observable
 from tests.reference import ROOT
 
 FILE = ROOT / "tests" / "data" / "roofit_searches.root"
@@ -36,6 +36,13 @@ def test_density(nodes, name):
     ours = at.density(shape, points, tuple(ranges)).ravel()
     tolerance = 1e-4 if name.startswith("HZZ4L") else 1e-5  # ROOT integrates its steps poorly.
     assert ours == pytest.approx(RECORDED["densities"][name], rel=tolerance)
+
+
+def test_unbinned_data_get_the_bins_of_a_histogram_pdf(nodes):
+    x = Observable("x", np.linspace(105, 180, 101))
+    assert intrinsic_bins([nodes["RooAlpha"], nodes["morphed"]], x) is x
+    found = intrinsic_bins([nodes["RooAlpha"], nodes["xy_histogram_given_x"]], x)
+    assert found.edges == pytest.approx([105, *range(110, 181, 10)])
 
 
 def test_an_unset_variable_in_a_path_is_named(tmp_path, monkeypatch):
