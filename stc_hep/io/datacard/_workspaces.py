@@ -5,6 +5,7 @@ there is one. The observables and their bins are those of the channel's data. Hi
 bins are read as any templates are, by `_templates.py`, and all other shapes become functions.
 """
 
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -246,6 +247,7 @@ class WorkspaceChannel:
             self._note_ranges()
             self._draft.domains[self._channel] = domain
             self._note_bias(domain)
+            self._note_namesakes()
         if isinstance(data, Binned) and not all(_is_even(o.edges) for o in data.observables):
             message = (
                 f"channel {self._channel!r} has bins of uneven width in a workspace. Combine "
@@ -279,6 +281,20 @@ class WorkspaceChannel:
                     f"{self._channel!r}. Each keeps its own, but Combine would use one for both."
                 )
                 self._card.notes.add("observable's ranges", self._card.source, message)
+
+    def _note_namesakes(self) -> None:
+        """Note a warning about pdfs of one name from several files. Combine keeps two apart."""
+        pdfs = {each for each in self._stored.values() if isinstance(each, RooObject)}
+        made_of_parts = sorted(pdf.name for pdf in pdfs if pdf.kind == "RooAddPdf")
+        for name, count in Counter(made_of_parts).items():
+            if count > 2:
+                self._card.notes.add(
+                    "namesakes",
+                    self._card.source,
+                    f"channel {self._channel!r} takes {count} pdfs named {name!r} from different "
+                    "workspaces. Each keeps its own parts here, but Combine can mix up parts of "
+                    "one name, so its results may differ. Give the parts different names.",
+                )
 
     def _note_bias(self, domain: Domain) -> None:
         """Note a warning if a shape at the centres of the bins differs from its integrals."""

@@ -4,9 +4,11 @@ The workspace has objects of each class. Their densities at five points were rec
 """
 
 import json
+import shutil
 
 import numpy as np
 import pytest
+import uproot
 
 import stc_hep as stc
 from stc_hep.io.roofit import Graph, intrinsic_bins, observable
@@ -43,6 +45,23 @@ def test_unbinned_data_get_the_bins_of_a_histogram_pdf(nodes):
     assert intrinsic_bins([nodes["RooAlpha"], nodes["morphed"]], x) is x
     found = intrinsic_bins([nodes["RooAlpha"], nodes["xy_histogram_given_x"]], x)
     assert found.edges == pytest.approx([105, *range(110, 181, 10)])
+
+
+@pytest.mark.filterwarnings("ignore:.*bins are too wide")
+def test_three_sums_of_one_name_get_a_warning(tmp_path):
+    source = FILE.with_name("roofit_classes.root")
+    with RootFile(source) as file:
+        x = real_variable(Workspace(file, "w").nodes["x"])
+    with uproot.recreate(tmp_path / "data.root") as file:
+        file["data"] = np.ones(50), np.linspace(x.low, x.high, 51)
+    for process in "abc":
+        shutil.copy(source, tmp_path / f"{process}.root")
+    (tmp_path / "card.txt").write_text(
+        "shapes * * $PROCESS.root w:RooAddPdf\nshapes data_obs * data.root data:x\n"
+        "bin one\nobservation 50\nbin one one one\nprocess a b c\nprocess 0 1 2\nrate 1 20 30\n"
+    )
+    with pytest.warns(stc.StcWarning, match="3 pdfs named 'RooAddPdf'"):
+        stc.read_datacard(tmp_path / "card.txt")
 
 
 def test_an_unset_variable_in_a_path_is_named(tmp_path, monkeypatch):
