@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.common import Array, InputError
-from stc_hep.expressions import Function, Value, apply, derived, plain
+from stc_hep.expressions import Function, Value, apply, derived, linear, plain
 
 from ._density import Argument, Context, Density, added, columns, spread
 from ._forms import Standard
 from ._integration import Grid, Points, Rule
 from ._tables import Histogram
+
+_MANY_POINTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +75,41 @@ class Sum(Density):
         return result if self.floor is None else apply("max", result, 0.0)
 
 
+def _factor(at: Context, shape: Density, points: Points) -> Value:
+    """Return a shape at the points. On a grid, a shape of one observable needs one line of it."""
+    if len(shape.axes) == 1 < len(points):
+        (axis,) = shape.axes
+        if found := at.once(("line", axis), points, lambda: _line(axis, points[axis])):
+            line, rows, back = found
+            values = at.value(shape, line)
+            if len(plain(values)) == len(line[axis]):
+                return linear(values, lambda y: y.take(rows, axis=0), back.__matmul__)
+    return at.value(shape, points)
+
+
+def _line(axis: int, x: Array) -> tuple[Points, Array, Value] | None:
+    """Return the distinct values of x, the place of each x among them, and the matrix to sum back.
+
+    Return None unless there are many points, the same for the whole batch, with few such values.
+    """
+    if x.ndim != 2 or len(x) < _MANY_POINTS or x.shape[1] > 1:
+        return None
+    distinct, rows = np.unique(x[:, 0], return_inverse=True)
+    if 4 * len(distinct) > len(x):
+        return None
+    from scipy import sparse
+
+    back = sparse.csc_array((np.ones(len(x)), rows, np.arange(len(x) + 1)))
+    return {axis: distinct[:, None]}, rows, back
+
+
 @dataclass(frozen=True, eq=False)
 class Product(Density):
     """The product of the arguments, which are shapes. In separate observables it factorises."""
 
     def value(self, at: Context, points: Points) -> Value:
-        return functools.reduce(operator.mul, (at.value(shape, points) for shape in self.arguments))
+        factors = (_factor(at, shape, points) for shape in self.arguments)
+        return functools.reduce(operator.mul, factors)
 
     def integrals(self, at: Context, grid: Grid) -> Value:
         shapes = self.arguments
