@@ -38,6 +38,7 @@ _WIDE_PAIRS = 24
 """The largest number of further pairs, scattered twice as widely, that a small model gets."""
 
 _MOST_LINES = 20
+_MOST_DIPS = 6
 """The largest number of parameters in formulas along which the NLL is scanned for other minima."""
 
 _ROUNDING = 1e-2
@@ -164,11 +165,16 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
     for at in free[: min(_MOST_LINES, 1 + 2000 // objective.likelihood.width)]:
         (low, high), value = objective.range_of(at), float(found.theta[at])
         steps = max(abs(value), 1.0) * np.geomspace(0.02, 200, 60)
-        even = np.linspace(low, high, 81) if np.isfinite(high - low) else steps[:0]
+        even = np.linspace(low, high, 241) if np.isfinite(high - low) else steps[:0]
         line = np.unique(np.clip([value, *(value - steps), *(value + steps), *even], low, high))
         points = np.repeat(found.outer, len(line), axis=1)
         points[at] = line
-        nll = np.pad(objective.at_points(points, data).nll, 1, constant_values=np.inf)
-        is_dip = (nll[1:-1] < np.fmin(nll[:-2], nll[2:]) - DISTINCT) & (line != value)
-        starts += list(points.T[is_dip][:4])
+        nll, gradient, _ = objective.at_points(points, data)
+        if np.ptp(nll) < DISTINCT and 0 in objective.free:
+            # Without signal its shape has no effect, but the slope shows where a signal would help.
+            nll = np.minimum(gradient[0], 0.0) / np.abs(gradient[0]).max(initial=1e-300)
+        padded = np.pad(nll, 1, constant_values=np.inf)
+        is_dip = nll < np.fmin(padded[:-2], padded[2:]) - 1e-9
+        dips = np.flatnonzero(is_dip & (np.abs(line - value) > 1e-9 * steps[0]))
+        starts += list(points.T[dips[np.argsort(nll[dips])[:_MOST_DIPS]]])
     return starts

@@ -271,7 +271,10 @@ def _off_saddle(objective: Objective, fit: Minima, data: Dataset, hessian: Array
     try:
         np.linalg.cholesky(unit + 1e-3 * np.eye(len(unit)))
     except np.linalg.LinAlgError:
-        return _lower_along(objective, fit, data, column(np.linalg.eigh(unit)[1][:, 0] * errors))
+        # The error of a parameter without effect is only noise, so such a parameter stays put.
+        acts = errors < 1e3 * np.maximum(np.abs(fit.outer[objective.rows, 0]), 1.0)
+        direction = np.linalg.eigh(unit * np.outer(acts, acts))[1][:, 0]
+        return _lower_along(objective, fit, data, column(direction * errors * acts))
     return None
 
 

@@ -251,7 +251,9 @@ def conditional(shape: Density, *, x: str = "x") -> Density:
 
 
 @checked
-def convolution(shape: Density, resolution: Density, *, x: str = "x", nodes: int = 2048) -> Density:
+def convolution(
+    shape: Density, resolution: Density, *, x: str = "x", nodes: int | None = None
+) -> Density:
     """Return a shape that is smeared by a resolution function, computed with Fourier transforms.
 
     The shape is followed for a quarter of the range beyond each end, so the resolution must be
@@ -261,8 +263,8 @@ def convolution(shape: Density, resolution: Density, *, x: str = "x", nodes: int
         shape: The true distribution.
         resolution: The distribution of the measured minus the true value, which lies around 0.
         x: The name of the observable.
-        nodes: The number of points on which both are sampled within the range. Their distance must
-            be well below the width of either shape.
+        nodes: The number of points on which both are sampled within the range. By default it is
+            chosen at the start values, up to 65,536. A fit that would need more says so.
 
     Returns:
         The shape.
@@ -277,7 +279,10 @@ def convolution(shape: Density, resolution: Density, *, x: str = "x", nodes: int
         >>> builder.add_signal("s", shape, rate=100).build().expected()["main"].round(1).tolist()
         [2.3, 47.7, 47.7, 2.3]
     """
-    return Convolution((Coordinate(x), shape, resolution), whole_number("nodes", nodes, 16, 2**20))
+    return Convolution(
+        (Coordinate(x), shape, resolution),
+        0 if nodes is None else whole_number("nodes", nodes, 16, 2**20),
+    )
 
 
 @checked

@@ -251,7 +251,10 @@ def exponential(slope: Any, *, x: str = "x") -> Density:
         >>> builder.add_signal("s", shape, rate=100).build().expected()["main"].round(1).tolist()
         [45.5, 27.6, 16.7, 10.2]
     """
-    return _standard("exponential", x, slope=slope)
+    shape = _standard("exponential", x, slope=slope)
+    if not isinstance(shape.arguments[0], Coordinate):
+        return shape
+    return Standard((*shape.arguments, Coordinate(x, 0)), "shifted_exponential")
 
 
 @checked

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stc_hep import InputError
-from stc_hep.expressions import Traced, gradients, plain, parse_expression
+from stc_hep.expressions import Traced, gradients, parse_expression, plain
 from stc_hep.expressions._expression import MAX_LENGTH, MAX_NESTING
 from stc_hep.expressions._operations import OPERATIONS
 

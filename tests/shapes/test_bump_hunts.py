@@ -212,6 +212,65 @@ def test_a_negative_signal_stops_where_the_density_reaches_zero():
     assert_gradient(model.bound({"mu": (-50, 50)}).set({"mu": -6}))
 
 
+def binned_hunt(signal, background, counts, edges):
+    builder = stc.ModelBuilder().add_data((counts, edges)).add_signal("s", signal, rate=100)
+    return builder.add_background("b", background).build()
+
+
+def test_an_exponential_far_from_zero():
+    edges = np.linspace(5200, 5400, 41)
+    counts = 100 * np.exp(-0.002 * (edges[1:] - 5200)) + 80 * np.diff(
+        stats.norm.cdf(edges, 5280, 9)
+    )
+
+    def z(start, shift=0):
+        falling = shapes.exponential(stc.Parameter("a", start, -1, 1))
+        peak = shapes.gaussian(5280 - shift, 9)
+        return stc.significance(binned_hunt(peak, falling, counts, edges - shift)).z
+
+    assert [z(-0.07), z(-0.2)] == pytest.approx([z(-0.002, 5200)] * 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("start", [112, 125])
+def test_a_floating_peak_finds_the_excess(start):
+    edges = np.linspace(*RANGE, 61)
+    counts = np.histogram(masses(2000, 0), edges)[0] + 90 * np.diff(stats.norm.cdf(edges, 140, 1.5))
+
+    def z(mass):
+        peak = shapes.gaussian(stc.Parameter("MH", mass, 105, 155), 1.5)
+        return stc.significance(binned_hunt(peak, backgrounds()["exponential"], counts, edges)).z
+
+    assert z(start) == pytest.approx(z(140), abs=1e-4)
+
+
+def test_two_exponentials_that_start_alike():
+    """iminuit gives 1.219 from good start values."""
+    edges = np.linspace(100, 180, 81)
+    steep, flat = (np.diff(stats.truncexpon.cdf(edges, 80 * a, 100, 1 / a)) for a in (0.12, 0.02))
+    counts = np.random.default_rng(4).poisson(5e4 * (0.3 * steep + 0.7 * flat))
+    both = [shapes.exponential(stc.Parameter(name, -0.03, -1, 0)) for name in "ab"]
+    background = shapes.mixture(both, [stc.Parameter("f", 0.5, 0, 1)])
+    model = binned_hunt(shapes.gaussian(125, 2), background, counts, edges)
+    assert stc.significance(model).z == pytest.approx(1.219, abs=2e-3)
+
+
+def test_a_narrow_convolution_gets_enough_nodes():
+    def expected(shape):
+        builder = stc.ModelBuilder().add_observable(bins=[200, 695, 699, 700, 703, 5000])
+        return builder.add_signal("s", shape, rate=1).build().expected()["main"]
+
+    smeared = shapes.convolution(shapes.breit_wigner(700, 0.5), shapes.gaussian(0, 1.5))
+    assert expected(smeared) == pytest.approx(expected(shapes.voigtian(700, 0.5, 1.5)), rel=0.01)
+
+
+def test_no_events_at_all():
+    builder = stc.ModelBuilder().add_events([], range=RANGE).add_signal("s", PEAK, rate=1)
+    model = builder.add_background("b", shapes.polynomial([])).build()
+    assert stc.upper_limit(model).observed == pytest.approx(
+        stats.norm.isf(0.025) ** 2 / 2, rel=1e-4
+    )
+
+
 PEAK = shapes.gaussian(125, 2)
 
 

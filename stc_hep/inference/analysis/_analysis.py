@@ -294,8 +294,9 @@ class Analysis:
         fits = [profile.fit for profile in self._profiles()]
         if any(fit.valleys for fit in fits):
             self.note(
-                "The likelihood has several minima, as one-sided systematics can cause. The lowest "
-                "that was found is used; a single fit, as in other tools, may end in another."
+                "The likelihood has several minima, as one-sided systematics or a floating peak "
+                "can cause. The lowest that was found is used; a single fit, as in other tools, "
+                "may end in another."
             )
         if any(fit.is_exhausted for fit in fits):
             self.note(

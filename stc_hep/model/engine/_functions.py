@@ -230,7 +230,7 @@ class Functions:
                 rule = Rule(channel.ranges, calibrated(integral, len(points)), channel.breaks())
                 points, volumes = rule.points, rule.weights
             weights = np.fmax(self._densities(x, norms, channel, points), 0.0) * volumes
-            weights *= counts[channel.bins] / weights.sum()
+            weights *= counts[channel.bins] / (weights.sum() or 1.0)
             found.append(Events(np.array(list(points.values())), weights))
         return tuple(found)
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stc_hep.common import Array
+from stc_hep.common import Array, listed
 from stc_hep.model.spec import Events, Spec, Usage
 
 from ._binned import BinnedLikelihood
@@ -134,6 +134,16 @@ class ParametricLikelihood(BinnedLikelihood):
                 f"The numerical integrals of the shapes are off by {error:.2g} in NLL at the best "
                 "fit. Their nodes are chosen at the start values, so start nearer to the fit, or "
                 "write a narrow peak with one of the built-in shapes."
+            )
+        is_broken = ~np.isfinite(self.evaluate(vector, data)[1][:, 0]) & (self.low < self.high)
+        if stuck := [
+            self.names[at]
+            for at in np.flatnonzero(is_broken)
+            if theta[at] not in (self.low[at], self.high[at])
+        ]:
+            yield (
+                f"The likelihood has no finite derivative in {listed(stuck)} at the best fit, so "
+                "that may not be a minimum. Choose start values at which no shape overflows."
             )
         with np.errstate(all="ignore"):
             inputs = self.expectation.inputs(vector[: self.outer])

@@ -123,7 +123,7 @@ class Context:
     def __init__(
         self, ranges: Grid, lookup: Callable[[str], Value], kept: dict[Any, Any], fineness: int = 1
     ) -> None:
-        self.ranges, self._lookup, self._kept, self._fineness = ranges, lookup, kept, fineness
+        self.ranges, self._lookup, self._kept, self.fineness = ranges, lookup, kept, fineness
         self._known: dict[Any, tuple[Any, Any]] = {}
 
     def once(self, key: Any, about: Any, compute: Callable[[], Any]) -> Any:
@@ -165,11 +165,11 @@ class Context:
     def shares(self, shape: Density, grid: Grid) -> Value:
         """Return a shape's share in each cell of a grid that fills the whole range."""
         found = self.integrals(shape, grid)
-        return found * (1 / total(found))
+        return found * _inverse(total(found))
 
     def _scale(self, shape: Density, axes: tuple[int, ...]) -> Value:
         flat = math.prod(np.ptp(self.ranges[axis]) for axis in axes if axis not in shape.axes)
-        return 1 / flat / self.norm(shape)
+        return _inverse(self.norm(shape) * flat)
 
     def integrals(self, shape: Density, grid: Grid) -> Value:
         """Return the integrals of a shape over a grid, which may have more axes than the shape."""
@@ -190,7 +190,7 @@ class Context:
             return np.asarray(plain(rule.integrate(self.value(shape, rule.points))))
 
         panels = self.constant(("panels", shape), {}, lambda: calibrated(integral, len(grid)))
-        finer = panels * self._fineness
+        finer = panels * self.fineness
         rule: Rule = self.constant((shape, finer), grid, lambda: of(grid, finer))
         return rule
 
@@ -203,7 +203,7 @@ class Context:
                 rows[name] = columns(self._lookup(name), members)
             return rows[name]
 
-        return Context(self.ranges, lookup, self._kept, self._fineness)
+        return Context(self.ranges, lookup, self._kept, self.fineness)
 
 
 def columns(value: Value, members: Array) -> Value:
@@ -231,6 +231,12 @@ def spread(value: Value, own: Mapping[int, Array], grid: Grid) -> Value:
         [value],
         lambda gradient: [gradient.reshape(*sizes, -1).sum(summed).reshape(math.prod(short), -1)],
     )
+
+
+def _inverse(norm: Value) -> Value:
+    """Return ``1 / norm``, with a derivative that does not overflow for a norm such as 1e-200."""
+    result = 1 / plain(norm)
+    return derived(result, [norm], lambda gradient: [-(gradient * result) * result])
 
 
 def total(value: Value) -> Value:

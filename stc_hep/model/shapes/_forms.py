@@ -183,6 +183,11 @@ FORMS: dict[str, Form] = {
     "landau": Form(lambda *given: apply("landau", *given)),
     # RooExponential(x, slope)
     "exponential": Form(lambda x, slope: apply("exp", slope * x), _between(_exponential_integral)),
+    # (x, slope, origin): the exponential of x - origin, which does not underflow far from x = 0
+    "shifted_exponential": Form(
+        lambda x, slope, origin: apply("exp", slope * (x - origin)),
+        _between(lambda a, b, slope, origin: _exponential_integral(a - origin, b - origin, slope)),
+    ),
     # RooPower(x, exponent), which is an exponential in ln x
     "power_law": Form(
         lambda x, exponent: apply("exp", exponent * apply("log", x)),

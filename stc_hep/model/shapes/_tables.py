@@ -11,6 +11,8 @@ from stc_hep.expressions import Value, apply, derived, linear, plain
 from ._density import Context, Coordinate, Density, axes_of
 from ._integration import Grid, Points, outer
 
+_MOST_NODES = 2**16
+
 
 def _looked_up(table: Value, rows: Array) -> Value:
     """Return each member's table at some rows, which may differ from member to member."""
@@ -115,26 +117,52 @@ class Convolution(Density):
     the buffer wrap around.
 
     Attributes:
-        nodes: The number of sampled points in the range.
+        nodes: The number of sampled points in the range. With 0, it is chosen at the start values.
         buffer: The size of the buffer at each end, as a share of the range.
     """
 
-    nodes: int = 2048
+    nodes: int = 0
     buffer: float = 0.25
 
-    def _table(self, at: Context) -> Value:
+    def _nodes(self, at: Context) -> int:
+        def enough() -> int:
+            """Double the nodes until that changes the density by less than 2e-4 of its peak."""
+            nodes, coarse = 256, plain(self._table(at, 256))[:, 0]
+            while nodes < _MOST_NODES:
+                fine = plain(self._table(at, 2 * nodes))[:, 0]
+                guess = np.interp(np.arange(len(fine)) / 2, np.arange(len(coarse)), coarse)
+                nodes, coarse = 2 * nodes, fine
+                if (
+                    np.abs(guess / guess.sum() - fine / fine.sum()).max()
+                    < 2e-4 * fine.max() / fine.sum()
+                ):
+                    break
+            return nodes
+
+        return int(self.nodes or at.constant(("nodes", self), {}, enough)) * at.fineness
+
+    def _own_table(self, at: Context) -> Value:
+        return at.once("table", self, lambda: self._table(at, self._nodes(at)))
+
+    def _table(self, at: Context, nodes: int) -> Value:
         """Return the convolution at the ``nodes + 1`` points from one end to the other."""
+        from scipy.fft import next_fast_len
+
         (axis,) = self.axes
         low, high = at.ranges[axis]
-        step, spare = (high - low) / self.nodes, math.ceil(self.buffer * self.nodes)
-        size = self.nodes + 1 + 2 * spare
+        step, spare = (high - low) / nodes, math.ceil(self.buffer * nodes)
+        size = (
+            next_fast_len(nodes + 1 + 2 * spare, real=True)
+            if not self.nodes
+            else nodes + 1 + 2 * spare
+        )
         places = low + step * (np.arange(size) - spare), step * size * np.fft.fftfreq(size)
         both = [
             _finite(at.value(shape, {axis: x[:, None]}))
             for shape, x in zip(self.arguments[1:], places, strict=True)
         ]
         first, second = (np.fft.rfft(plain(values), axis=0) for values in both)
-        inside = slice(spare, spare + self.nodes + 1)
+        inside = slice(spare, spare + nodes + 1)
 
         def pullback(gradient: Array) -> list[Array]:
             padded = np.zeros((size, gradient.shape[1]))
@@ -148,9 +176,9 @@ class Convolution(Density):
     def _ends(self, at: Context, x: Array) -> tuple[Array, Array, Value, Value]:
         """Return the interval of each x, how far x is into it, and the table at its two ends."""
         low, high = at.ranges[self.axes[0]]
-        place = (x - low) * (self.nodes / (high - low))
-        rows = np.clip(place.astype(np.intp), 0, self.nodes - 1)
-        table = at.once("table", self, lambda: self._table(at))
+        place = (x - low) * (self._nodes(at) / (high - low))
+        rows = np.clip(place.astype(np.intp), 0, self._nodes(at) - 1)
+        table = self._own_table(at)
         return rows, place - rows, _looked_up(table, rows), _looked_up(table, rows + 1)
 
     def value(self, at: Context, points: Points) -> Value:
@@ -160,10 +188,10 @@ class Convolution(Density):
     def integrals(self, at: Context, grid: Grid) -> Value:
         (edges,) = grid.values()
         rows, share, left, right = self._ends(at, edges[:, None])
-        table = at.once("table", self, lambda: self._table(at))
+        table = self._own_table(at)
         sums = linear(table, lambda y: np.cumsum(y, axis=0), lambda g: np.cumsum(g[::-1], 0)[::-1])
         primitive = _looked_up(sums, rows) + left * (share - 0.5) + (right - left) * (share**2 / 2)
-        step = np.ptp(at.ranges[self.axes[0]]) / self.nodes
+        step = np.ptp(at.ranges[self.axes[0]]) / self._nodes(at)
         return step * linear(
             primitive,
             lambda y: np.diff(y, axis=0),
