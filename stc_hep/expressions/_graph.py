@@ -6,7 +6,7 @@ array.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,27 +60,49 @@ class _Group:
 
 
 class Formulas:
-    """All formulas of a model. ``index`` gives the row of each parameter and formula."""
+    """All formulas of a model.
 
-    def __init__(self, formulas: Sequence[Formula], index: Mapping[str, int]) -> None:
+    Args:
+        formulas: The formulas, each after those that it uses.
+        index: The row of each parameter and formula.
+        frozen: Parameters whose gradient is not needed. Formulas of these alone, such as splines of
+            a fixed mass, are evaluated only when their values change.
+    """
+
+    def __init__(
+        self, formulas: Sequence[Formula], index: Mapping[str, int], frozen: Collection[str] = ()
+    ) -> None:
         self._height, self._outer = len(index), len(index) - len(formulas)
+        self._frozen, constant = [index[name] for name in frozen], set(frozen)
         depth: dict[str, int] = {}
-        groups: dict[tuple[int, int, Hashable], list[Formula]] = defaultdict(list)
+        groups: dict[tuple[int, bool, int, Hashable], list[Formula]] = defaultdict(list)
         for formula in formulas:
-            own = depth[formula.name] = 1 + max(
-                (depth.get(a, 0) for a in formula.arguments), default=0
-            )
-            form = getattr(formula.expression, "form", formula.name)
-            groups[own, len(formula.arguments), form].append(formula)
-        self._groups = [_Group(groups[key], index) for key in sorted(groups, key=lambda k: k[0])]
+            name, arguments = formula.name, formula.arguments
+            depth[name] = 1 + max((depth.get(argument, 0) for argument in arguments), default=0)
+            if constant.issuperset(arguments):
+                constant.add(name)
+            form = getattr(formula.expression, "form", name)
+            groups[depth[name], name in constant, len(arguments), form].append(formula)
+        ordered = sorted(groups, key=lambda key: key[0])
+        self._constant = [_Group(groups[key], index) for key in ordered if key[1]]
+        self._varying = [_Group(groups[key], index) for key in ordered if not key[1]]
+        self._rows = [index[formula.name] for formula in formulas if formula.name in constant]
+        self._latest = np.full((len(frozen), 1), np.nan), np.empty((0, 1))
 
     def __call__(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return the parameters with the formulas' values appended as rows, and the pullback."""
-        if not self._groups:
+        if self._height == self._outer:
             return outer, lambda gradient: gradient
         x = np.empty((self._height, outer.shape[1]))
         x[: self._outer] = outer
-        pullbacks = [group.evaluate(x) for group in self._groups]
+        inputs, values = self._latest
+        if len(values) and (outer[self._frozen] == inputs).all():
+            x[self._rows] = values
+        elif self._constant:
+            for group in self._constant:
+                group.evaluate(x)
+            self._latest = outer[self._frozen, :1], x[self._rows, :1]
+        pullbacks = [group.evaluate(x) for group in self._varying]
 
         def back(gradient: Array) -> Array:
             for pullback in reversed(pullbacks):

@@ -263,6 +263,14 @@ def test_a_narrow_convolution_gets_enough_nodes():
     assert expected(smeared) == pytest.approx(expected(shapes.voigtian(700, 0.5, 1.5)), rel=0.01)
 
 
+def test_a_spline_of_a_frozen_mass_follows_its_value():
+    rate = shapes.spline(stc.Parameter("MH", 125, fixed=True), {120: 50, 130: 30})
+    model = stc.ModelBuilder().add_observable(range=RANGE).add_signal("s", PEAK, rate=rate).build()
+    totals = [model.expected({"MH": mass})["main"].sum() for mass in (125, 120, 120, 130)]
+    assert totals == pytest.approx([40, 50, 50, 30])
+    assert_gradient(model.release("MH"))
+
+
 def test_no_events_at_all():
     builder = stc.ModelBuilder().add_events([], range=RANGE).add_signal("s", PEAK, rate=1)
     model = builder.add_background("b", shapes.polynomial([])).build()

@@ -67,7 +67,9 @@ class Expectation:
         self.bins, self.outer = layout.bins, len(layout.outer)
         index = {name: i for i, name in enumerate(layout.outer)}
         index |= {f.name: i for i, f in enumerate(spec.formulas, self.outer)}
-        self._formulas = Formulas(spec.formulas, index)
+        # Only a model with functions is compiled anew when its parameters are frozen or released.
+        frozen = set(layout.outer) - {*spec.free_names, *spec.pois} if spec.has_functions else ()
+        self._formulas = Formulas(spec.formulas, index, sorted(frozen))
         self.functions = Functions(spec, layout, index) if spec.has_functions else None
         self._fineness, self.penalties = 1, [index[name] for name in spec.penalties]
         self._norms = FactorProduct(layout.column_factors, index, spec.convention)

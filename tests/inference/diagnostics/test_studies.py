@@ -130,11 +130,15 @@ def test_a_toy_without_events_is_fitted_where_its_yield_is_zero():
 
 
 def test_failed_toys_are_counted():
-    """Without an event near the peak, the likelihood rises without end as mu falls."""
-    builder = stc.ModelBuilder().add_observable(range=(0, 10), unbinned=True)
-    builder.add_signal("s", shapes.steps([0, 1, 10], [1, 0]), rate=1)
-    model = builder.add_background("b", shapes.polynomial([]), rate=20).build()
-    result = stc.bias_study(model, model, toys=20, seed=1)
+    """The fitted model cannot explain an event above 9.9, which some toys have."""
+
+    def model(background):
+        builder = stc.ModelBuilder().add_observable(range=(0, 10), unbinned=True)
+        builder.add_signal("s", shapes.steps([0, 1, 10], [1, 0]), rate=1)
+        return builder.add_background("b", background, rate=20).build()
+
+    fitted = model(shapes.steps([0, 9.9, 10], [1, 0]))
+    result = stc.bias_study(model(shapes.polynomial([])), fitted, toys=20, seed=1)
     assert result.failed == np.isnan(result.pulls).sum() > 0
     assert f"{result.failed} of 20" in result.warnings[0]
 
