@@ -6,6 +6,7 @@ from scipy import optimize, special, stats
 
 import stc_hep as stc
 from stc_hep import shapes
+from stc_hep.fitting import BatchFits
 from stc_hep.inference.analysis import Truth
 from stc_hep.inference.diagnostics._bias import _is_negative, _measure
 from stc_hep.inference.diagnostics._refits import Refit
@@ -129,16 +130,18 @@ def test_a_toy_without_events_is_fitted_where_its_yield_is_zero():
     assert (result.mu_hat.min(), result.pulls.min()) == pytest.approx((-2, -4), abs=0.02)
 
 
-def test_failed_toys_are_counted():
-    """The fitted model cannot explain an event above 9.9, which some toys have."""
+def test_failed_toys_are_counted(monkeypatch):
+    """The fit of the first toy of each batch is made to fail."""
+    start = BatchFits.__init__
 
-    def model(background):
-        builder = stc.ModelBuilder().add_observable(range=(0, 10), unbinned=True)
-        builder.add_signal("s", shapes.steps([0, 1, 10], [1, 0]), rate=1)
-        return builder.add_background("b", background, rate=20).build()
+    def start_with_a_failure(self, *args):
+        start(self, *args)
+        self.failed[0] = True
 
-    fitted = model(shapes.steps([0, 9.9, 10], [1, 0]))
-    result = stc.bias_study(model(shapes.polynomial([])), fitted, toys=20, seed=1)
+    monkeypatch.setattr(BatchFits, "__init__", start_with_a_failure)
+    builder = stc.ModelBuilder().add_signal("s", 10).add_background("b", 100)
+    model = builder.add_lognormal("norm", 1.1).build()
+    result = stc.bias_study(model, model, toys=20, seed=1)
     assert result.failed == np.isnan(result.pulls).sum() > 0
     assert f"{result.failed} of 20" in result.warnings[0]
 
