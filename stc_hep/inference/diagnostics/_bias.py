@@ -180,7 +180,7 @@ def _measure(refits: tuple[Refit, ...], data: Dataset) -> Array:
 def _is_negative(model: Model, outer: Array) -> Array:
     """Return for each fit whether an unbinned channel's density is negative in one of its bins.
 
-    The unbinned likelihood sees the density only at the events, so it does not forbid that.
+    The unbinned likelihood stops a negative signal only just after that has happened.
     """
     spec, own = spec_of(model), likelihood_of(model)
     found = np.zeros(outer.shape[1], dtype=bool)

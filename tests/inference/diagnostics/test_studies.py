@@ -132,13 +132,14 @@ def test_a_toy_without_events_is_fitted_where_its_yield_is_zero():
 
 def test_failed_toys_are_counted(monkeypatch):
     """The fit of the first toy of each batch is made to fail."""
-    start = BatchFits.__init__
+    best = BatchFits.best
 
-    def start_with_a_failure(self, *args):
-        start(self, *args)
-        self.failed[0] = True
+    def best_with_a_failure(self, *bounds):
+        found = best(self, *bounds)
+        found.converged[0] = False
+        return found
 
-    monkeypatch.setattr(BatchFits, "__init__", start_with_a_failure)
+    monkeypatch.setattr(BatchFits, "best", best_with_a_failure)
     builder = stc.ModelBuilder().add_signal("s", 10).add_background("b", 100)
     model = builder.add_lognormal("norm", 1.1).build()
     result = stc.bias_study(model, model, toys=20, seed=1)
