@@ -34,7 +34,7 @@ def _computed(text: str, *arguments: Argument) -> Computed:
 
 
 @checked
-def formula(function: str | Callable[..., Any], /, **arguments: Any) -> Density:
+def formula(function: str | Callable[..., Any], **arguments: Any) -> Density:
     """Return any function of the observables. It is integrated numerically.
 
     A formula uses observables and parameters by their names. A Python function is called with ``x``
