@@ -74,7 +74,7 @@ class Model(BaseModel):
 
     def _with_dataset(self, data: Dataset, label: str) -> Self:
         counts = self._by_channel(data.counts[:, 0].copy())
-        unbinned = [c.name for c in self._spec.channels if c.domain and c.domain.is_unbinned]
+        unbinned = [c.name for c in self._spec.channels if c.is_unbinned]
         events = dict(zip(unbinned, data.events, strict=True))
         channels = tuple(
             replace(c, data=counts[c.name], events=events.get(c.name)) for c in self._spec.channels
@@ -317,7 +317,7 @@ def _channel_table(channel: Channel, yields: Mapping[str, float]) -> Table:
         rows.append((sample.name, role, f"{yields[sample.name]:.6g}", listed(names)))
     if channel.data is not None:
         rows.append(("data", "", f"{channel.data.sum():.10g}", ""))
-    is_unbinned = channel.domain is not None and channel.domain.is_unbinned
-    title = f"Channel {channel.name}: {'unbinned' if is_unbinned else f'{channel.size} bin(s)'}"
+    bins = "unbinned" if channel.is_unbinned else f"{channel.size} bin(s)"
+    title = f"Channel {channel.name}: {bins}"
     title += ", with MC statistics" * bool(channel.mc_terms)
     return Table(title, rows, ("process", "role", "yield", "parameters"))

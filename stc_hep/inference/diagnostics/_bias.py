@@ -35,7 +35,7 @@ from stc_hep.model import Model, binned, blinded, likelihood_of, spec_of
 from stc_hep.model.engine import Dataset
 from stc_hep.model.spec import digest_of
 
-from ._refits import Refit, Study, check_same_bins, is_unbinned
+from ._refits import Refit, Study, check_same_bins
 
 _MOST_STEPS = 30
 
@@ -184,7 +184,7 @@ def _is_negative(model: Model, outer: Array) -> Array:
     """
     spec, own = spec_of(model), likelihood_of(model)
     found = np.zeros(outer.shape[1], dtype=bool)
-    if channels := tuple(filter(is_unbinned, spec.channels)):
+    if channels := tuple(channel for channel in spec.channels if channel.is_unbinned):
         view = likelihood_of(Model(binned(replace(spec, channels=channels))))
         theta = np.vstack([outer, np.repeat(own.start[own.outer :, None], len(found), axis=1)])
         with np.errstate(all="ignore"):

@@ -42,7 +42,7 @@ from stc_hep.model.engine import Dataset
 from stc_hep.model.spec import digest_of
 
 from ._goodness import goodness_of_fit
-from ._refits import Refit, Study, check_same_bins, is_unbinned
+from ._refits import Refit, Study, check_same_bins
 
 _WORSE = 0.02
 """A higher order fits worse if twice its NLL is above that of the lower one by this much."""
@@ -205,7 +205,7 @@ def _fitted(name: str, model: Model, mu: float | None) -> _Order:
             analysis.check_explained(best.theta, fatal=True)
             notes = analysis.provenance("")["warnings"]
             deviance = 2 * (best.nll - float(own.saturated_nll(analysis.data, *bounds)[0]))
-            if any(map(is_unbinned, spec_of(model).channels)):
+            if any(channel.is_unbinned for channel in spec_of(model).channels):
                 deviance = goodness_of_fit(model, mu=mu).statistic
     except CalculationError as error:
         raise CalculationError(f"{name}: {error}") from None

@@ -39,7 +39,7 @@ from stc_hep.model.engine import ToyKind
 def _with_bins(model: BaseModel) -> BaseModel:
     """Return the model with the events of its unbinned channels filled into their bins."""
     spec = spec_of(model)
-    is_unbinned = any(channel.domain and channel.domain.is_unbinned for channel in spec.channels)
+    is_unbinned = any(channel.is_unbinned for channel in spec.channels)
     return Model(binned(spec, keeps_centres=True)) if is_unbinned else model
 
 

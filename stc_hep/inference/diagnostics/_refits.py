@@ -28,7 +28,7 @@ def check_same_bins(first: Model, second: Model, both: str) -> None:
             f"{second.channels}."
         )
     for one, other in zip(spec_of(first).channels, spec_of(second).channels, strict=True):
-        if is_unbinned(one) != is_unbinned(other):
+        if one.is_unbinned != other.is_unbinned:
             raise InputError(f"{both} must both be binned or both unbinned in {one.name!r}.")
         ours, theirs = _edges(one), _edges(other)
         is_same = len(ours) == len(theirs) and all(
@@ -37,11 +37,6 @@ def check_same_bins(first: Model, second: Model, both: str) -> None:
         )
         if one.size != other.size or (ours and theirs and not is_same):
             raise InputError(f"{both} must have the same range and bins in {one.name!r}.")
-
-
-def is_unbinned(channel: Channel) -> bool:
-    """Return whether a channel's data are single events."""
-    return channel.domain is not None and channel.domain.is_unbinned
 
 
 def _edges(channel: Channel) -> list[Array]:

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep.expressions import Value, apply, linear
-from stc_hep.model.shapes import Argument, Context, Coordinate, Density, Grid, Points
+from stc_hep.expressions import Value, apply
+from stc_hep.model.shapes import Argument, Context, Coordinate, Density, Grid, Points, differences
 
 from ._node import Node
 
@@ -39,11 +39,7 @@ class SmearedBernstein(Density):
         c, w, length, powers = self._scaled(at, {x.axis: grid[x.axis][:, None]})
         raised = [0.0, *(each / (k + 1) for k, each in enumerate(powers))]
         beyond = sum(raised) * math.sqrt(math.pi / 2) * w * _tail(1 - c, w)
-        return linear(
-            length * length * (_smeared(raised, c, w) + beyond),
-            lambda y: np.diff(y, axis=0),
-            lambda gradient: -np.diff(gradient, axis=0, prepend=0.0, append=0.0),
-        )
+        return differences(length * length * (_smeared(raised, c, w) + beyond))
 
     def _scaled(self, at: Context, points: Points) -> tuple[Value, Value, Value, list[Value]]:
         """Return c, w, the distance between the ends, and the coefficients of the powers of u."""

@@ -7,7 +7,7 @@ form. Users make shapes through `stc_hep.shapes`.
 """
 
 from ._combinations import Choice, Computed, Conditional, Normalised, Product, Sum
-from ._density import Argument, Context, Coordinate, Density, Observable, added, total
+from ._density import Argument, Context, Coordinate, Density, Observable, added, differences, total
 from ._forms import Standard
 from ._integration import Grid, Points, Rule, calibrated, centres
 from ._tables import Convolution, Histogram

@@ -247,6 +247,15 @@ def total(value: Value) -> Value:
     )
 
 
+def differences(value: Value) -> Value:
+    """Return each row minus the one before, which turns a primitive at edges into integrals."""
+    return linear(
+        value,
+        lambda y: np.diff(y, axis=0),
+        lambda gradient: -np.diff(gradient, axis=0, prepend=0.0, append=0.0),
+    )
+
+
 def added(values: Any) -> Value:
     """Return the sum of some values."""
     return reduce(lambda first, second: first + second, values)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.expressions import Value, apply, linear, plain
+from stc_hep.expressions import Value, apply, plain
 
-from ._density import Context, Coordinate, Density, added, axes_of
+from ._density import Context, Coordinate, Density, added, axes_of, differences
 from ._integration import Grid, Points
 
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
@@ -30,13 +30,10 @@ class Form(NamedTuple):
 def _differences(primitive: Callable[..., Value]) -> Callable[..., Value]:
     """Return the integrals between edges, from a function whose derivative is the shape."""
 
-    def back(gradient: Array) -> Array:
-        return -np.diff(gradient, axis=0, prepend=0.0, append=0.0)
-
     def integrals(edges: Array, *parameters: Value) -> Value:
         if len(edges) == 2 and edges.ndim == 3:  # The parameters depend on another observable.
             return primitive(edges[1], *parameters) - primitive(edges[0], *parameters)
-        return linear(primitive(edges, *parameters), lambda y: np.diff(y, axis=0), back)
+        return differences(primitive(edges, *parameters))
 
     return integrals
 

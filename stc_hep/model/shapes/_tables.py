@@ -8,7 +8,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.expressions import Value, apply, derived, linear, plain
 
-from ._density import Context, Coordinate, Density, axes_of
+from ._density import Context, Coordinate, Density, axes_of, differences
 from ._integration import Grid, Points, outer
 
 _MOST_NODES = 2**16
@@ -192,11 +192,7 @@ class Convolution(Density):
         sums = linear(table, lambda y: np.cumsum(y, axis=0), lambda g: np.cumsum(g[::-1], 0)[::-1])
         primitive = _looked_up(sums, rows) + left * (share - 0.5) + (right - left) * (share**2 / 2)
         step = np.ptp(at.ranges[self.axes[0]]) / self._nodes(at)
-        return step * linear(
-            primitive,
-            lambda y: np.diff(y, axis=0),
-            lambda gradient: -np.diff(gradient, axis=0, prepend=0.0, append=0.0),
-        )
+        return step * differences(primitive)
 
 
 def _finite(values: Value) -> Value:

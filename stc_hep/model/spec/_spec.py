@@ -193,6 +193,11 @@ class Channel:
     events: Events | None = None
 
     @property
+    def is_unbinned(self) -> bool:
+        """Return whether the channel's data, and its toys, are single events."""
+        return self.domain is not None and self.domain.is_unbinned
+
+    @property
     def size(self) -> int:
         """Return the number of bins."""
         return len(self.samples[0].template.values)
