@@ -1,8 +1,8 @@
 """The program ``stc-combine``, which takes Combine's flags and gives Combine's output.
 
-Start with `_main.py`. `_flags.py` has the flags that we implement, and `_other_flags.py` has those
-that are ignored with a warning or are refused. The folder `job` turns the flags into a model and
-datasets, and the folder `methods` implements each method of ``-M``.
+Start with `_main.py`. `_flags.py` has the flags that all methods share, and `_other_flags.py` has
+those that are ignored with a warning or are refused. The folder `job` turns the flags into a model
+and datasets, and the folders `limits`, `fits` and `tools` implement the methods of ``-M``.
 """
 
 from ._main import main

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from stc_hep.cli.console import run_reporting
 from stc_hep.common import InputError
 
-from ._flags import parse
+from ._flags import METHODS, parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,19 +18,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str]) -> None:
     args = parse(argv)
-    from stc_hep.cli.combine.methods import collect_limits, run_impacts, run_method
-
-    if args.method == "CollectLimits":
-        collect_limits(args)
+    method = METHODS[args.method]
+    if not method.takes_card:
+        method.run(args)
         return
     if not -(2**31) <= args.seed < 2**31:
         raise InputError(f"The seed must fit the tree's 32-bit integer, but is {args.seed}.")
     if args.seed == -1:
         args.seed = secrets.randbits(31)
     started = time.process_time(), time.perf_counter()
-    if args.method == "Impacts":
-        run_impacts(args)
-    else:
-        run_method(args)
+    method.run(args)
     cpu, real = time.process_time() - started[0], time.perf_counter() - started[1]
     print(f"Done in {cpu / 60:.2f} min (cpu), {real / 60:.2f} min (real)")

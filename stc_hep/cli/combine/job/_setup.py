@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from stc_hep.common import InputError, names_matching, nearest, select, warn
 from stc_hep.io.datacard import MASS, build_model
@@ -26,7 +26,8 @@ class Job:
     """One run of ``stc-combine``.
 
     ``model`` has the flags applied, and ``original`` is the model as the card defines it.
-    ``has_shapes`` is false for a counting card.
+    ``has_shapes`` is false for a counting card. ``toy`` is the number of the dataset that ``model``
+    has. Whatever is put into ``parcels`` is stored in the output file, under its name there.
     """
 
     model: Model
@@ -34,6 +35,8 @@ class Job:
     args: argparse.Namespace
     has_shapes: bool
     seed: int
+    toy: int = 0
+    parcels: dict[str, list[bytes]] = field(default_factory=dict)
 
 
 def _card_path(args: argparse.Namespace) -> str:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stc_hep.common import InputError, atomic_path, reserve_output
+from stc_hep.common import InputError, reserve_output
+from stc_hep.io.root import new_root_file, write_columns, write_parcels
 
 DEFAULT_SEED = 123456
 """Combine's default seed."""
@@ -28,7 +29,7 @@ class Row:
 
 def output_path(args: argparse.Namespace) -> Path:
     """Return the name that Combine would give the output file, and reserve that file."""
-    parts = [f"higgsCombine{args.name}", args.method, f"mH{args.mass:g}"]
+    parts = [f"higgsCombine{args.name}", args.method_name, f"mH{args.mass:g}"]
     parts += [text.replace("=", "", 1) for text in args.keyword_value]
     if args.toys > 0 or args.saveToys or args.seed != DEFAULT_SEED:
         parts.append(str(args.seed))
@@ -37,9 +38,13 @@ def output_path(args: argparse.Namespace) -> Path:
     return reserve_output(".".join([*parts, "root"]))
 
 
-def write_tree(path: Path, rows: Sequence[tuple[int, Row]], args: argparse.Namespace) -> None:
+def write_tree(
+    path: Path,
+    rows: Sequence[tuple[int, Row]],
+    args: argparse.Namespace,
+    parcels: Mapping[str, Sequence[bytes]] | None = None,
+) -> None:
     """Write rows, each with the number of its toy, as a TTree with Combine's branches."""
-    import uproot
 
     def constant(value: float, kind: type) -> np.ndarray:
         return np.full(len(rows), value, dtype=kind)
@@ -56,9 +61,11 @@ def write_tree(path: Path, rows: Sequence[tuple[int, Row]], args: argparse.Names
         "t_real": constant(0, np.float32),
         "quantileExpected": np.array([row.quantile for _, row in rows], np.float32),
     }
-    for name in rows[0][1].extra:
+    for name in rows[0][1].extra if rows else ():
         if name in branches:
             raise InputError(f"The tree has its own branch {name!r}. Rename that parameter.")
         branches[name] = np.array([row.extra[name] for _, row in rows], np.float32)
-    with atomic_path(path) as scratch, open(scratch, "w+b") as stream, uproot.recreate(stream) as f:
-        f.mktree("limit", {name: a.dtype for name, a in branches.items()}, "limit").extend(branches)
+    with new_root_file(path) as file:
+        write_columns(file, "limit", branches)
+        for name, contents in (parcels or {}).items():
+            write_parcels(file, name, contents)

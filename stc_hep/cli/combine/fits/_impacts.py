@@ -8,7 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stc_hep.cli.combine.job import Job, datasets, load, output_path, split, write_tree
+from stc_hep.cli.combine.job import (
+    Add,
+    Job,
+    Method,
+    Rules,
+    boolean,
+    count,
+    datasets,
+    load,
+    output_path,
+    split,
+    write_tree,
+)
 from stc_hep.common import (
     InputError,
     check_name,
@@ -25,7 +37,8 @@ from stc_hep.inference.analysis import Triple, Truth, prior_intervals
 from stc_hep.inference.diagnostics import impacts
 from stc_hep.model import Model, likelihood_of
 
-from ._fits import singles, without_gaussian_bounds
+from ._intervals import TUNING, without_gaussian_bounds
+from ._multi_dim_fit import singles
 
 _FORMAT = 1
 """The version of the file in which ``--doFits`` keeps its result."""
@@ -83,7 +96,7 @@ def _initial_fit(job: Job, model: Model) -> None:
     """Run ``--doInitialFit``, whose output is that of ``-M MultiDimFit --algo singles``."""
     result = fit(model)
     rows = singles({name: result.values[name] for name in model.pois}, {68: result})
-    named = {"name": f"_initialFit_{job.args.name}", "method": "MultiDimFit"}
+    named = {"name": f"_initialFit_{job.args.name}", "method_name": "MultiDimFit"}
     path = output_path(argparse.Namespace(**vars(job.args) | named))
     write_tree(path, [(job.args.toys, row) for row in rows], job.args)
 
@@ -154,3 +167,22 @@ def _kept_result(path: Path, job: Job) -> dict[str, Any]:
             raise InputError(f"{path} was computed with another --{key}. {advice}")
     print(f"Using the fits in {path}, made with {flags or 'the default flags'}.")
     return dict(result)
+
+
+def _flags(add: Add) -> None:
+    add("--robustFit", type=boolean, default=False, help=argparse.SUPPRESS)
+    add("--doInitialFit", action="store_true", help="fit the parameter of interest")
+    add("--doFits", action="store_true", help="compute the impacts, and keep them for -o")
+    add("-o", "--output", help="the JSON file to write")
+    add("--named", default="", help="only these parameters")
+    add("--exclude", default="", help="not these parameters; rgx{} is allowed")
+    add("--parallel", type=count, default=1, help="the number of processes")
+    add("--allPars", action="store_true", help=argparse.SUPPRESS)
+
+
+def _idle(_args: argparse.Namespace, _typed: set[str]) -> Rules:
+    yield True, "cl", "with -M Impacts"
+    yield True, "robustFit", "on impacts, which always use the crossings of the profile"
+
+
+IMPACTS = Method(_flags, run_impacts, TUNING, _idle)

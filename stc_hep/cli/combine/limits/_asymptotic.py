@@ -1,10 +1,21 @@
 """``-M AsymptoticLimits`` and ``-M Significance``."""
 
+import argparse
 import math
 
 from scipy.special import ndtri
 
-from stc_hep.cli.combine.job import Job, Row, released
+from stc_hep.cli.combine.job import (
+    Add,
+    Job,
+    Method,
+    Row,
+    Rules,
+    boolean,
+    number,
+    on_each_dataset,
+    released,
+)
 from stc_hep.common import InputError, warn
 from stc_hep.inference import hypotest, significance, upper_limit
 from stc_hep.inference.asymptotics import Asymptotic
@@ -116,3 +127,43 @@ def _deficit(model: Model) -> float:
         raise InputError("--uncapped needs room for a negative best fit. Give a negative --rMin.")
     rise = likelihood_scan(model, {model.poi: [0.0]}).delta_nll[0]
     return -math.sqrt(2 * rise)
+
+
+def _limit_flags(add: Add) -> None:
+    add("--run", choices=("both", "observed", "expected", "blind"), help="which limits (both)")
+    add("--noFitAsimov", action="store_true", help="take expected limits from the start values")
+    add("--singlePoint", type=number, metavar="R", help="give CLs at this r, and no limit")
+    add("--rule", choices=("CLs", "Pmu", "CLsplusb"), default="CLs", help="the criterion")
+    add("--qtilde", type=boolean, default=True, help="keep the best fit at r >= 0 (1)")
+
+
+def _significance_flags(add: Add) -> None:
+    add("--pvalue", action="store_true", help="give the p-value")
+    add("--uncapped", type=boolean, default=False, help="let r go down to --rMin, and Z below 0")
+    add("--significance", action="store_true", help=argparse.SUPPRESS)
+
+
+def idle_range(args: argparse.Namespace) -> Rules:
+    """Yield the rule that the range of r plays no part in limits and significances."""
+    ends = "rMax" if getattr(args, "uncapped", False) else "rMin rMax"
+    when = "on limits and significances, which let r take any value from 0 up"
+    yield not args.redefineSignalPOIs, ends, when
+
+
+def _idle_for_limits(args: argparse.Namespace, _typed: set[str]) -> Rules:
+    yield from idle_range(args)
+    yield args.singlePoint is not None, "cl", "with --singlePoint"
+
+
+ASYMPTOTIC_LIMITS = Method(
+    _limit_flags,
+    on_each_dataset(asymptotic_limits, summarise=True),
+    "rAbsAcc= rRelAcc= minosAlgo= picky",
+    _idle_for_limits,
+)
+SIGNIFICANCE = Method(
+    _significance_flags,
+    on_each_dataset(asymptotic_significance, summarise=True),
+    "tries= maxTries= maxRelDeviation= maxOutlierFraction= maxOutliers= preFit",
+    lambda args, _: [(True, "cl", "with -M Significance"), *idle_range(args)],
+)

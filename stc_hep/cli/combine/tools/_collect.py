@@ -4,6 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
+from stc_hep.cli.combine.job import Add, Method
 from stc_hep.common import InputError, check_name, reserve_output, warn, write_text
 from stc_hep.io.datacard.syntax import is_number
 from stc_hep.io.root import RootFile
@@ -57,3 +58,13 @@ def _add_file(limits: dict[str, dict[str, float]], name: str, with_errors: bool)
         if entry.get(key, limit) != limit:
             warn(f"There are several values of {key} at the mass {mass:g}; the last is kept.")
         entry |= {key: limit, f"{key}_err": error} if with_errors else {key: limit}
+
+
+def _flags(add: Add) -> None:
+    add("files", nargs="+", metavar="FILE", help="higgsCombine*.root files")
+    add("-o", "--output", default="limits.json", help="the JSON file (limits.json)")
+    add("--limit-err", action="store_true", help="also store the errors")
+    add("--use-dirs", action="store_true", help="write one file for each folder of inputs")
+
+
+COLLECT_LIMITS = Method(_flags, collect_limits, takes_card=False)

@@ -1,66 +1,40 @@
-"""``-M MultiDimFit`` and ``-M FitDiagnostics``: best fits, intervals and likelihood scans.
+"""``-M MultiDimFit``: best fits, intervals and likelihood scans.
 
 The library does the fits. This module follows Combine in the choice of floating parameters, their
 ranges, the points of a grid, and the order of the rows in the output tree.
 """
 
+import argparse
 import itertools
 import math
 
 import numpy as np
 from scipy.special import chdtrc
 
-from stc_hep.cli.combine.job import R_MAX, Job, Row, released, split, to_number
+from stc_hep.cli.combine.job import (
+    R_MAX,
+    Add,
+    Job,
+    Method,
+    Row,
+    Rules,
+    boolean,
+    count,
+    on_each_dataset,
+    released,
+    split,
+    to_number,
+)
 from stc_hep.common import Array, InputError, select, warn, whole_number
 from stc_hep.inference import fit
-from stc_hep.inference.analysis import ONE_SIGMA
 from stc_hep.inference.diagnostics import likelihood_scan
 from stc_hep.inference.results import FitResult
 from stc_hep.io.datacard.syntax import POI
 from stc_hep.model import Model, spec_of
-from stc_hep.model.spec import Gaussian
+
+from ._intervals import TUNING, idle_level, interval_fits, interval_flags, without_gaussian_bounds
 
 _TITLE = "\n --- MultiDimFit ---"
-
-
-def without_gaussian_bounds(job: Job, scanned: list[str]) -> Model:
-    """Return the model as Combine fits it, without bounds on unit-Gaussian nuisance parameters.
-
-    The parameters in ``scanned`` keep their bounds.
-    """
-    freed = _unbounded_in_combine(job, scanned)
-    return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
-
-
-def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
-    """Return the nuisance parameters whose range Combine's fits drop.
-
-    A parameter whose range comes from the flags keeps it here, with a warning.
-    """
-    kept, original = {*scanned, *job.model.pois}, spec_of(job.original).parameters
-    has_own_range = {
-        name: (p.low, p.high) == (original[name].low, original[name].high)
-        for name, p in job.model.parameters.items()
-        if isinstance(p.constraint, Gaussian)
-        and p.kind not in ("param", "trG")
-        and name not in kept
-    }
-    if given := [name for name, is_own in has_own_range.items() if not is_own]:
-        warn(
-            f"The fits keep {', '.join(given[:3])} within --setParameterRanges. Combine's "
-            f"-M {job.args.method} drops the range of such a nuisance."
-        )
-    return [name for name, is_own in has_own_range.items() if is_own]
-
-
-def _fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
-    """Return the fit with its 68% intervals and, for ``do95``, with 95% ones, keyed by percent.
-
-    As in Combine, "68%" is one sigma (68.27%) where Combine runs Minos, which is for a card with
-    shapes and without ``--robustFit``. Otherwise it is exactly 68%.
-    """
-    levels = {68: ONE_SIGMA if job.has_shapes and not job.args.robustFit else 0.68, 95: 0.95}
-    return {percent: fit(model, cl=levels[percent]) for percent in ((68, 95) if do95 else (68,))}
 
 
 def multi_dim_fit(job: Job) -> list[Row]:
@@ -81,7 +55,7 @@ def multi_dim_fit(job: Job) -> list[Row]:
     if args.algo == "grid":
         fixed = {name: known[name].start for name in saved}
         return _grid(job, model, len(others) * args.floatOtherPOIs, fixed)
-    fits = _fits(job, model, args.do95 and args.algo == "singles")
+    fits = interval_fits(job, model, args.do95 and args.algo == "singles")
     best = {name: fits[68].values.get(name, known[name].start) for name in (*names, *saved)}
     if args.algo == "singles":
         if frozen := [name for name in names if known[name].fixed]:
@@ -183,25 +157,25 @@ def _axes(job: Job, model: Model) -> list[Array]:
     return axes
 
 
-def fit_diagnostics(job: Job) -> list[Row]:
-    """Print the best fit and its intervals, and return them as rows with Combine's quantiles."""
-    poi = job.model.poi
-    model = released(without_gaussian_bounds(job, []), [poi], "-M FitDiagnostics").with_pois(poi)
-    fits = _fits(job, model, job.args.do95)
-    best = fits[68].mu_hat
-    print("\n --- FitDiagnostics ---")
-    for percent, result in fits.items():
-        low, high = result.mu_interval
-        start = "Best fit" if percent == 68 else " " * 8
-        print(f"{start} {poi}: {best:g}  {-(best - low):g}/+{high - best:g}  ({percent}% CL)")
-    low, high = fits[68].mu_interval
-    rows = [Row(best, 0.5), Row(low, 0.16), Row(high, 0.84)]
-    if 95 in fits:
-        rows += [Row(fits[95].mu_interval[1], 0.975), Row(fits[95].mu_interval[0], 0.025)]
-    error, parabolic = max(best - low, high - best), fits[68].parameters[poi].error
-    if parabolic is None or parabolic > 1.01 * error:
-        warn(
-            f"limitErr in the tree is the longer side of the interval of {poi}. Combine stores "
-            "Minuit's parabolic error if that is larger, as it can be near a bound."
-        )
-    return [*rows, Row(best, error=error)]
+def _flags(add: Add) -> None:
+    interval_flags(add)
+    add("--algo", choices=("none", "singles", "grid"), default="none")
+    add("-P", "--parameters", action="append", default=[], help="a parameter to fit or scan")
+    add("--floatOtherPOIs", type=boolean, default=False, help="leave the other POIs free")
+    add("--saveInactivePOI", type=boolean, default=False, help="store the other POIs too")
+    add("--points", type=count, default=50, help="the size of the grid (50)")
+    add("--gridPoints", default="", help="the points along each parameter, as in 10,20")
+    add("--alignEdges", type=boolean, default=False, help="include the ends of the range")
+    add("--firstPoint", type=count, default=0, help="the first point of this job")
+    add("--lastPoint", type=count, help="the last point of this job")
+
+
+def _idle(args: argparse.Namespace, typed: set[str]) -> Rules:
+    yield from idle_level(args, typed, has_intervals=args.algo == "singles")
+    grid = "points gridPoints alignEdges firstPoint lastPoint"
+    yield args.algo != "grid", grid, "without --algo grid"
+    yield args.algo != "singles", "do95 robustFit", "without --algo singles"
+    yield bool(args.gridPoints), "points", "with --gridPoints"
+
+
+MULTI_DIM_FIT = Method(_flags, on_each_dataset(multi_dim_fit), f"{TUNING} startFromPreFit=", _idle)

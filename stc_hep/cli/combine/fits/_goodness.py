@@ -1,8 +1,9 @@
 """``-M GoodnessOfFit``, with the saturated model as the test statistic's reference."""
 
+import argparse
 import math
 
-from stc_hep.cli.combine.job import Job, Row, source
+from stc_hep.cli.combine.job import Add, Job, Method, Row, number, one_by_one, run_job, source
 from stc_hep.common import CalculationError, warn
 from stc_hep.inference.diagnostics import goodness_of_fit, saturated_toys
 
@@ -38,3 +39,15 @@ def _note_counting(job: Job) -> None:
 def _reported(statistic: float) -> Row:
     print(f"\n --- GoodnessOfFit --- \nBest fit test statistic: {statistic:g}")
     return Row(statistic)
+
+
+def _flags(add: Add) -> None:
+    add("--algo", "--algorithm", choices=("saturated",), required=True)
+    add("--fixedSignalStrength", type=number, metavar="R", help="fix r")
+
+
+def _run(args: argparse.Namespace) -> None:
+    run_job(args, saturated_on_toys if args.toys > 0 else lambda job: one_by_one(job, saturated))
+
+
+GOODNESS_OF_FIT = Method(_flags, _run, idle=lambda *_: [(True, "cl", "with -M GoodnessOfFit")])

@@ -6,45 +6,53 @@ import statistics
 from collections.abc import Callable
 from dataclasses import replace
 
-from stc_hep.cli.combine.job import Job, Row, datasets, load, output_path, write_tree
 from stc_hep.common import CalculationError, warn
 
-from ._asymptotic import asymptotic_limits, asymptotic_significance
-from ._fits import fit_diagnostics, multi_dim_fit
-from ._goodness import saturated, saturated_on_toys
-from ._hybrid import hybrid_new
+from ._datasets import datasets
+from ._setup import Job, load
+from ._tree import Row, output_path, write_tree
 
-_METHODS: dict[str, Callable[[Job], list[Row]]] = {
-    "AsymptoticLimits": asymptotic_limits,
-    "Significance": asymptotic_significance,
-    "HybridNew": hybrid_new,
-    "MultiDimFit": multi_dim_fit,
-    "FitDiagnostics": fit_diagnostics,
-    "GoodnessOfFit": saturated,
-}
+Rows = list[tuple[int, Row]]
+"""The rows of the ``limit`` tree, each with the number of its dataset."""
 
 
-def run_method(args: argparse.Namespace) -> None:
-    """Run the method of ``-M``, print its results, and write the ``limit`` tree."""
+def run_job(args: argparse.Namespace, calculate: Callable[[Job], Rows]) -> None:
+    """Load the model, let ``calculate`` print and return the results, and write the output file."""
     path, job = output_path(args), load(args)
     print(f">>> Random number generator seed is {args.seed}\n>>> Method used is {args.method}")
-    in_batches = args.method == "GoodnessOfFit" and args.toys > 0
-    write_tree(path, saturated_on_toys(job) if in_batches else _one_by_one(job), args)
+    write_tree(path, calculate(job), args, job.parcels)
 
 
-def _one_by_one(job: Job) -> list[tuple[int, Row]]:
+def on_each_dataset(
+    method: Callable[[Job], list[Row]], *, summarise: bool = False
+) -> Callable[[argparse.Namespace], None]:
+    """Return the `Method.run` of a method that takes one dataset at a time.
+
+    With ``summarise``, the results of toy datasets are followed by their mean, median and bands.
+    """
+
+    def calculate(job: Job) -> Rows:
+        rows = one_by_one(job, method)
+        if summarise and job.args.toys > 0:
+            _summarise(sorted(row.limit for _, row in rows if row.quantile == -1), job.args.cl)
+        return rows
+
+    return lambda args: run_job(args, calculate)
+
+
+def one_by_one(job: Job, method: Callable[[Job], list[Row]]) -> Rows:
     """Run the method on each dataset in turn, and return the rows with the number of their toy.
 
     A toy dataset whose fit fails is left out with a warning. It is an error if all datasets fail.
     """
     args = job.args
-    rows: list[tuple[int, Row]] = []
+    rows: Rows = []
     failures = []
     for toy, model in datasets(job):
         if toy > 0:
             print(f"Generate toy {toy}/{args.toys}")
         try:
-            found = _METHODS[args.method](replace(job, model=model, seed=job.seed + max(toy, 0)))
+            found = method(replace(job, model=model, seed=job.seed + max(toy, 0), toy=toy))
         except CalculationError as error:
             failures.append(f"Toy {toy}: {error}")
             if len(failures) >= args.toys:
@@ -53,8 +61,6 @@ def _one_by_one(job: Job) -> list[tuple[int, Row]]:
             rows += [(toy, row) for row in found]
     if failures:
         warn(f"{len(failures)} of {args.toys} toys failed and are not in the tree. {failures[0]}")
-    if args.toys > 0 and args.method in ("AsymptoticLimits", "HybridNew", "Significance"):
-        _summarise(sorted(row.limit for _, row in rows if row.quantile == -1), args.cl)
     return rows
 
 

@@ -15,13 +15,24 @@ import warnings
 from collections.abc import Callable
 from typing import Literal, TypeVar
 
-from stc_hep.cli.combine.job import Job, Row, to_number
+from stc_hep.cli.combine.job import (
+    Add,
+    Job,
+    Method,
+    Row,
+    Rules,
+    boolean,
+    count,
+    number,
+    on_each_dataset,
+    to_number,
+)
 from stc_hep.common import CalculationError, InputError, check_level, warn
 from stc_hep.inference import hypotest, significance, upper_limit
 from stc_hep.inference.results import HypotestResult, LimitResult, Result
 from stc_hep.inference.toys import Toys, most_toys
 
-from ._asymptotic import tested_model
+from ._asymptotic import idle_range, tested_model
 
 _R = TypeVar("_R", bound=Result)
 _TITLE = "\n -- Hybrid New -- "
@@ -187,3 +198,47 @@ def _limit(job: Job, statistic: str, is_cls: bool) -> list[Row]:
     print(_TITLE)
     print(f"Limit: {model.poi} < {found.limit:g} +/- {found.error:g} @ {100 * args.cl:g}% CL")
     return [found]
+
+
+def _flags(add: Add) -> None:
+    add("--LHCmode", choices=("LHC-limits", "LHC-significance", "LHC-feldman-cousins"))
+    add("--frequentist", action="store_true", help="frequentist toys and the LHC statistic")
+    add("--testStat", choices=("LEP", "TEV", "LHC", "Profile", "PL"), help="the statistic (LEP)")
+    add("--rule", choices=("CLs", "Pmu", "CLsplusb"), default="CLs", help="the criterion")
+    for name, default in (
+        ("generateNuisances", 1),
+        ("generateExternalMeasurements", 0),
+        ("fitNuisances", 0),
+    ):
+        add(f"--{name}", type=boolean, default=bool(default), help=f"({default})")
+    add("--singlePoint", metavar="R", help="give CLs at this r, and no limit")
+    add("--significance", action="store_true", help="give the significance")
+    add("--pvalue", action="store_true", help="store the p-value in place of the significance")
+    add("-T", "--toysH", type=count, default=500, help="the least number of toys (500)")
+    add("-i", "--iterations", type=count, default=1, help="multiplies -T")
+    add("--clsAcc", type=number, default=0.005, help="add toys until CLs is this precise (0.005)")
+    add("--rAbsAcc", type=number, default=0.1, help="or the limit this precise (0.1)")
+    add("--rRelAcc", type=number, default=0.05, help="or this precise, relatively (0.05)")
+    add("--expectedFromGrid", type=number, metavar="P", help="give this expected quantile")
+    add("--fork", type=count, default=0, help="the number of processes")
+
+
+def _idle(args: argparse.Namespace, _typed: set[str]) -> Rules:
+    yield from idle_range(args)
+    switches = "generateNuisances generateExternalMeasurements fitNuisances"
+    yield args.LHCmode is not None, f"testStat {switches}", "with --LHCmode"
+    yield args.frequentist, switches, "with --frequentist"
+    yield args.LHCmode == "LHC-feldman-cousins", "rule", "with LHC-feldman-cousins"
+    is_significance = args.significance or args.LHCmode == "LHC-significance"
+    yield is_significance, "cl rule clsAcc rAbsAcc rRelAcc", "on a significance"
+    yield args.singlePoint is not None, "rAbsAcc rRelAcc", "with --singlePoint"
+    yield args.clsAcc <= 0, "rAbsAcc rRelAcc", "with --clsAcc 0, which fixes the number of toys"
+
+
+HYBRID_NEW = Method(
+    _flags,
+    on_each_dataset(hybrid_new, summarise=True),
+    "searchAlgo= interpAcc= fullBToys optimizeTestStatistics= optimizeProductPdf= "
+    "newToyMCSampler= saveHybridResult",
+    _idle,
+)
