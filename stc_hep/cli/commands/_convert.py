@@ -11,11 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from stc_hep.cli.commands.options import add_model_arguments, read_model
 from stc_hep.common import InputError, note_input, reserve_output, visible, warn
 from stc_hep.io.datacard import merge_cards, write_datacard
 from stc_hep.io.datacard.syntax import format_card, save_card
-
-from ._model_arguments import add_model_arguments, load_model
 
 
 def register(subparsers: Any) -> None:
@@ -113,9 +112,9 @@ def _export(args: argparse.Namespace) -> None:
     if suffix == ".json":
         from stc_hep.io.histfactory import write_histfactory
 
-        write_histfactory(load_model(args), target)
+        write_histfactory(read_model(args), target)
     elif suffix in (".txt", ".dat", ".dc", ".card"):
-        write_datacard(load_model(args), target)
+        write_datacard(read_model(args), target)
     else:
         raise InputError(f"End {target} in .txt for a datacard, or in .json for a workspace.")
     print(f"Wrote {target}.")

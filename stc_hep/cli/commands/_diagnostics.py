@@ -6,6 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from stc_hep.cli.commands.options import (
+    add_command,
+    add_parallel,
+    add_toys,
+    client_from,
+    count,
+    method_from,
+    model_from,
+    number,
+    report,
+    split_names,
+)
 from stc_hep.common import InputError, whole_number
 from stc_hep.inference.diagnostics import (
     goodness_of_fit,
@@ -16,11 +28,6 @@ from stc_hep.inference.diagnostics import (
     yields,
 )
 from stc_hep.inference.toys import Toys
-
-from ._model_arguments import split_names
-from ._options import add_command, add_parallel, add_toys, client_from, method_from, model_from
-from ._output import report
-from ._values import count, number
 
 _MOST_CURVES = 16
 """With more plots than this, ``yields`` stacks the channels side by side in place of curves."""

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 import stc_hep.formulas as formulas
+from stc_hep.cli.commands.options import fraction, number
 from stc_hep.common import InputError, Table, warn
 from stc_hep.formulas import amount
-
-from ._values import fraction, number
 
 _EXAMPLES = """examples:
   stc formula -s 30 -b 100 --delta 0.2

@@ -4,6 +4,18 @@ import argparse
 import math
 from typing import Any
 
+from stc_hep.cli.commands.options import (
+    add_command,
+    add_level,
+    add_toys,
+    client_from,
+    method_from,
+    model_from,
+    number,
+    numbers,
+    report,
+    save_plot,
+)
 from stc_hep.common import InputError, check_level, warn
 from stc_hep.inference import (
     DEFAULT_TOYS,
@@ -17,10 +29,6 @@ from stc_hep.inference import (
 from stc_hep.inference.analysis import ONE_SIGMA
 from stc_hep.inference.toys import Toys, merge_toys
 from stc_hep.model import Model, spec_of
-
-from ._options import add_command, add_level, add_toys, client_from, method_from, model_from
-from ._output import report, save_plot
-from ._values import number, numbers
 
 _SIMPLE = ("t", "ttilde", "lep", "tevatron")
 """The test statistics that every command with ``--statistic`` offers, besides its own."""

@@ -4,11 +4,15 @@ import argparse
 import json
 from typing import Any
 
+from stc_hep.cli.commands.options import (
+    add_model_arguments,
+    flags_in_use,
+    model_path,
+    plain_data,
+    read_model,
+)
 from stc_hep.common import InputError, Table
 from stc_hep.io import format_of, own_format
-
-from ._model_arguments import add_model_arguments, flags_in_use, load_model, model_path
-from ._output import plain_data
 
 _ROWS = 100
 """The number of rows of each table that are printed without ``--all``."""
@@ -44,7 +48,7 @@ def _run(args: argparse.Namespace) -> None:
     elif kind == "ROOT file" and set(flags_in_use(args)) <= {"pattern"}:
         inventory = inspect_root(path, args.pattern)
     else:
-        inventory = inspect_model(load_model(args))
+        inventory = inspect_model(read_model(args))
     if args.json:
         _print_json(kind, inventory)
         return

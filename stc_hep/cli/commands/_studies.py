@@ -4,14 +4,21 @@ import argparse
 import os
 from typing import Any
 
+from stc_hep.cli.commands.options import (
+    add_command,
+    add_parallel,
+    client_from,
+    count,
+    fraction,
+    model_from,
+    number,
+    read_model,
+    report,
+    split_names,
+)
 from stc_hep.common import InputError, warn
 from stc_hep.inference.diagnostics import bias_study, f_test
 from stc_hep.model import Model
-
-from ._model_arguments import load_model, split_names
-from ._options import add_command, add_parallel, client_from, model_from
-from ._output import report
-from ._values import count, fraction, number
 
 
 def register(subparsers: Any) -> None:
@@ -55,7 +62,7 @@ def _f_test(args: argparse.Namespace) -> None:
     names = names if len(set(names)) == len(names) else args.models
     if len(set(names)) < len(names):
         raise InputError("Give each model once, from the lowest order to the highest.")
-    models = {name: load_model(args, path) for name, path in zip(names, args.models, strict=True)}
+    models = {name: read_model(args, path) for name, path in zip(names, args.models, strict=True)}
     options = {key: getattr(args, key) for key in ("alpha", "toys", "seed", "workers")}
     with client_from(args) as client:
         result = f_test(models, mu=None if args.fit_signal else args.mu, client=client, **options)
@@ -64,7 +71,7 @@ def _f_test(args: argparse.Namespace) -> None:
 
 def _bias(args: argparse.Namespace) -> None:
     truth = _frozen(model_from(args, args.truth), "--freeze-truth", args.freeze_truth)
-    fitted = load_model(args, args.fitted or args.truth)
+    fitted = read_model(args, args.fitted or args.truth)
     fitted = _frozen(fitted, "--freeze-fitted", args.freeze_fitted)
     options = {key: getattr(args, key) for key in ("mu", "toys", "seed", "blind", "workers")}
     with client_from(args) as client:

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import stc_hep as stc
-from stc_hep.cli.commands._model_arguments import add_model_arguments, load_model
+from stc_hep.cli.commands.options import add_model_arguments, read_model
 from tests.io.root.test_reader import write
 from tests.reference import CARDS, ROOT
 
@@ -16,7 +16,7 @@ CARD = CARDS / "paper" / "counting_s10_lnN20_b.txt"
 def load(*words):
     parser = argparse.ArgumentParser()
     add_model_arguments(parser)
-    return load_model(parser.parse_args(list(map(str, words))))
+    return read_model(parser.parse_args(list(map(str, words))))
 
 
 @pytest.fixture

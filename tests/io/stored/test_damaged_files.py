@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import stc_hep as stc
 from stc_hep.cli import main
-from stc_hep.cli.commands._output import plain_data
+from stc_hep.cli.commands.options import plain_data
 from stc_hep.inference.toys._file import _checksum
 from stc_hep.io.stored._results import encode
 from tests.io.stored.test_results import CALCULATIONS

@@ -137,7 +137,7 @@ def _reader_options(args: argparse.Namespace, path: PathType, kind: Format) -> d
     return {flag: given[flag] for flag in _FLAGS[kind] if flag in given}
 
 
-def load_model(
+def read_model(
     args: argparse.Namespace, path: PathType | None = None, mass: float | None = None
 ) -> Model:
     """Read MODEL, or ``path`` in its place, and apply the flags."""

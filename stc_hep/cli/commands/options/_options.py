@@ -11,7 +11,7 @@ from stc_hep.inference.asymptotics import Asymptotic
 from stc_hep.inference.toys import Toys
 from stc_hep.model import Model
 
-from ._model_arguments import add_model_arguments, load_model
+from ._model_arguments import add_model_arguments, read_model
 from ._values import count, fraction, number
 
 _NEED_TOYS = ("hybrid", "importance", "save_toys", "grid")
@@ -59,7 +59,7 @@ def model_from(
     args: argparse.Namespace, path: str | None = None, mass: float | None = None
 ) -> Model:
     """Load the model, and replace its data with pseudo-data if the flags ask for that."""
-    model = load_model(args, path, mass)
+    model = read_model(args, path, mass)
     if args.asimov is not None:
         return asimov(model, args.asimov)
     if args.postfit_asimov is not None:
