@@ -3,9 +3,25 @@
 Start with `_reader.py`, which has `read_root`. `_names.py` works out the channel, process and
 systematic from a histogram's name. `_file.py` opens a file and finds its objects, and `_th1.py`
 decodes the bytes of a TH1. `_writing.py` writes trees, and carries our own files inside ROOT files.
+`_bytes.py` writes objects of any class, and `_drawables.py` makes histograms and graphs for it.
 """
 
+from ._bytes import (
+    NULL,
+    TOBJECT,
+    Element,
+    Stored,
+    Streamer,
+    doubles,
+    named,
+    pointer,
+    streamer,
+    string,
+    versioned,
+    write_objects,
+)
+from ._drawables import graph, histogram
 from ._file import RootFile, is_root_file, is_table
 from ._names import Place, by_pattern
 from ._reader import read_root
-from ._writing import new_root_file, read_parcels, write_columns, write_parcels
+from ._writing import has_parcels, new_root_file, read_parcels, write_columns, write_parcels

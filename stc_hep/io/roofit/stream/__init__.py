@@ -8,9 +8,11 @@ Start with `_workspace.py`, which finds objects by name. `_objects.py` has the o
 `_record.py` reads their members, with `_cursor.py` for numbers and strings, `_containers.py` for
 the containers of C++, and `_layouts.py` for the streamer infos. `_variables.py` interprets
 variables and categories. `_data.py` interprets datasets, with `_trees.py` for those in a TTree.
+`_toys.py` reads the datasets that Combine saves with ``--saveToys``.
 """
 
 from ._data import BinnedData, EventData, binned_data, event_data
 from ._objects import RooObject
+from ._toys import snapshot_values, toy_entries
 from ._variables import Category, RealVariable, category, named_range, real_variable
-from ._workspace import Workspace
+from ._workspace import Workspace, read_object

@@ -11,6 +11,7 @@ class Source(Protocol):
     """The record that an object lies in."""
 
     where: str
+    data: bytes
 
     def ancestors(self, kind: str) -> tuple[str, ...]:
         """Return a class and its bases."""

@@ -14,17 +14,22 @@ _LAYOUTS: WeakKeyDictionary[RootFile, Layouts] = WeakKeyDictionary()
 """The layouts of each open file, which all its workspaces share."""
 
 
+def read_object(file: RootFile, name: str, wanted: str, where: str) -> RooObject:
+    """Return the object of a given name and class in a file. ``where`` names it in messages."""
+    kind, data, key_length = file.record(name)
+    if kind != wanted:
+        raise InputError(f"{file.path}: {name!r} is a {kind}, not a {wanted}.")
+    if file not in _LAYOUTS:
+        _LAYOUTS[file] = read_layouts(*file.streamer_record(), str(file.path))
+    return RooObject(Record(data, key_length, _LAYOUTS[file], where), kind, 0)
+
+
 class Workspace:
     """The workspace of a given name in an open file. ``where`` names it in messages."""
 
     def __init__(self, file: RootFile, name: str) -> None:
-        kind, data, key_length = file.record(name)
-        if kind != "RooWorkspace":
-            raise InputError(f"{file.path}: {name!r} is a {kind}, not a RooWorkspace.")
-        if file not in _LAYOUTS:
-            _LAYOUTS[file] = read_layouts(*file.streamer_record(), str(file.path))
         self.file, self.name, self.where = file, name, f"{file.path}, workspace {name!r}"
-        self._top = RooObject(Record(data, key_length, _LAYOUTS[file], self.where), kind, 0)
+        self._top = read_object(file, name, "RooWorkspace", self.where)
 
     @cached_property
     def nodes(self) -> dict[str, RooObject]:
