@@ -67,6 +67,9 @@ class Formulas:
         index: The row of each parameter and formula.
         frozen: Parameters whose gradient is not needed. Formulas of these alone, such as splines of
             a fixed mass, are evaluated only when their values change.
+
+    Attributes:
+        constants: The names of the frozen parameters, and of the formulas of these alone.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class Formulas:
         self._constant = [_Group(groups[key], index) for key in ordered if key[1]]
         self._varying = [_Group(groups[key], index) for key in ordered if not key[1]]
         self._rows = [index[formula.name] for formula in formulas if formula.name in constant]
+        self.constants = constant
         self._latest = np.full((len(frozen), 1), np.nan), np.empty((0, 1))
 
     def __call__(self, outer: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -151,11 +151,8 @@ class BatchFits:
         fits = descend(plan.objective, fits, data, plan.metric)
         if plan.objective.choices:
             choose(plan.objective, fits, data, plan.metric)
-        # A member that `choose` fitted alone has moved to the plan's strength.
-        fits.converged &= fits.outer[0] == mus
         for at in np.flatnonzero(~fits.converged & is_possible).tolist():
-            own = plan.objective.within({0: (mus[at], mus[at])})
-            found = minimise(own, outer[:, at], data.take([at]))
+            found = minimise(plan.objective.held_at(outer[:, at]), outer[:, at], data.take([at]))
             fits.outer[:, at], fits.nll[at] = found.outer[:, 0], found.nll
             fits.converged[at] = found.converged
         return fits

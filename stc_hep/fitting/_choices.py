@@ -176,7 +176,7 @@ def _fit(objective: Objective, outer: Array, data: Dataset, metric: Metric, riva
     is_hopeless = np.isfinite(fits.nll) & (fits.nll > rival + _HOPELESS)
     for at in np.flatnonzero(~fits.converged & ~is_hopeless).tolist():
         start = fits.outer[:, at] if np.isfinite(fits.nll[at]) else outer[:, at]
-        found = minimise_continuous(objective, start, data.take([at]))
+        found = minimise_continuous(objective.held_at(start), start, data.take([at]))
         fits.outer[:, at], fits.gradient[:, at] = found.outer[:, 0], found.gradient
         fits.nll[at], fits.converged[at] = found.nll, found.converged
     return fits

@@ -16,8 +16,8 @@ class Objective:
     """An NLL within bounds, as a function of its free outer parameters.
 
     ``bounds`` maps positions of parameters to ranges that replace the model's own. A range with
-    equal ends fixes a parameter. A fixed outer parameter keeps whatever value each start vector
-    gives it.
+    equal ends fixes a parameter. In `descend`, a fixed outer parameter keeps whatever value each
+    start vector gives it.
     """
 
     def __init__(self, likelihood: Likelihood, bounds: Mapping[int, tuple[float, float]]) -> None:
@@ -36,6 +36,11 @@ class Objective:
     def within(self, bounds: Mapping[int, tuple[float, float]]) -> "Objective":
         """Return a copy in which the given parameters have new bounds."""
         return Objective(self.likelihood, {**self.bounds, **bounds})
+
+    def held_at(self, outer: Array) -> "Objective":
+        """Return a copy whose fixed outer parameters are fixed at their values in ``outer``."""
+        fixed = np.flatnonzero((self.low == self.high)[:, 0] & (self.low[:, 0] != outer))
+        return self.within({at: (outer[at], outer[at]) for at in fixed.tolist()})
 
     def range_of(self, at: int) -> tuple[float, float]:
         """Return the bounds of the parameter at position ``at``."""

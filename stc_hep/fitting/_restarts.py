@@ -41,6 +41,9 @@ _MOST_LINES = 20
 _MOST_DIPS = 6
 """The largest number of parameters in formulas along which the NLL is scanned for other minima."""
 
+_STRIDE = 8
+"""A constrained parameter's line is first tried at one in this many points, with their slopes."""
+
 _ROUNDING = 1e-2
 """The width over which kinks are rounded off during a search, in standard deviations."""
 
@@ -169,6 +172,9 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
         line = np.unique(np.clip([value, *(value - steps), *(value + steps), *even], low, high))
         points = np.repeat(found.outer, len(line), axis=1)
         points[at] = line
+        is_constrained = objective.likelihood.parameters[at].constraint is not None
+        if is_constrained and _only_rises(objective, points, at, value, data):
+            continue
         nll, gradient, _ = objective.at_points(points, data)
         if np.ptp(nll) < DISTINCT and 0 in objective.free:
             # Without signal its shape has no effect, but the slope shows where a signal would help.
@@ -178,3 +184,22 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
         dips = np.flatnonzero(is_dip & (np.abs(line - value) > 1e-9 * steps[0]))
         starts += list(points.T[dips[np.argsort(nll[dips])[:_MOST_DIPS]]])
     return starts
+
+
+def _only_rises(objective: Objective, points: Array, at: int, value: float, data: Dataset) -> bool:
+    """Return whether the NLL rises steadily from ``value`` to both ends of a line of points.
+
+    Between neighbours, it must rise by about what their slopes predict. A dip would upset that.
+    """
+    line = points[at]
+    sides = np.flatnonzero(line < value)[::-1], np.flatnonzero(line > value)
+    picks = [np.append(side[:-1][::_STRIDE], side[-1:]) for side in sides]
+    nll, gradient, _ = objective.at_points(points[:, np.concatenate(picks)], data)
+    parts = (np.split(each, [len(picks[0])]) for each in (nll, gradient[at]))
+    with np.errstate(all="ignore"):
+        for pick, heights, slopes in zip(picks, *parts, strict=True):
+            ends = np.diff(line[pick]) * np.array([slopes[:-1], slopes[1:]])
+            least, most, rise = ends.min(axis=0), ends.max(axis=0), np.diff(heights)
+            if not ((least > 0) & (rise > 0.9 * least) & (rise < 1.1 * most)).all():
+                return False
+    return True

@@ -96,13 +96,13 @@ def minimise_continuous(
     ``near`` is a nearby minimum with the same free parameters, whose inverse Hessian is tried
     first. A failed fit raises no error: check ``converged``, or pass the result to `require`.
     """
-    outer = _feasible(objective, objective.clip(column(start[: objective.likelihood.outer])), data)
+    first = _feasible(objective, objective.clip(column(start[: objective.likelihood.outer])), data)
     if near is not None and near.rounding:
-        found = _fit_rounded(objective, near.rounding, outer, data, near.metric)
+        found = _fit_rounded(objective, near.rounding, first.outer, data, near.metric)
         if not (found.rounding and _is_accurate(objective, found)):
             found = _over_kinks(objective, found, data, _WIDTHS[1:])
     else:
-        found = _newton(objective, outer, data, near.metric if near else None)
+        found = _newton(objective, first, data, near.metric if near else None)
         if _is_on_kink(objective, found.outer, found.nll, data):
             found = _over_kinks(objective, found, data, _WIDTHS)
     return found if found.converged else confirm(objective, found, data)
@@ -160,7 +160,7 @@ def _over_kinks(
             found.outer + (found.outer - before.outer) / 10 * (width < widths[0])
         )
     if not found.rounding:  # It ended clear of all kinks.
-        found = _newton(objective, found.outer, data, found.metric)
+        found = _newton(objective, Minima.at(objective, found.outer, data), data, found.metric)
     if stalled.is_below(found) and len(widths) > 2:  # Wide rounding led to a higher minimum.
         return _over_kinks(objective, stalled, data, widths[2:])
     return (
@@ -183,7 +183,7 @@ def confirm(objective: Objective, found: Minimum, data: Dataset) -> Minimum:
             # At a kink no gradient vanishes, but neither minimiser can go lower.
             converged = valid or _is_lowest_nearby(objective, found, data)
             break
-        found = _newton(objective, outer, data, None)
+        found = _newton(objective, Minima.at(objective, outer, data), data, None)
         if converged := found.converged:
             break
     return replace(found, converged=converged, used_minuit=True)
@@ -204,23 +204,23 @@ def require(found: Minimum, what: str) -> Minimum:
     return found
 
 
-def _feasible(objective: Objective, outer: Array, data: Dataset) -> Array:
-    """Return the start point ``outer``, or a replacement if the NLL is not finite there.
+def _feasible(objective: Objective, outer: Array, data: Dataset) -> Minima:
+    """Return a fit that starts at ``outer``, or at a replacement if the NLL is not finite there.
 
     The replacement is the best of a few points on the line towards the model's start values.
     """
-    if np.isfinite(objective(outer, data).nll[0]):
-        return outer
+    if np.isfinite((fit := Minima.at(objective, outer, data)).nll[0]):
+        return fit
     likelihood = objective.likelihood
     home = objective.clip(column(likelihood.start[: likelihood.outer]))
     home[list(likelihood.choices)] = outer[list(likelihood.choices)]
     points = outer + (home - outer) * np.array([0.01, 0.1, 0.5, 1.0])
-    return np.asarray(points[:, [objective.lowest(points, data)[0]]])
+    return Minima.at(objective, points[:, [objective.lowest(points, data)[0]]], data)
 
 
-def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | None) -> Minimum:
+def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | None) -> Minimum:
     """Repeat `descend`, each time with a fresh Hessian, until the Hessian confirms the minimum."""
-    fit, size = Minima.at(objective, outer, data), len(objective.free)
+    size = len(objective.free)
     converged, edm = bool(np.isfinite(fit.nll[0])), 0.0
     rounds = 25 if size and converged else 0
     if rounds and metric is not None:
@@ -242,7 +242,8 @@ def _newton(objective: Objective, outer: Array, data: Dataset, metric: Metric | 
             fit, converged = lower, False
         elif not before - fit.nll[0] > 1e-9 or _is_on_kink(objective, fit.outer, fit.nll[0], data):
             break
-    theta = np.concatenate([fit.outer, objective(fit.outer, data).inner])[:, 0]
+    inner = objective(fit.outer, data).inner if len(objective.inner_bounds[0]) else fit.outer[:0]
+    theta = np.concatenate([fit.outer, inner])[:, 0]
     return Minimum(theta, float(fit.nll[0]), fit.gradient[:, 0], converged, edm, metric)
 
 

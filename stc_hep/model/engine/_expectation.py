@@ -25,6 +25,7 @@ import numpy as np
 
 from stc_hep.common import Array
 from stc_hep.expressions import Formulas
+from stc_hep.model.shapes import with_named_formulas
 from stc_hep.model.spec import Events, Spec
 
 from ._factors import FactorProduct, Pullback
@@ -66,13 +67,21 @@ class Expectation:
         self.layout = layout = Layout(spec)
         self.bins, self.outer = layout.bins, len(layout.outer)
         index = {name: i for i, name in enumerate(layout.outer)}
-        index |= {f.name: i for i, f in enumerate(spec.formulas, self.outer)}
+        given = {at: c.sample.function for at, c in enumerate(layout.columns) if c.sample.function}
+        shapes, parts = with_named_formulas(given.values())
+        formulas = [*spec.formulas, *parts]
+        index |= {f.name: i for i, f in enumerate(formulas, self.outer)}
         # Only a model with functions is compiled anew when its parameters are frozen or released.
         frozen = set(layout.outer) - {*spec.free_names, *spec.pois} if spec.has_functions else ()
-        self._formulas = Formulas(spec.formulas, index, sorted(frozen))
-        self.functions = Functions(spec, layout, index) if spec.has_functions else None
+        self._formulas = Formulas(formulas, index, sorted(frozen))
         self._fineness, self.penalties = 1, [index[name] for name in spec.penalties]
         self._norms = FactorProduct(layout.column_factors, index, spec.convention)
+        self.functions = None
+        if spec.has_functions:
+            with np.errstate(all="ignore"):
+                start = self.inputs(column([spec.parameters[name].start for name in layout.outer]))
+            own = dict(zip(given, shapes, strict=True))
+            self.functions = Functions(spec, own, layout, index, self._formulas.constants, start)
         self._compile_cells(spec, index)
         self._compile_sums()
         self.floor = np.zeros((self.bins, 1))
@@ -83,7 +92,7 @@ class Expectation:
         sizes = (self.bins, self.outer, len(layout.inner), len(layout.columns), lognormals)
         self.width: int = max(*sizes, len(self._varying))
         if len(spec.formulas) > 100:
-            self.width = max(self.width, len(index))
+            self.width = max(self.width, self.outer + len(spec.formulas))
 
     def _compile_cells(self, spec: Spec, index: dict[str, int]) -> None:
         """Find the varying cells, and compile their morphing and their own factors."""
@@ -93,8 +102,8 @@ class Expectation:
         self.morphing = Morphing([layout.columns[i] for i in morphed], index) if morphed else None
         cells = [j for i in morphed for j in range(layout.first_cell[i], layout.first_cell[i + 1])]
         shaped = self.functions.cells if self.functions else []
-        unmorphed = sorted({*layout.cell_factors, *shaped} - set(cells))
-        self._shaped = as_index(len(cells) + np.searchsorted(unmorphed, shaped))
+        unmorphed = [*shaped, *sorted(layout.cell_factors.keys() - {*cells, *shaped})]
+        self._shaped = slice(len(cells), len(cells) + len(shaped))
         self._unmorphed = column(layout.nominal[unmorphed])
         self._varying = np.array(cells + unmorphed, dtype=np.intp)
         self._owner = layout.cell_column[self._varying]
@@ -160,6 +169,12 @@ class Expectation:
 
     def terms(self, outer: Array, events: Sequence[Events] = ()) -> Terms:
         """Evaluate the yields and, if there are ``events``, the terms of the unbinned channels."""
+        return self.with_leftovers(outer, events)[0]
+
+    def with_leftovers(
+        self, outer: Array, events: Sequence[Events] = ()
+    ) -> tuple[Terms, list[tuple[slice, Array]]]:
+        """Return the `terms`, and the bins and leftover of each channel that has a leftover."""
         x, formulas_back = self._formulas(outer)
         norms, norms_back = self._norms(x)
         terms, shapes = self._from_norms(norms), None
@@ -196,7 +211,7 @@ class Expectation:
         nll = shapes.nll if shapes else None
         if self.penalties:
             nll = x[self.penalties].sum(axis=0) + (0.0 if nll is None else nll)
-        return Terms(terms, back, nll)
+        return Terms(terms, back, nll), shapes.leftovers if shapes else []
 
     def samples(self, outer: Array) -> tuple[Array, Array]:
         """Return the normalisation of each sample, and the content of each cell without it."""

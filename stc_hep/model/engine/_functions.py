@@ -12,22 +12,35 @@ the centres, plus the *leftover*: the part of N that those yields do not add up 
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from stc_hep.common import Array, CalculationError
-from stc_hep.expressions import Traced, Value, apply, derived, gradients, plain
-from stc_hep.model.shapes import Choice, Context, Points, Rule, added, calibrated, centres, total
+from stc_hep.common import Array
+from stc_hep.expressions import Traced, Value, apply, derived, gradients, linear, plain
+from stc_hep.model.shapes import (
+    Batch,
+    Choice,
+    Density,
+    FixedPoints,
+    Points,
+    Rule,
+    Stack,
+    added,
+    centres,
+    like_shapes,
+    total,
+)
 from stc_hep.model.spec import Channel, Events, Spec, Usage
 
 from ._layout import Layout
+from ._matrix import as_index, column
 
-_TOY_CELLS = (4096, 192, 32)
-"""Toy events are drawn from a histogram of the density, with this many cells along each axis."""
-
-_MOST_TOY_EVENTS = 10**8
+_MOST_CHANNELS = 16
+"""The largest number of channels that are evaluated together."""
 
 
 class Evaluated(NamedTuple):
@@ -47,235 +60,297 @@ class Evaluated(NamedTuple):
     pullback: Callable[[Array, Array, Array], None]
 
 
-class _Channel:
-    """The samples of one channel that have functions as their shapes."""
+class Group:
+    """Channels with the same observables and bins, whose like shapes are evaluated together.
 
-    def __init__(self, channel: Channel, layout: Layout) -> None:
-        assert channel.domain is not None
-        self.name, self.domain, self.grid = channel.name, channel.domain, channel.domain.grid
-        self.bins, self.axes = layout.channel_bins[channel.name], tuple(self.grid)
-        self.ranges = {axis: edges[[0, -1]] for axis, edges in self.grid.items()}
-        self.columns = [
-            (at, item.sample.function, item.sample.template.total)
-            for at, item in enumerate(layout.columns)
-            if item.channel is channel and item.sample.function is not None
-        ]
-        self.centres, self.volumes = centres(self.grid)
-        self.kept: dict[Any, Any] = {}
+    Attributes:
+        rows: The rows of the samples' normalisations, in the order of the stacks.
+        stacks: Each stack, with the place of its samples among ``rows``.
+    """
 
-    def shares(self, at: Context) -> list[Value]:
-        """Return each sample's share in each bin."""
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        shapes: Mapping[int, Density],
+        layout: Layout,
+        index: Mapping[str, int],
+        frozen: Collection[str],
+    ) -> None:
+        assert channels[0].domain is not None
+        self.names, self.domain = [channel.name for channel in channels], channels[0].domain
+        self.bins = [layout.channel_bins[name] for name in self.names]
+        self.ranges = {axis: edges[[0, -1]] for axis, edges in self.domain.grid.items()}
+        self.axes, (self.centres, self.volumes) = tuple(self.ranges), centres(self.domain.grid)
+        rows, self.stacks = list[int](), list[tuple[Stack, slice]]()
+        given = list(shapes)
+        for like in like_shapes(list(shapes.values()), frozen):
+            stack = Stack([shapes[given[at]] for at in like], self.ranges, index, frozen)
+            self.stacks.append((stack, slice(len(rows), len(rows) + len(like))))
+            rows += [given[at] for at in like]
+        self.rows, samples = np.array(rows, dtype=np.intp), [layout.columns[row] for row in rows]
+        self.rates = column([item.sample.template.total for item in samples])
+        self._homes = np.array([self.names.index(item.channel.name) for item in samples])
+        self.to_channels = 1.0 * (np.arange(len(channels))[:, None] == self._homes)
+        self._arranged: dict[tuple[Events, ...], tuple[list[Points], Array]] = {}
+
+    def shares(self, batch: Batch, stack: Stack) -> Value:
+        """Return the share of a stack's samples in each bin."""
+        at = batch.context(stack)
         if self.domain.at_centres:
-            return [
-                at.density(f, self.centres, self.axes) * self.volumes for _, f, _ in self.columns
-            ]
-        return [at.shares(shape, self.grid) for _, shape, _ in self.columns]
+            return at.density(stack.shape, self.centres, self.axes) * self.volumes
+        return at.shares(stack.shape, self.domain.grid)
 
-    def density(self, at: Context, norm: Callable[[int], Value], points: Points) -> Value:
-        """Return the normalised density of all samples together."""
-        yields = [norm(row) * rate for row, _, rate in self.columns]
-        scale = 1 / added(yields)
-        return added(
-            at.density(shape, points, self.axes) * (events * scale)
-            for (_, shape, _), events in zip(self.columns, yields, strict=True)
-        )
+    def yields(self, norms: Value) -> Value:
+        """Return the yield of each sample."""
+        return _rows(norms, self.rows) * self.rates
+
+    def density(self, batch: Batch, norms: Value, points: Sequence[Points]) -> Value:
+        """Return the normalised density of each channel, given the points of each stack.
+
+        The columns run through the channels first, and then through the members of the batch.
+        """
+        yields, sums, terms = self.yields(norms), self.to_channels, []
+
+        def totals(values: Array) -> Array:
+            return np.asarray(sums.T @ (sums @ values))
+
+        fractions = yields / linear(yields, totals, totals)
+        for (stack, place), own in zip(self.stacks, points, strict=True):
+            at = batch.context(stack)
+            scale = at.scale(stack.shape, self.axes) * _rows(fractions, place, in_one=True)
+            terms.append(_summed(at.value(stack.shape, own) * scale, sums[:, place]))
+        return added(terms)
+
+    def events_term(self, batch: Batch, norms: Value, events: tuple[Events, ...]) -> Value:
+        """Return what the events of these channels add to the NLL."""
+        if (found := self._arranged.get(events)) is None:
+            found = self._arrange(events)
+            if events[0].weights.shape[1] == 1:  # One dataset is evaluated many times.
+                self._arranged = dict([*self._arranged.items(), (events, found)][-4:])
+        points, weights = found
+        if events[0].weights.shape[1] < batch.size:
+            points = [_repeated(own, batch.size) for own in points]
+            weights = np.tile(weights, batch.size) if len(events) > 1 else weights
+        each = _minus_log_sum(self.density(batch, norms, points), weights, self.volumes.sum())
+        return _summed(each, np.ones((1, len(events))))
+
+    def _arrange(self, events: tuple[Events, ...]) -> tuple[list[Points], Array]:
+        """Return the points of each stack and the channels' weights, filled up to one length."""
+        count, size = len(events), events[0].weights.shape[1]
+        joined = Events.join(events) if count > 1 else events[0]
+        first = size * np.arange(count) + np.arange(size)[:, None]
+        weights = joined.weights.take(first.ravel(), axis=1) if count > 1 else joined.weights
+        points: list[Points] = []
+        for stack, place in self.stacks:
+            values = joined.values
+            if count > 1 or (size > 1 and stack.size > 1):
+                values = values.take(first[:, self._homes[place]].ravel(), axis=2)
+            is_shared = size == 1 and (values == values[:, :, :1]).all()
+            points.append(
+                FixedPoints(dict(enumerate(values[:, :, :1].copy() if is_shared else values)))
+            )
+        return points, weights
 
     @functools.cached_property
     def probes(self) -> Rule:
         """The points at which the density is checked for being positive."""
         return Rule(self.ranges, 64 if len(self.axes) == 1 else 8, self.breaks())
 
-    def wall(self, at: Context, norm: Callable[[int], Value]) -> Value:
-        """Return a term that keeps a negative yield from making the total density negative.
+    def wall(self, batch: Batch, norms: Value) -> Value:
+        """Return a term that keeps a negative yield from making one channel's density negative.
 
         Where there are no events, nothing else would stop it. The term is the range's volume times
         the integral of the squared negative part, in events, so it is smooth and 0 otherwise.
         """
-        events = added(norm(row) * rate for row, _, rate in self.columns)
-        negative = apply("min", self.density(at, norm, self.probes.points) * events, 0.0)
+        density = self.density(batch, norms, [self.probes.points] * len(self.stacks))
+        negative = apply("min", density * total(self.yields(norms)), 0.0)
         return self.probes.integrate(apply("sq", negative)) * float(self.volumes.sum())
 
     def breaks(self) -> dict[int, list[float]]:
         """Return where any of the shapes jumps along each axis."""
-        return {a: [x for _, shape, _ in self.columns for x in shape.breaks(a)] for a in self.axes}
-
-
-class _Inputs:
-    """The rows of an array, each traced from its first use unless it is constant."""
-
-    def __init__(self, array: Array, varies: Array | None = None) -> None:
-        self._array, self._varies = array, varies
-        self.rows: dict[int, Value] = {}
-
-    def __call__(self, row: int) -> Value:
-        if row not in self.rows:
-            values = self._array[row : row + 1]
-            if self._varies is None or self._varies[row]:
-                self.rows[row] = Traced(values)
-            else:
-                self.rows[row] = values[:, :1] if (values == values[0, 0]).all() else values
-        return self.rows[row]
-
-    def add_gradients(self, found: Mapping[Traced, Array], out: Array) -> None:
-        for row, value in self.rows.items():
-            if isinstance(value, Traced) and value in found:
-                out[row] += found[value][0]
+        return {
+            a: [x for stack, _ in self.stacks for x in stack.shape.breaks(a)] for a in self.axes
+        }
 
 
 class Functions:
     """All channels that have shapes that are functions.
 
+    Args:
+        spec: The model.
+        shapes: The shape of each sample that has one, by its place in the layout.
+        layout: Where the samples and bins sit.
+        index: The row of each parameter and formula.
+        frozen: The names among those that depend on no free parameter.
+        start: The rows of x and the samples' normalisations at the start values.
+
     Attributes:
         cells: The cells whose contents depend on a function.
-        unbinned: The channels whose data are events, in the order of `Dataset.events`.
+        unbinned: Each channel whose data are events, in the order of `Dataset.events`.
     """
 
-    def __init__(self, spec: Spec, layout: Layout, index: Mapping[str, int]) -> None:
-        self._channels = [_Channel(c, layout) for c in spec.channels if c.domain is not None]
-        self._binned = [c for c in self._channels if not c.domain.is_unbinned]
-        self.unbinned = [c for c in self._channels if c.domain.is_unbinned]
-        self._index, usage = index, Usage(spec)
+    def __init__(
+        self,
+        spec: Spec,
+        shapes: Mapping[int, Density],
+        layout: Layout,
+        index: Mapping[str, int],
+        frozen: Collection[str],
+        start: tuple[Array, Array],
+    ) -> None:
+        own: dict[str, dict[int, Density]] = defaultdict(dict)
+        for row, shape in shapes.items():
+            own[layout.columns[row].channel.name][row] = shape
+
+        @functools.cache
+        def group(*channels: Channel) -> Group:
+            theirs = {row: shape for c in channels for row, shape in own[c.name].items()}
+            return Group(channels, theirs, layout, index, frozen)
+
+        alike: dict[Hashable, list[Channel]] = defaultdict(list)
+        for channel in (channel for channel in spec.channels if own[channel.name]):
+            events = sum(
+                start[1][row, 0] * layout.columns[row].sample.template.total
+                for row in own[channel.name]
+            )
+            alike[_kind(channel, events)].append(channel)
+        groups = [
+            group(*like[at : at + _MOST_CHANNELS])
+            for like in alike.values()
+            for at in range(0, len(like), _MOST_CHANNELS)
+        ]
+        self.unbinned = [group(channel) for channel in spec.channels if channel.is_unbinned]
+        order = {each.names[0]: at for at, each in enumerate(self.unbinned)}
+        self._with_events = [
+            (g, [order[n] for n in g.names]) for g in groups if g.domain.is_unbinned
+        ]
+        self._binned = [each for each in groups if not each.domain.is_unbinned]
         self.cells = [
             cell
-            for channel in self._binned
-            for at, _, _ in channel.columns
-            for cell in range(*layout.first_cell[at : at + 2])
+            for g in self._binned
+            for row in g.rows
+            for cell in range(*layout.first_cell[row : row + 2])
         ]
-        varying = {*spec.free_names, *spec.pois} - usage.optional.keys()
-        for formula in spec.formulas:
-            varying.update([formula.name] * (not varying.isdisjoint(formula.arguments)))
-        self._varies = np.array([name in varying for name in index])
+        self._frozen = as_index(sorted(index[name] for name in layout.outer if name in frozen))
+        self._usual = start[0][self._frozen]
+        usage = Usage(spec)
         free = {name for name in spec.free_names if spec.parameters[name].constraint is None}
         self._penalties = [
             (index[choice.index], _penalties(choice, usage, free))
-            for channel in self._channels
-            for choice in dict.fromkeys(p for _, shape, _ in channel.columns for p in shape.walk())
+            for channel in spec.channels
+            for choice in dict.fromkeys(
+                p for s in channel.samples if s.function for p in s.function.walk()
+            )
             if isinstance(choice, Choice)
         ]
         self.least_penalty = float(sum(table.min() for _, table in self._penalties))
-        self.has_leftovers = any(channel.domain.at_centres for channel in self._binned)
 
     def penalty(self, x: Array) -> Array:
         """Return what the shapes that each column has chosen add to the NLL."""
         chosen = (table.take(x[row].astype(int), mode="clip") for row, table in self._penalties)
         return sum(chosen, np.zeros(x.shape[1]))
 
-    def _contexts(self, rows: _Inputs, fineness: int = 1) -> Callable[[_Channel], Context]:
-        def lookup(name: str) -> Value:
-            return rows(self._index[name])
+    def batch(self, x: Array, fineness: int = 1) -> Batch:
+        """Return the parameters and formulas ``x`` as the shapes take them."""
+        return Batch(x, bool((x[self._frozen] == self._usual).all()), fineness)
 
-        return lambda channel: Context(channel.ranges, lookup, channel.kept, fineness)
+    def height(self, events: Sequence[Events]) -> int:
+        """Return how many numbers one member of a batch puts in the largest array of events."""
+        return max(
+            (
+                max(stack.size for stack, _ in group.stacks) * len(events[at].weights)
+                for group, places in self._with_events
+                for at in places
+            ),
+            default=0,
+        )
 
     def __call__(
         self, x: Array, norms: Array, events: Sequence[Events], fineness: int = 1
     ) -> Evaluated:
         """Evaluate the shapes. Without ``events``, the unbinned channels are left out."""
-        rows, norm = _Inputs(x, self._varies), _Inputs(norms)
-        context, size = self._contexts(rows, fineness), x.shape[1]
-        terms: list[Value] = []
-        factors, leftovers = [], []
-        for channel in self._binned:
-            shares = channel.shares(context(channel))
-            factors += [share * float(channel.domain.size) for share in shares]
-            if channel.domain.at_centres:
-                pairs = zip(channel.columns, shares, strict=True)
-                terms.append(added(norm(at) * rate * (1 - total(s)) for (at, _, rate), s in pairs))
-                leftovers.append((channel.bins, plain(terms[-1])))
-        for channel, own in zip(self.unbinned, events, strict=False):
-            at_hand = context(channel)
-            density = channel.density(at_hand, norm, own.points)
-            if (is_negative := (norms[[at for at, _, _ in channel.columns]] < 0).any(axis=0)).any():
-                terms.append(channel.wall(at_hand, norm) * np.atleast_2d(is_negative))
-            terms.append(_minus_log_sum(density, own.weights, channel.volumes.sum()))
-        nll, ends = (
-            added([self.penalty(x)[None], *terms]),
-            np.cumsum([len(plain(f)) for f in factors]),
-        )
-        stacked = np.empty((len(self.cells), size))
-        for factor, end in zip(factors, ends, strict=True):
-            stacked[end - len(plain(factor)) : end] = plain(factor)
+        batch, traced, size = self.batch(x, fineness), Traced(norms), x.shape[1]
+        terms: list[Value] = [self.penalty(x)[None]]
+        factors, end = np.empty((len(self.cells), size)), 0
+        blocks, leftovers = [], list[tuple[slice, Array]]()
+        for group in self._binned:
+            bins, left = group.domain.size, []
+            for stack, place in group.stacks:
+                shares, cells = group.shares(batch, stack), slice(end, end + stack.size * bins)
+                blocks.append((shares, cells, bins))
+                spread = np.broadcast_to(plain(shares), (bins, size * stack.size))
+                out = factors[cells].reshape(-1, bins, size).transpose(1, 2, 0)
+                np.multiply(spread.reshape(out.shape), bins, out=out)
+                end = cells.stop
+                if group.domain.at_centres:
+                    yields = _rows(group.yields(traced), place, in_one=True)
+                    left.append(_summed(yields * (1 - total(shares)), group.to_channels[:, place]))
+            if left:
+                terms.append(_summed(each := added(left), np.ones((1, len(group.bins)))))
+                leftovers += zip(group.bins, plain(each).reshape(size, -1).T, strict=True)
+        for group, places in self._with_events if events else ():
+            terms.append(group.events_term(batch, traced, tuple(events[at] for at in places)))
+        for group in self.unbinned if events and norms.min() < 0 else ():
+            if (is_negative := (norms[group.rows] < 0).any(axis=0)).any():
+                terms.append(group.wall(batch, traced) * np.atleast_2d(is_negative))
+        nll = added(terms)
 
         def pullback(gradient: Array, in_x: Array, in_norms: Array) -> None:
-            parts = zip(factors, np.split(gradient, ends.astype(int)), strict=False)
-            found = gradients([(nll, np.ones((1, size))), *parts])
-            rows.add_gradients(found, in_x)
-            norm.add_gradients(found, in_norms)
+            seeds = [
+                (shares, (gradient[cells] * bins).reshape(-1, bins * size).T.reshape(bins, -1))
+                for shares, cells, bins in blocks
+                if isinstance(shares, Traced)
+            ]
+            found = gradients([(nll, np.ones((1, size))), *seeds])
+            batch.add_gradients(found, in_x)
+            in_norms += found.get(traced, 0.0)
 
-        return Evaluated(stacked, plain(nll)[0], leftovers, pullback)
+        return Evaluated(factors, plain(nll)[0], leftovers, pullback)
 
-    def _densities(self, x: Array, norms: Array, channel: _Channel, points: Points) -> Array:
-        rows, norm = (_Inputs(array, np.zeros(len(array), dtype=bool)) for array in (x, norms))
-        with np.errstate(all="ignore"):
-            density = channel.density(self._contexts(rows)(channel), norm, points)
-        return np.asarray(density)
 
-    def negative_channels(self, x: Array, norms: Array) -> Iterator[str]:
-        """Yield the unbinned channels in which a noticeable part of the density is negative."""
-        for channel in self.unbinned:
-            density = self._densities(x, norms, channel, channel.probes.points)
-            events = sum(norms[at, 0] * rate for at, _, rate in channel.columns)
-            if events * channel.probes.integrate(np.fmin(density, 0.0))[0, 0] < -0.1:
-                yield channel.name
+def _kind(channel: Channel, events: float) -> Hashable:
+    """Return what channels must share to be in one group.
 
-    def asimov(self, x: Array, norms: Array, counts: Array) -> tuple[Events, ...]:
-        """Return weighted events that stand for the expected ones, at one parameter vector.
+    Their events are filled up to one length, so they must expect about as many.
+    """
+    domain = channel.domain
+    assert domain is not None
+    is_long = domain.is_unbinned and 200 < events < math.inf
+    edges = (each.edges.tobytes() for each in domain.observables)
+    return (
+        domain.is_unbinned,
+        domain.at_centres,
+        is_long and math.ceil(math.log(events / 200, 3)),
+        *edges,
+    )
 
-        They lie at the nodes of a quadrature or, as in Combine, at the centres of the bins.
-        """
-        found = []
-        for channel in self.unbinned:
-            points, volumes = channel.centres, channel.volumes
-            if not channel.domain.at_centres:
-                integral = functools.partial(self._each_integral, x, channel)
-                rule = Rule(channel.ranges, calibrated(integral, len(points)), channel.breaks())
-                points, volumes = rule.points, rule.weights
-            weights = np.fmax(self._densities(x, norms, channel, points), 0.0) * volumes
-            weights *= counts[channel.bins] / (weights.sum() or 1.0)
-            found.append(Events(np.array(list(points.values())), weights))
-        return tuple(found)
 
-    def _each_integral(self, x: Array, channel: _Channel, panels: int) -> Array:
-        """Return the integral of each sample's density, by a quadrature with that many panels."""
-        at = self._contexts(_Inputs(x, np.zeros(len(x), dtype=bool)))(channel)
-        rule = Rule(channel.ranges, panels, channel.breaks())
-        with np.errstate(all="ignore"):
-            densities = [at.density(f, rule.points, channel.axes) for _, f, _ in channel.columns]
-        return np.array([rule.integrate(density) for density in densities])
+def _rows(value: Value, rows: Array | slice, *, in_one: bool = False) -> Value:
+    """Return some rows of a value. ``in_one`` makes them one row, as the columns of a stack."""
+    shape = plain(value).shape
 
-    def draw(
-        self, x: Array, norms: Array, counts: Array, rng: np.random.Generator
-    ) -> tuple[Events, ...]:
-        """Draw the events of toys whose ``counts`` are drawn already, at one vector or one each."""
-        found = []
-        for channel in self.unbinned:
-            (numbers,), breaks = counts[channel.bins].astype(int), channel.breaks()
-            if numbers.max() * len(numbers) > _MOST_TOY_EVENTS:
-                raise CalculationError(
-                    f"Channel {channel.name!r} has too many events for unbinned toys. Bin them: "
-                    "with bins finer than the resolution, nothing is lost."
-                )
-            cells = _TOY_CELLS[min(len(breaks), 3) - 1] + 1
-            grid = {
-                axis: np.union1d(np.linspace(ends[0], ends[1], cells), np.clip(breaks[axis], *ends))
-                for axis, ends in channel.ranges.items()
-            }
-            points, volumes = centres(grid)
-            chances = rng.random((max(numbers.max(), 1), len(numbers)))
-            chosen = np.empty(chances.shape, dtype=np.intp)
-            for j in (
-                [slice(None)] if x.shape[1] == 1 else (slice(j, j + 1) for j in range(len(numbers)))
-            ):
-                density = self._densities(x[:, j], norms[:, j], channel, points)
-                sums = np.cumsum(np.fmax(density, 0.0) * volumes)
-                chosen[:, j] = np.searchsorted(sums[:-1], chances[:, j] * sums[-1], side="right")
-            values = []
-            for edges in reversed(list(grid.values())):
-                # Not np.unravel_index, which some versions of NumPy get wrong for a long column.
-                chosen, at = np.divmod(chosen, len(edges) - 1)
-                values.append(edges[at] + np.diff(edges)[at] * rng.random(at.shape))
-            weights = np.arange(len(chosen))[:, None] < numbers
-            found.append(Events(np.array(values[::-1]), weights.astype(float)))
-        return tuple(found)
+    def back(gradient: Array) -> Array:
+        whole = np.zeros(shape)
+        whole[rows] = gradient.reshape(shape[1], -1).T if in_one else gradient
+        return whole
+
+    return linear(value, lambda y: y[rows].T.reshape(1, -1) if in_one else y[rows], back)
+
+
+def _summed(value: Value, sums: Array) -> Value:
+    """Multiply by a matrix the neighbouring columns that belong to each member of the batch."""
+    if sums.size == 1:
+        return value
+
+    def times(matrix: Array) -> Callable[[Array], Array]:
+        return lambda y: (y.reshape(-1, len(matrix)) @ matrix).reshape(len(y), -1)
+
+    return linear(value, times(sums.T), times(sums))
+
+
+def _repeated(points: Points, size: int) -> Points:
+    """Return the points of a stack for each member of a batch, unless all shapes share them."""
+    return points if points[0].shape[1] == 1 else {a: np.tile(x, size) for a, x in points.items()}
 
 
 def _penalties(choice: Choice, usage: Usage, free: set[str]) -> Array:

@@ -3,11 +3,13 @@
 Start with `_density.py`, the interface of all shapes. `_forms.py` is the table of the usual ones,
 such as the Gaussian. `_tables.py` has histograms and convolutions, and `_combinations.py` formulas,
 sums, products and the choice among several shapes. `_integration.py` integrates what has no closed
-form. Users make shapes through `stc_hep.shapes`.
+form, and `_stacks.py` evaluates shapes of one form together. Users make shapes through
+`stc_hep.shapes`.
 """
 
 from ._combinations import Choice, Computed, Conditional, Normalised, Product, Sum
 from ._density import Argument, Context, Coordinate, Density, Observable, added, differences, total
 from ._forms import Standard
-from ._integration import Grid, Points, Rule, calibrated, centres
+from ._integration import FixedPoints, Grid, Points, Rule, calibrated, centres
+from ._stacks import Batch, Stack, like_shapes, with_named_formulas
 from ._tables import Convolution, Histogram

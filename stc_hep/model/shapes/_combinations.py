@@ -12,7 +12,7 @@ from stc_hep.expressions import Function, Value, apply, derived, linear, plain
 
 from ._density import Argument, Context, Density, added, columns, spread
 from ._forms import Standard
-from ._integration import Grid, Points, Rule
+from ._integration import FixedPoints, Grid, Points, Rule, lasting
 from ._tables import Histogram
 
 _MANY_POINTS = 500
@@ -79,7 +79,8 @@ def _factor(at: Context, shape: Density, points: Points) -> Value:
     """Return a shape at the points. On a grid, a shape of one observable needs one line of it."""
     if len(shape.axes) == 1 < len(points):
         (axis,) = shape.axes
-        if found := at.once(("line", axis), points, lambda: _line(axis, points[axis])):
+        line_of = functools.partial(lasting, points, axis, lambda: _line(axis, points[axis]))
+        if found := at.once(("line", axis), points, line_of):
             line, rows, back = found
             values = at.value(shape, line)
             if len(plain(values)) == len(line[axis]):
@@ -100,7 +101,7 @@ def _line(axis: int, x: Array) -> tuple[Points, Array, Value] | None:
     from scipy import sparse
 
     back = sparse.csc_array((np.ones(len(x)), rows, np.arange(len(x) + 1)))
-    return {axis: distinct[:, None]}, rows, back
+    return FixedPoints({axis: distinct[:, None]}), rows, back
 
 
 @dataclass(frozen=True, eq=False)

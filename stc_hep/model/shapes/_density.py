@@ -13,7 +13,7 @@ is 1 where nothing depends on it. They are `Traced`, so a shape need not write o
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
@@ -23,7 +23,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.expressions import Value, derived, linear, plain
 
-from ._integration import Grid, Points, Rule, calibrated
+from ._integration import Grid, Points, Rule, calibrated, lasting
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +118,18 @@ class Context:
         kept: Holds what does not depend on the parameters, from one evaluation to the next. The
             first evaluation should be at the start values, since it chooses the quadrature's nodes.
         fineness: A factor on the number of nodes.
+        constants: Shapes whose parameters are the same in every evaluation that names them here.
     """
 
     def __init__(
-        self, ranges: Grid, lookup: Callable[[str], Value], kept: dict[Any, Any], fineness: int = 1
+        self,
+        ranges: Grid,
+        lookup: Callable[[str], Value],
+        kept: dict[Any, Any],
+        fineness: int = 1,
+        constants: Collection[Density] = (),
     ) -> None:
+        self._constants = constants
         self.ranges, self._lookup, self._kept, self.fineness = ranges, lookup, kept, fineness
         self._known: dict[Any, tuple[Any, Any]] = {}
 
@@ -142,9 +149,10 @@ class Context:
     def value(self, argument: Argument, points: Points) -> Value:
         """Return any argument of a shape at the points. A shape is not normalised."""
         if isinstance(argument, Density):
-            return self.once(
-                argument, argument.axes and points, lambda: argument.value(self, points)
-            )
+            compute = functools.partial(argument.value, self, points)
+            if argument in self._constants:
+                compute = functools.partial(lasting, points, argument, compute)
+            return self.once(argument, argument.axes and points, compute)
         if isinstance(argument, Coordinate):
             axis, end = argument.axis, argument.end
             return points[axis] if end is None else self.ranges[axis][end]
@@ -160,19 +168,27 @@ class Context:
 
     def density(self, shape: Density, points: Points, axes: tuple[int, ...]) -> Value:
         """Return the normalised density in ``axes``. It is flat in those that the shape lacks."""
-        return self.value(shape, points) * self._scale(shape, axes)
+        return self.value(shape, points) * self.scale(shape, axes)
 
     def shares(self, shape: Density, grid: Grid) -> Value:
-        """Return a shape's share in each cell of a grid that fills the whole range."""
-        found = self.integrals(shape, grid)
-        return found * _inverse(total(found))
+        """Return a shape's share in each cell of a grid. It is flat in the axes that it lacks."""
+        found, ends = self.integrals(shape, grid), self.ranges
+        if all(e[0] == ends[axis][0] and e[-1] == ends[axis][1] for axis, e in grid.items()):
+            return found * _inverse(total(found))
+        return found * self.scale(shape, tuple(grid))
 
-    def _scale(self, shape: Density, axes: tuple[int, ...]) -> Value:
+    def scale(self, shape: Density, axes: tuple[int, ...]) -> Value:
+        """Return the factor that turns a shape's value into its density in ``axes``."""
         flat = math.prod(np.ptp(self.ranges[axis]) for axis in axes if axis not in shape.axes)
         return _inverse(self.norm(shape) * flat)
 
     def integrals(self, shape: Density, grid: Grid) -> Value:
         """Return the integrals of a shape over a grid, which may have more axes than the shape."""
+        if shape in self._constants:
+            return self.constant(("integrals", shape), grid, lambda: self._integrals(shape, grid))
+        return self._integrals(shape, grid)
+
+    def _integrals(self, shape: Density, grid: Grid) -> Value:
         own = {axis: grid[axis] for axis in shape.axes}
         found = spread(shape.integrals(self, own) if own else shape.value(self, {}), own, grid)
         for axis in grid.keys() - own.keys():

@@ -7,7 +7,7 @@ likelihood is smooth in the parameters. Their number is chosen at the start valu
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,23 @@ _ORDER = 6
 _ACCURACY = 1e-7
 _MOST_PANELS = (256, 32, 4)
 """In one, two and more dimensions."""
+
+
+class FixedPoints(dict[int, Array]):
+    """Points that serve many evaluations. ``known`` keeps what depends on them and nothing else."""
+
+    def __init__(self, points: Points) -> None:
+        super().__init__(points)
+        self.known: dict[Any, Any] = {}
+
+
+def lasting(points: Points, key: Any, compute: Callable[[], Any]) -> Any:
+    """Compute something that depends only on the points, once for good if they are fixed."""
+    if not isinstance(points, FixedPoints):
+        return compute()
+    if key not in points.known:
+        points.known[key] = compute()
+    return points.known[key]
 
 
 class Rule:
@@ -86,7 +103,7 @@ def calibrated(integral: Callable[[int], Array], dimensions: int) -> int:
 def mesh(lines: Mapping[int, Array]) -> Points:
     """Return all combinations of the values along each axis, as points."""
     combined = np.meshgrid(*lines.values(), indexing="ij")
-    return {axis: values.reshape(-1, 1) for axis, values in zip(lines, combined, strict=True)}
+    return FixedPoints({a: x.reshape(-1, 1) for a, x in zip(lines, combined, strict=True)})
 
 
 def outer(lines: Sequence[Array]) -> Array:

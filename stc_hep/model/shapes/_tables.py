@@ -9,7 +9,7 @@ from stc_hep.common import Array
 from stc_hep.expressions import Value, apply, derived, linear, plain
 
 from ._density import Context, Coordinate, Density, axes_of, differences
-from ._integration import Grid, Points, outer
+from ._integration import Grid, Points, lasting, outer
 
 _MOST_NODES = 2**16
 
@@ -53,13 +53,18 @@ class Histogram(Density):
         return apply("max", contents, self.floor) / outer([np.diff(e) for e in self.edges])
 
     def value(self, at: Context, points: Points) -> Value:
-        rows, is_inside = np.zeros((1, 1), dtype=np.intp), np.ones((1, 1), dtype=bool)
-        for argument, edges in zip(self.arguments, self.edges, strict=False):
-            x = plain(at.value(argument, points))
-            bins = np.searchsorted(edges[1:-1], x, side="right")
-            rows = rows * (len(edges) - 1) + bins
-            is_inside = is_inside & (x >= edges[0]) & (x <= edges[-1])
-        return _looked_up(at.once("heights", self, lambda: self._heights(at)), rows) * is_inside
+        def places() -> tuple[Array, Array]:
+            rows, is_inside = np.zeros((1, 1), dtype=np.intp), np.ones((1, 1), dtype=bool)
+            for argument, edges in zip(self.arguments, self.edges, strict=False):
+                x = plain(at.value(argument, points))
+                rows = rows * (len(edges) - 1) + np.searchsorted(edges[1:-1], x, side="right")
+                is_inside = is_inside & (x >= edges[0]) & (x <= edges[-1])
+            return rows, is_inside
+
+        is_plain = all(isinstance(x, Coordinate) for x in self.arguments[: len(self.edges)])
+        rows, is_inside = lasting(points, ("bins", self), places) if is_plain else places()
+        values = _looked_up(at.once("heights", self, lambda: self._heights(at)), rows)
+        return values if is_inside.all() else values * is_inside
 
     def integrals(self, at: Context, grid: Grid) -> Value:
         if self.arguments[: len(self.edges)] != tuple(map(Coordinate, grid)):
