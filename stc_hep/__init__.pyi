@@ -20,6 +20,8 @@ from .inference.analysis import Datasets as Datasets
 from .inference.analysis import Statistic as Statistic
 from .inference.asymptotics import Asymptotic as Asymptotic
 from .inference.diagnostics import bias_study as bias_study
+from .inference.diagnostics import channel_compatibility as channel_compatibility
+from .inference.diagnostics import confidence_region as confidence_region
 from .inference.diagnostics import f_test as f_test
 from .inference.diagnostics import goodness_of_fit as goodness_of_fit
 from .inference.diagnostics import impacts as impacts
@@ -29,6 +31,7 @@ from .inference.diagnostics import yields as yields
 from .inference.results import BiasResult as BiasResult
 from .inference.results import BreakdownResult as BreakdownResult
 from .inference.results import ChannelYields as ChannelYields
+from .inference.results import CompatibilityResult as CompatibilityResult
 from .inference.results import FitResult as FitResult
 from .inference.results import FTestResult as FTestResult
 from .inference.results import GoodnessOfFitResult as GoodnessOfFitResult
@@ -42,6 +45,7 @@ from .inference.results import MassScanResult as MassScanResult
 from .inference.results import OrderStep as OrderStep
 from .inference.results import ParameterEstimate as ParameterEstimate
 from .inference.results import Projection as Projection
+from .inference.results import RegionResult as RegionResult
 from .inference.results import Result as Result
 from .inference.results import ScanResult as ScanResult
 from .inference.results import SignificanceResult as SignificanceResult
@@ -58,7 +62,11 @@ from .io.histfactory import write_histfactory as write_histfactory
 from .io.histograms import from_histograms as from_histograms
 from .io.histograms import prepare as prepare
 from .io.root import read_root as read_root
+from .io.stored import load_datasets as load_datasets
+from .io.stored import load_model as load_model
 from .io.stored import load_result as load_result
+from .io.stored import save_model as save_model
+from .io.stored import save_datasets as save_datasets
 from .io.stored import save_result as save_result
 from .model import CustomModel as CustomModel
 from .model import Model as Model

@@ -6,7 +6,7 @@ experiment. A plot with two panels splits ``ax``, or takes a pair of axes.
 
 To read the code, start with the folder `frame`, which makes the axes. `_limits.py` draws limits and
 p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data over stacked yields,
-`_curves.py` data with fitted curves, `_nuisances.py` pulls and impacts, `_distribution.py` the
+`_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts, `_distribution.py` the
 distributions of test statistics, `_scan.py` likelihood scans, `_studies.py` the F-test and the bias
 study, and `_comparison.py` the results of several methods.
 """
@@ -16,11 +16,12 @@ from stc_hep.plot.frame import Label, check_path, save
 from ._comparison import comparison
 from ._curves import curves
 from ._distribution import distribution
+from ._impacts import impacts
 from ._limits import brazil, interval, limit_scan, p_values
-from ._nuisances import breakdown, correlation, impacts, pulls
+from ._nuisances import breakdown, correlation, pulls
 from ._scan import likelihood_scan
 from ._stack import stack
-from ._studies import bias, f_test
+from ._studies import bias, compatibility, f_test
 
 __all__ = [
     "Label",
@@ -29,6 +30,7 @@ __all__ = [
     "breakdown",
     "check_path",
     "comparison",
+    "compatibility",
     "correlation",
     "curves",
     "distribution",

@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from stc_hep.common import FIT_TIE, Array, InputError
 from stc_hep.inference.asymptotics import WITH_ASYMPTOTICS, survival
 from stc_hep.inference.results import (
+    CompatibilityResult,
     GoodnessOfFitResult,
     HypotestResult,
     SignificanceResult,
@@ -26,6 +27,7 @@ from stc_hep.plot.frame import (
     Entries,
     Label,
     Target,
+    axis_title,
     canvas,
     drawing,
     estimate,
@@ -35,7 +37,7 @@ from stc_hep.plot.frame import (
     math,
 )
 
-Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult
+Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult | CompatibilityResult
 
 _ROUNDING = 1e-6
 """The fraction of a bin width that is allowed for rounding errors at a bin edge."""
@@ -67,7 +69,14 @@ class _Hypothesis:
 
 @drawing
 def distribution(
-    result: Test, *, bins: int = 50, log: bool = True, ax: Target = None, label: Label | None = None
+    result: Test,
+    *,
+    bins: int = 50,
+    range: tuple[float, float] | None = None,
+    log: bool = True,
+    xlabel: str | None = None,
+    ax: Target = None,
+    label: Label | None = None,
 ) -> Figure:
     """Plot the distribution of the test statistic under each hypothesis.
 
@@ -76,10 +85,12 @@ def distribution(
     distribution, that is drawn as a curve of the probability in each bin.
 
     Args:
-        result: The result of `stc_hep.significance`, `stc_hep.hypotest` or
-            `stc_hep.goodness_of_fit`.
+        result: The result of `stc_hep.significance`, `stc_hep.hypotest`,
+            `stc_hep.goodness_of_fit` or `stc_hep.channel_compatibility`.
         bins: The approximate number of bins. The first and last include the toys beyond them.
+        range: The (low, high) of the x axis, which is widened if it lacks the observed value.
         log: Whether the y axis is logarithmic.
+        xlabel: The title of the x axis, with math. By default it names the statistic.
         ax: The axes to draw into. By default a new figure is made.
         label: The experiment, luminosity and energy to write above the plot.
 
@@ -103,10 +114,12 @@ def distribution(
     """
     if not 2 <= bins <= 10_000:
         raise InputError(f"bins must be a whole number from 2 to 10000, not {bins!r}.")
+    if range is not None and not -np.inf < range[0] < range[1] < np.inf:
+        raise InputError(f"The range must be two finite numbers that rise, not {range!r}.")
     hypotheses = [h for h in _hypotheses(result) if h.toys is not None or h.tail is not None]
     if not hypotheses:
         raise InputError("This result has no distribution to plot. Calculate it with toys.")
-    edges, first_in_tail = _edges(result, hypotheses, bins)
+    edges, first_in_tail = _edges(result, hypotheses, bins, range)
     with canvas(ax, label) as (axes,):
         entries: Entries = []
         heights = [_draw(axes, h, edges, first_in_tail, entries) for h in hypotheses]
@@ -119,7 +132,7 @@ def distribution(
         axes.set(xlim=(edges[0], edges[-1]), ylim=(floor, top))
         statistic = str(result.settings.get("statistic", "unnamed"))
         symbol = _SYMBOLS.get(statistic, f"({literal(statistic, 30)})")
-        axes.set_xlabel(f"Test statistic {symbol}", loc="right")
+        axes.set_xlabel(axis_title(xlabel) if xlabel else f"Test statistic {symbol}", loc="right")
         axes.set_ylabel("Probability per bin", loc="top")
         legend(axes, entries, _summary(result), ticks_up_to=1)
     return figure_of(axes)
@@ -127,7 +140,7 @@ def distribution(
 
 def _hypotheses(result: Test) -> list[_Hypothesis]:
     """Return the hypotheses of a test, with the tested one first."""
-    if isinstance(result, GoodnessOfFitResult):
+    if isinstance(result, GoodnessOfFitResult | CompatibilityResult):
         freedom = result.settings.get("degrees_of_freedom")
         chi_square = (lambda q: chdtrc(freedom, np.maximum(q, 0))) if freedom else None
         return [_Hypothesis("Fitted model", BLUE, result.toys, chi_square)]
@@ -156,7 +169,9 @@ def _survival(name: str, value: Array, **options: Any) -> Array:
     return np.where((value > 0) | can_be_negative, survival(name, value, **options), 1.0)
 
 
-def _edges(result: Test, hypotheses: list[_Hypothesis], bins: int) -> tuple[Array, int]:
+def _edges(
+    result: Test, hypotheses: list[_Hypothesis], bins: int, span: tuple[float, float] | None
+) -> tuple[Array, int]:
     """Return the edges of equal bins, one of which is the observed value, and that edge's index."""
     values = np.concatenate([[], *(h.toys.values for h in hypotheses if h.toys is not None)])
     values = values[np.isfinite(values)]
@@ -170,7 +185,8 @@ def _edges(result: Test, hypotheses: list[_Hypothesis], bins: int) -> tuple[Arra
     observed = float(np.nan_to_num(result.statistic, posinf=high, neginf=low))
     if result.toys is not None and result.toys.weights is not None and observed > low:
         high = min(high, observed + (observed - low) / 2)  # Toys beyond have tiny weights.
-    low, high = min(low, observed), max(high, observed + 0.2 * (observed - low))
+    low, high = span or (low, max(high, observed + 0.2 * (observed - low)))
+    low, high = min(low, observed), max(high, observed)
     width = (high - low) / bins or 1 / bins
     if low >= 0 and observed > width / 2:  # Then zero can be an edge too.
         width = observed / round(observed / width)
@@ -221,7 +237,9 @@ def _summary(result: Test) -> str:
     if result.p_value is None:
         return ""
     text = f"p {estimate(result.p_value, result.p_value_error, result.is_bound)}"
-    if isinstance(result, GoodnessOfFitResult):
-        return text
+    if isinstance(result, GoodnessOfFitResult | CompatibilityResult):
+        return text + (
+            f", from {len(result.toys.values) - result.toys.failed:,} toys" if result.toys else ""
+        )
     z = f"Z {'>' if result.is_bound else '='} {result.z:.2f}"
     return f"{text}, {z}" if result.p_value else z

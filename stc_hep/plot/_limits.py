@@ -1,14 +1,14 @@
 """Limits, intervals and p-values against the signal strength or the mass."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
-from stc_hep.common import Array
+from stc_hep.common import Array, InputError
 from stc_hep.inference.results import IntervalResult, LimitResult, LimitScan, MassScanResult
 from stc_hep.plot.frame import (
     CRITERIA,
@@ -21,6 +21,7 @@ from stc_hep.plot.frame import (
     Target,
     axis_title,
     canvas,
+    curve_colours,
     drawing,
     figure_of,
     font_size,
@@ -128,20 +129,35 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
 
 @drawing
 def brazil(
-    result: MassScanResult,
+    result: MassScanResult | Mapping[str, MassScanResult],
     *,
     xlabel: str = "Mass",
+    ylabel: str | None = None,
     log: bool | None = None,
+    log_mass: bool | None = None,
+    scale: float | Mapping[float, float] = 1.0,
+    theory: Mapping[float, float] | None = None,
+    ratio_to: Mapping[float, float] | None = None,
+    colors: Mapping[str, str] | None = None,
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
     """Plot the observed and expected upper limits against the mass, with the expected bands.
 
     Args:
-        result: The result of `stc_hep.mass_scan`.
-        xlabel: The title of the x axis, in which ``$...$`` is math.
+        result: The result of `stc_hep.mass_scan`, or several by their names in the legend. The
+            first has bands, and the others their observed and median expected limits.
+        xlabel: The title of the x axis, in which ``$...$`` or ROOT's TLatex is math.
+        ylabel: The title of the y axis. By default it names the signal strength.
         log: Whether the y axis is logarithmic. By default it is if the limits span more than a
             factor of 30.
+        log_mass: Whether the x axis is. By default it is if the masses span a factor of 50.
+        scale: A factor on the limits, or one for each mass. Give the cross section of the signal
+            at a strength of 1, to show limits on the cross section.
+        theory: The predicted value at some masses, in the units of the y axis, for a red curve.
+        ratio_to: Values at some masses, in the same units. A second panel shows the limits divided
+            by them, with straight lines between the given masses.
+        colors: The matplotlib colour of each of several results, by its name.
         ax: The axes to draw into. By default a new figure is made.
         label: The experiment, luminosity and energy to write above the plot.
 
@@ -149,7 +165,8 @@ def brazil(
         The matplotlib figure.
 
     Raises:
-        InputError: If an argument has the wrong type, or the result's numbers cannot be drawn.
+        InputError: If ``scale`` or ``ratio_to`` lacks a positive value at a mass, or the result's
+            numbers cannot be drawn.
 
     Examples:
         >>> import stc_hep as stc
@@ -161,32 +178,84 @@ def brazil(
         >>> [round(limit.observed, 1) for limit in scan.limits]
         [0.4, 2.5, 2.4]
         >>> stc.plot.save(stc.plot.brazil(scan, xlabel="$m_X$ [GeV]"), "limits.pdf")
+        >>> pb = {200: 4.0, 300: 1.5, 400: 0.6}
+        >>> figure = stc.plot.brazil(scan, scale=pb, theory=pb, ylabel="#sigma (pb)")
     """
-    first = result.limits[0]
-    expected = np.array([limit.expected for limit in result.limits], dtype=float).T
-    observed = np.array([limit.observed for limit in result.limits], dtype=float)
-    values = np.append(expected, observed)
-    low, high = values[values > 0].min(initial=math.inf), values[values > 0].max(initial=0)
-    with canvas(ax, label) as (axes,):
-        entries = _draw_bands(axes, np.array(result.masses), expected, first.quantiles)
-        if np.isfinite(observed).any():
-            errors = [limit.observed_error or 0.0 for limit in result.limits]
-            curve = axes.errorbar(
-                result.masses, observed, errors if any(errors) else None, fmt="o-", color="black"
-            )
-            entries.insert(0, (curve, _observed(first.data)))
+    scans = {"": result} if isinstance(result, MassScanResult) else result
+    if not scans:
+        raise InputError("Give at least one result of mass_scan.")
+    colours, main = curve_colours(scans, colors), next(iter(scans.values()))
+    masses, first = sorted({m for scan in scans.values() for m in scan.masses}), main.limits[0]
+    factors = {m: scale.get(m, 0.0) if isinstance(scale, Mapping) else scale for m in masses}
+    if lacking := [m for m, factor in factors.items() if not 0 < factor < math.inf]:
+        raise InputError(f"scale must have a positive value at the mass {lacking[0]:g}.")
+    ratios = None if ratio_to is None else _divided(factors, ratio_to)
+    with canvas(
+        ax, label, size=(8, 8 if ratios else 7), split="below" if ratios else None
+    ) as panels:
+        axes = panels[0]
+        entries, values = _draw_limits(axes, scans, factors, colours)
+        if theory:
+            x, y = np.array(sorted(theory.items()), dtype=float).T
+            entries.append((axes.plot(x, y, color=RED)[0], "Theory"))
+            values = np.append(values, y[(x >= masses[0]) & (x <= masses[-1])])
+        low, high = values[values > 0].min(initial=math.inf), values[values > 0].max(initial=0)
         if high > 30 * low if log is None else log:
             axes.set_yscale("log")
             axes.set_ylim(low / 1.5, high)
         else:
             axes.set_ylim(0, high or 1)
-        if low < 1 < high:
+        if low < 1 < high and scale == 1 and ylabel is None and not theory:
             axes.axhline(1, color=RED, linewidth=1.2)
-        _draw_mass_axis(axes, result, xlabel)
-        title = f"{percent(first.cl)} CL upper limit on {symbol(first.poi)}"
-        axes.set_ylabel(title, loc="top")
-        legend(axes, entries, f"{CRITERIA[first.criterion]}, {literal(first.method)}")
+        if ratios:
+            _draw_limits(panels[1], scans, ratios, colours)
+            panels[1].set_ylabel("Ratio")
+        _draw_mass_axis(panels[-1], masses, xlabel, log_mass)
+        title = f"{percent(first.cl)} CL upper limit" + f" on {symbol(first.poi)}" * (scale == 1)
+        axes.set_ylabel(title if ylabel is None else axis_title(ylabel), loc="top")
+        is_alike = len({(s.limits[0].criterion, s.limits[0].method) for s in scans.values()}) == 1
+        method = f"{CRITERIA[first.criterion]}, {literal(first.method)}"
+        legend(axes, entries, method if first.method and is_alike else "")
     return figure_of(axes)
+
+
+def _divided(factors: Mapping[float, float], by: Mapping[float, float]) -> dict[float, float]:
+    """Return the factors over a curve, which has straight lines between its points."""
+    x, y = np.array(sorted(by.items()), dtype=float).reshape(-1, 2).T
+    if not (len(x) and x[0] <= min(factors) and max(factors) <= x[-1] and (y > 0).all()):
+        raise InputError("The reference of the ratio must be positive, and span all the masses.")
+    return {mass: factor / float(np.interp(mass, x, y)) for mass, factor in factors.items()}
+
+
+def _draw_limits(
+    ax: Axes,
+    scans: Mapping[str, MassScanResult],
+    factors: Mapping[float, float],
+    colours: Mapping[str, str],
+) -> tuple[Entries, Array]:
+    """Draw the limits times the factors, and return the legend's entries and all drawn values."""
+    entries: Entries = []
+    drawn = []
+    for index, (name, scan) in enumerate(scans.items()):
+        x, first = np.array(scan.masses), scan.limits[0]
+        rows = [(own.observed, own.observed_error or 0.0, *own.expected) for own in scan.limits]
+        values = np.array(rows, dtype=float).T * [factors[mass] for mass in scan.masses]
+        observed, errors, expected, quantiles = values[0], values[1], values[2:], first.quantiles
+        if index and len(quantiles) > 1:
+            is_median = np.array(quantiles) == 0.5
+            expected, quantiles = expected[is_median], (0.5,) * int(is_median.any())
+        own = _draw_bands(ax, x, expected, quantiles)
+        if len(quantiles) % 2:
+            own[0][0].set_color(colours[name])
+        if np.isfinite(observed).any():
+            bars = errors if errors.any() else None
+            curve = ax.errorbar(x, observed, bars, fmt="o-", color=colours[name])
+            own.insert(0, (curve, _observed(first.data)))
+        for artist, text in own:
+            named = f"{axis_title(name)}" + f": {text[0].lower()}{text[1:]}" * (len(own) > 1)
+            entries.append((artist, named if name else text))
+        drawn += [observed, expected.ravel()]
+    return entries, np.concatenate(drawn)
 
 
 @drawing
@@ -238,7 +307,7 @@ def p_values(
             entries.append((marks, "Upper bound"))
         _draw_sigmas(axes, floor)
         axes.set_ylim(floor, 1)
-        _draw_mass_axis(axes, result, xlabel)
+        _draw_mass_axis(axes, result.masses, xlabel)
         axes.set_ylabel("Local p-value", loc="top")
         legend(axes, entries, ticks_up_to=1)
     return figure_of(axes)
@@ -321,9 +390,11 @@ def _set_x_range(ax: Axes, low: float, high: float) -> None:
     )
 
 
-def _draw_mass_axis(ax: Axes, result: MassScanResult, title: str) -> None:
-    low, high = result.masses[0], result.masses[-1]
-    if high > 50 * low > 0:
+def _draw_mass_axis(ax: Axes, masses: Sequence[float], title: str, log: bool | None = None) -> None:
+    low, high = masses[0], masses[-1]
+    if log and low <= 0:
+        raise InputError(f"A logarithmic axis cannot show the mass {low:g}.")
+    if high > 50 * low > 0 if log is None else log:
         ax.set_xscale("log")
     _set_x_range(ax, low, high)
     ax.set_xlabel(axis_title(title), loc="right")

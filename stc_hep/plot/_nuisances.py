@@ -1,4 +1,4 @@
-"""Plots of the nuisance parameters of a fit: pulls, impacts, uncertainties and correlations."""
+"""Plots of the nuisance parameters of a fit: pulls, uncertainties and correlations."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,19 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from stc_hep.common import InputError
-from stc_hep.inference.results import (
-    BreakdownResult,
-    FitResult,
-    Impact,
-    ImpactsResult,
-    ParameterEstimate,
-)
+from stc_hep.inference.results import BreakdownResult, FitResult, ParameterEstimate
 from stc_hep.plot.frame import (
     BLUE,
     GREY,
     INNER_BAND,
     OUTER_BAND,
-    RED,
     SIGMA,
     Label,
     Target,
@@ -31,9 +24,11 @@ from stc_hep.plot.frame import (
     figure_of,
     font_size,
     inches,
-    plus_minus,
+    matched,
+    shown_length,
     style_text,
     symbol,
+    with_error,
 )
 
 _ROW_HEIGHT = 0.27
@@ -44,7 +39,7 @@ _MOST_ROWS = 500
 _MOST_NUMBERS = 16
 """The largest number of parameters for which the correlations are also written as numbers."""
 
-_PULL = f"(fit \N{MINUS SIGN} pre-fit) / pre-fit {SIGMA}"
+PULL = f"(fit \N{MINUS SIGN} pre-fit) / pre-fit {SIGMA}"
 
 
 @drawing
@@ -89,91 +84,18 @@ def pulls(
         ['bkg_norm', 'Luminosity']
     """
     rows = {name: p for name, p in result.parameters.items() if name not in result.intervals}
-    total, count = len(rows), _count(top, len(rows))
+    total, count = len(rows), row_count(top, len(rows))
     if count < total:
         rows = dict(sorted(rows.items(), key=lambda item: -_surprise(item[1]))[:count])
-    texts = _texts(rows, names)
-    with canvas(ax, label, size=_size(texts, 6.0)) as (axes,):
-        size = _draw_rows(axes, texts)
-        _draw_pull_bands(axes)
+    texts = row_texts(rows, names)
+    with canvas(ax, label, size=figure_size(texts, 6.0)) as (axes,):
+        size = draw_rows(axes, texts)
+        draw_pull_bands(axes)
         for row, p in enumerate(rows.values()):
             _draw_estimate(axes, row, p, size)
-        axes.set_xlabel(_PULL + _note(count, total, "most pulled or constrained"), loc="right")
-        _centre(axes, 2.5)
+        axes.set_xlabel(PULL + _note(count, total, "most pulled or constrained"), loc="right")
+        centre(axes, 2.5)
     return figure_of(axes)
-
-
-@drawing
-def impacts(
-    result: ImpactsResult,
-    *,
-    top: int | None = 30,
-    names: Mapping[str, str] | None = None,
-    ax: Target = None,
-    label: Label | None = None,
-) -> Figure:
-    """Plot the impacts of the nuisance parameters on the parameter of interest, and their pulls.
-
-    An impact is the shift of the parameter of interest when one nuisance parameter is fixed at an
-    end of its post-fit one-sigma interval. The largest impact is at the top.
-
-    Args:
-        result: The result of `stc_hep.impacts`.
-        top: The largest number of parameters to show, or None for all.
-        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
-            an entry keeps its own name.
-        ax: The axes to split into the two panels, or a pair of axes. By default a new figure is
-            made.
-        label: The experiment, luminosity and energy to write above the plot.
-
-    Returns:
-        The matplotlib figure.
-
-    Raises:
-        InputError: If there are no nuisance parameters, ``top`` is not positive, or the plot would
-            have more than 500 rows.
-
-    Examples:
-        >>> import stc_hep as stc
-        >>> builder = stc.ModelBuilder().add_signal("sig", [4, 12]).add_background("bkg", [60, 20])
-        >>> builder = builder.add_lognormal("bkg_norm", 1.1, processes="bkg")
-        >>> model = builder.add_lognormal("lumi", 1.02).add_data([62, 33]).build()
-        >>> figure = stc.plot.impacts(stc.impacts(model))
-        >>> stc.plot.save(figure, "impacts.pdf")
-        >>> [text.get_text() for text in figure.axes[0].get_yticklabels()]
-        ['bkg_norm', 'lumi']
-    """
-    rows = result.impacts[: _count(top, len(result.impacts))]
-    texts, poi = _texts((row.name for row in rows), names), symbol(result.poi)
-    low, best, high = result.poi_fit
-    with canvas(ax, label, size=_size(texts, 9.0, extra=1.5), split="beside") as (left, right):
-        size = _draw_rows(left, texts)
-        _draw_pull_bands(left)
-        for row, impact in enumerate(rows):
-            _draw_fit(left, row, impact, size)
-        left.set_xlabel(_PULL, loc="right", size=0.85 * font_size())
-        _centre(left, 2.5)
-        for side, colour, name in ((2, RED, f"+1{SIGMA}"), (0, BLUE, f"\N{MINUS SIGN}1{SIGMA}")):
-            shifts = [row.poi[side] - row.poi[1] for row in rows]
-            places = np.arange(len(rows)) + 0.19 * (1 - side)
-            right.barh(places, shifts, 0.38, color=colour, label=f"{name} impact")
-        right.axvline(0, color="black", linewidth=0.8)
-        right.tick_params(axis="y", length=0)
-        right.locator_params(axis="x", nbins=5)
-        title = f"Shift of {poi} = {plus_minus(best, best - low, high - best)}"
-        note = _note(len(rows), len(result.impacts), "largest")
-        right.set_xlabel(title + note, loc="right", size=0.85 * font_size())
-        # Shifts far below the uncertainty are numerical noise, and must not fill the axis.
-        least = 0.01 * (high - low if 0 < high - low < np.inf else abs(best) or 1.0)
-        if np.abs(right.dataLim.intervalx).max() < least / 100:
-            why = "\nIt rests on its bound: widen\nits range to see the impacts." * (
-                best in (low, high)
-            )
-            _write_across(right, f"None of these moves {poi}.{why}", size)
-        _centre(right, least)
-        right.set_ylim(len(rows) + 1, -0.9)
-        right.legend(loc="lower center", ncols=2, fontsize=size, borderpad=0.3)
-    return figure_of(left)
 
 
 @drawing
@@ -210,20 +132,21 @@ def breakdown(
         >>> stc.plot.save(stc.plot.breakdown(result), "breakdown.pdf")
     """
     rows = [("Total", result.total), *result.parts.items()]
-    texts = _texts((name for name, _ in rows), names)
+    texts = row_texts((name for name, _ in rows), names)
     down, up = np.array([widths for _, widths in rows]).T
-    with canvas(ax, label, size=_size(texts, 7.5, extra=len(rows) / 2)) as (axes,):
-        size = _draw_rows(axes, texts)
+    with canvas(ax, label, size=figure_size(texts, 7.5, extra=len(rows) / 2)) as (axes,):
+        size = draw_rows(axes, texts)
         reach = 1.15 * max((w for w in (*down, *up) if np.isfinite(w)), default=1.0) or 1.0
         left, right = -np.minimum(down, reach), np.minimum(up, reach)
         colours = [GREY, *[BLUE] * len(result.parts)]
         axes.barh(range(len(rows)), right - left, 0.6, left, color=colours)
         axes.axvline(0, color="black", linewidth=0.8)
+        value, *widths = matched(result.value, result.total, *up, *down)
         for row in range(len(rows)):
-            text = f"+{up[row]:.3g} / \N{MINUS SIGN}{down[row]:.3g}"
+            text = f"+{widths[row]} / \N{MINUS SIGN}{widths[len(rows) + row]}"
             axes.text(1.02, row, text, va="center", size=size, transform=axes.get_yaxis_transform())
         axes.set_xlim(-reach, reach)
-        axes.set_xlabel(f"Uncertainty on {symbol(result.poi)} = {result.value:.3g}", loc="right")
+        axes.set_xlabel(f"Uncertainty on {symbol(result.poi)} = {value}", loc="right")
     return figure_of(axes)
 
 
@@ -273,21 +196,21 @@ def correlation(
     if total == 0:
         with canvas(ax, label, size=(7, 3)) as (axes,):
             axes.tick_params(which="both", length=0, labelleft=False, labelbottom=False)
-            _write_across(axes, f"No correlations to show.\n{left_out}", 0.72 * font_size())
+            write_across(axes, f"No correlations to show.\n{left_out}", 0.72 * font_size())
         return figure_of(axes)
-    count = _count(top, total)
+    count = row_count(top, total)
     strength = np.abs(matrix - np.eye(total)).max(axis=1)
     strength += [name in result.intervals for name in result.covariance_names]
     chosen = np.sort(np.argsort(-strength, kind="stable")[:count])
-    texts = _texts((result.covariance_names[i] for i in chosen), names)
+    texts = row_texts((result.covariance_names[i] for i in chosen), names)
     matrix = matrix[np.ix_(chosen, chosen)]
-    side = _size(texts, min(max(5.0, _ROW_HEIGHT * count), 30.0))[0]
+    side = figure_size(texts, min(max(5.0, _ROW_HEIGHT * count), 30.0))[0]
     with canvas(ax, label, size=(side + 1.4, side + 0.2)) as (axes,):
         cells = np.arange(count)
         mesh = axes.pcolormesh(
             cells, cells, matrix, cmap="RdBu_r", vmin=-1, vmax=1, rasterized=True
         )
-        size = _draw_rows(axes, texts)
+        size = draw_rows(axes, texts)
         axes.set_xticks(cells, texts, rotation=90, fontsize=size)
         axes.set_xlabel(left_out, loc="right", size=0.72 * font_size())
         axes.tick_params(which="both", length=0)
@@ -302,7 +225,8 @@ def correlation(
     return figure_of(axes)
 
 
-def _texts(keys: Iterable[str], names: Mapping[str, str] | None) -> list[str]:
+def row_texts(keys: Iterable[str], names: Mapping[str, str] | None) -> list[str]:
+    """Return the text to show for each key."""
     keys = list(keys)
     texts = display_names(keys, names)
     return [texts[key] for key in keys]
@@ -316,13 +240,13 @@ def _without_error(result: FitResult, names: Mapping[str, str] | None) -> str:
     return f"At a bound or undetermined: {listed}{more}" if keys else ""
 
 
-def _write_across(ax: Axes, text: str, size: float) -> None:
+def write_across(ax: Axes, text: str, size: float) -> None:
     """Write a message in the centre of the axes."""
     box = {"facecolor": "white", "edgecolor": "none"}
     ax.text(0.5, 0.5, text, ha="center", va="center", size=size, bbox=box, transform=ax.transAxes)
 
 
-def _count(top: int | None, total: int) -> int:
+def row_count(top: int | None, total: int) -> int:
     """Return the number of rows to draw, or raise an error if there are none or too many."""
     if top is not None and top <= 0:
         raise InputError(f"top must be a positive whole number or None, not {top!r}.")
@@ -345,13 +269,13 @@ def _surprise(p: ParameterEstimate) -> float:
     return np.inf if p.pull is None else p.pull**2 + (1 - (p.constraint or 1.0)) ** 2
 
 
-def _size(names: Sequence[str], width: float, extra: float = 0) -> tuple[float, float]:
+def figure_size(names: Sequence[str], width: float, extra: float = 0) -> tuple[float, float]:
     """Return the figure size in inches, for rows that are ``width`` wide and for their names."""
-    longest = max(map(len, names))
+    longest = max(map(shown_length, names))
     return width + 0.5 + 0.1 * longest, 1.8 + _ROW_HEIGHT * max(len(names) + extra + 1, 5)
 
 
-def _draw_rows(ax: Axes, names: Sequence[str]) -> float:
+def draw_rows(ax: Axes, names: Sequence[str]) -> float:
     """Label the rows from the top down, and return the font size that fits in one row."""
     size = min(0.72 * font_size(), 62 * inches(ax)[1] / len(names))
     ax.set_yticks(range(len(names)), names, fontsize=size)
@@ -361,43 +285,28 @@ def _draw_rows(ax: Axes, names: Sequence[str]) -> float:
     return size
 
 
-def _draw_pull_bands(ax: Axes) -> None:
+def draw_pull_bands(ax: Axes) -> None:
+    """Shade the ranges of one and two pre-fit sigma."""
     for width, colour in ((2, OUTER_BAND), (1, INNER_BAND)):
         ax.axvspan(-width, width, color=colour, linewidth=0, zorder=0)
-
-
-def _draw_pull(ax: Axes, row: int, pull: float, down: float, up: float) -> None:
-    ax.errorbar(pull, row, xerr=[[abs(down)], [abs(up)]], fmt="o", color="black", elinewidth=1.5)
 
 
 def _draw_estimate(ax: Axes, row: int, p: ParameterEstimate, size: float) -> None:
     """Draw one row of `pulls`: a pull with or without an error, or else the value as text."""
     why = "at bound" if p.at_bound else "undetermined"
     if p.pull is None:
-        error = f" ({why})" if p.error is None else f" ± {p.error:.2g}"
-        ax.text(0, row, f"{p.value:.4g}{error}", ha="center", va="center", size=size)
+        text = f"{p.value:.4g} ({why})" if p.error is None else with_error(p.value, p.error)
+        ax.text(0, row, text, ha="center", va="center", size=size)
     elif p.constraint is None:
         ax.plot(p.pull, row, "o", color="black", markerfacecolor="white")
         side, gap = ("right", -size) if p.pull > 0 else ("left", size)
         style: dict[str, Any] = {"ha": side, "va": "center", "size": size}
         ax.annotate(why, (p.pull, row), (gap, 0), textcoords="offset points", **style)
     else:
-        _draw_pull(ax, row, p.pull, p.constraint, p.constraint)
+        ax.errorbar(p.pull, row, xerr=abs(p.constraint), fmt="o", color="black", elinewidth=1.5)
 
 
-def _draw_fit(ax: Axes, row: int, impact: Impact, size: float) -> None:
-    """Draw the pull in one row of `impacts`, or the value as text if there is no constraint."""
-    low, best, high = (
-        ParameterEstimate(value=x, error=None, prefit=impact.prefit) for x in impact.fit
-    )
-    if low.pull is None or best.pull is None or high.pull is None:
-        text = plus_minus(best.value, best.value - low.value, high.value - best.value)
-        ax.text(0, row, text, ha="center", va="center", size=size)
-    else:
-        _draw_pull(ax, row, best.pull, best.pull - low.pull, high.pull - best.pull)
-
-
-def _centre(ax: Axes, least: float) -> None:
+def centre(ax: Axes, least: float) -> None:
     """Centre the x axis on zero, with a half-width of at least ``least`` that shows everything."""
     reach = max(least, *(1.1 * np.abs(ax.dataLim.intervalx)))
     ax.set_xlim(-reach, reach)

@@ -1,4 +1,6 @@
-"""The plots of the F-test and of the bias study."""
+"""The plots of the F-test, the bias study and the compatibility of channels."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,9 +8,10 @@ from matplotlib.figure import Figure
 from scipy.special import chdtr, chdtri
 
 from stc_hep.common import InputError, whole_number
-from stc_hep.inference.results import BiasResult, FTestResult, OrderStep
+from stc_hep.inference.results import BiasResult, CompatibilityResult, FTestResult, OrderStep
 from stc_hep.plot.frame import (
     BLUE,
+    INNER_BAND,
     RED,
     Entries,
     Label,
@@ -17,13 +20,18 @@ from stc_hep.plot.frame import (
     drawing,
     estimate,
     figure_of,
+    font_size,
     grid,
     legend,
     literal,
     math,
+    plus_minus,
+    poi_text,
     symbol,
     with_error,
 )
+
+from ._nuisances import draw_rows, figure_size, row_count, row_texts
 
 _WIDEST_PULL = 8.0
 
@@ -80,6 +88,72 @@ def bias(result: BiasResult, *, ax: Target = None, label: Label | None = None) -
             f"Coverage {with_error(result.coverage, result.coverage_error)}"
         )
         legend(axes, entries, title)
+    return figure_of(axes)
+
+
+@drawing
+def compatibility(
+    result: CompatibilityResult,
+    *,
+    names: Mapping[str, str] | None = None,
+    ax: Target = None,
+    label: Label | None = None,
+) -> Figure:
+    """Plot the signal strength of each channel, over a band for that of all channels together.
+
+    An interval that is open, or far wider than the others, runs to the edge of the plot.
+
+    Args:
+        result: The result of `stc_hep.channel_compatibility`.
+        names: The text to show for each channel or group, and for the signal strength, with math
+            as in the title of an axis.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If the plot would have more than 500 rows.
+
+    Examples:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder()
+        >>> for name, count in (("ee", 130), ("mumu", 160)):
+        ...     builder = builder.add_signal("sig", 30, channel=name).add_data(count, channel=name)
+        ...     builder = builder.add_background("bkg", 100, channel=name)
+        >>> result = stc.channel_compatibility(builder.build())
+        >>> figure = stc.plot.compatibility(result, names={"mumu": "#mu#mu"})
+        >>> figure.axes[0].get_yticklabels()[0].get_text()
+        'ee'
+    """
+    count, poi = row_count(None, len(result.strengths)), poi_text(result.poi, names)
+    texts, (first, common, last) = row_texts(result.strengths, names), result.common
+    low, best, high = np.array(list(result.strengths.values())).T
+    sides = np.abs(np.append(low - best, high - best))
+    reach = 4 * np.median(sides[np.isfinite(sides) & (sides > 0)].tolist() or 1.0)
+    start = min(first, max(low.min(), best.min() - reach))
+    end = max(last, min(high.max(), best.max() + reach))
+    margin = 0.08 * (end - start) or 1.0
+    ends = np.clip([low, high], start - 2 * margin, end + 2 * margin)
+    with canvas(ax, label, size=figure_size(texts, 8.0, extra=4 + min(count, 8))) as (axes,):
+        size = draw_rows(axes, texts)
+        errors = np.abs(ends - best)
+        axes.errorbar(best, np.arange(count), xerr=errors, fmt="o", color="black", elinewidth=1.5)
+        for row in range(count):
+            text = plus_minus(best[row], best[row] - low[row], high[row] - best[row])
+            axes.text(1.02, row, text, va="center", size=size, transform=axes.get_yaxis_transform())
+        axes.axvspan(first, last, color=INNER_BAND, linewidth=0, zorder=0)
+        axes.axvline(common, color=RED, linewidth=1.5, zorder=1)
+        axes.set_xlim(start - margin, end + margin)
+        together = f"All channels (band): {plus_minus(common, common - first, last - common)}"
+        p_value = estimate(result.p_value, result.p_value_error, result.is_bound)
+        lines = [
+            f"Best-fit {poi}" + f" ({literal(result.data)})" * (result.data != "observed"),
+            together if first < last else f"Tested value (line): {common:g}",
+            f"Compatibility: p {p_value} ({literal(result.method)})",
+        ]
+        axes.set_xlabel("\n".join(lines), loc="right", size=0.85 * font_size())
     return figure_of(axes)
 
 

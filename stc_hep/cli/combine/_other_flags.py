@@ -64,32 +64,34 @@ def _rules(args: argparse.Namespace) -> Rules:
     yield args.toys == 0, drawing, "without -t, since the observed data are used"
     yield args.toys == -1, "toysNoSystematics", "on the Asimov dataset"
     yield not args.toysFrequentist, bypass, "without --toysFrequentist"
+    reads_results = getattr(args, "readHybridResults", False)
+    yield args.toys == 0 and not reads_results, "toysFile", "without -t, since the data are used"
+    yield args.toys <= 0, "pickToy", "without -t N"
+    yield bool(args.toysFile), f"toysNoSystematics {bypass}", "with --toysFile"
+    is_fitted = args.toysFrequentist and not (args.bypassFrequentistFit or args.toysFile)
+    yield args.toys != 0 and not is_fitted, "dataset", "with -t, since the data are not used"
+    yield method == "Impacts", "saveToys", "with -M Impacts"
     yield True, "verbose", "in stc-combine"
 
 
-_SAVED_TOYS = (
-    "Only ROOT reads Combine's saved toys. Run without the flag or, to split jobs, use "
-    "'stc limit --save-toys', 'stc merge' and 'stc limit --from-toys'."
-)
 _ALL_VALUES = "'stc fit --json' gives the value and the error of every parameter."
 _ADVICE = {
-    **dict.fromkeys(("--readHybridResults", "--grid", "--toysFile"), _SAVED_TOYS),
     **dict.fromkeys(("--trackParameters", "--trackErrors", "--saveSpecifiedNuis"), _ALL_VALUES),
     "--snapshotName": "Snapshots are in RooFit workspaces. Give the values with --setParameters.",
 }
 # Combine's remaining flags. They are listed so that none is taken for a misspelling of ours.
-_LACKING = """adaptiveToys autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNames bruteForce
-    centeredRange clsQuantiles compile confidenceTolerance customStartingPoint dataMapName dataset
+_LACKING = """autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNames bruteForce
+    centeredRange compile customStartingPoint dataMapName
     defineBackgroundOnlyModelParameters expectSignalMass fastScan filterString fixedPointPOIs
-    floatAllNuisances freezeAllGlobalObs freezeWithAttributes fullGrid genBinnedChannels
+    floatAllNuisances freezeAllGlobalObs freezeWithAttributes genBinnedChannels
     generateBinnedWorkaround genUnbinnedChannels getLimitFromGrid guessGenMode igpMem
-    importantContours LoadLibrary lowerLimit massName maxDeltaNLLForProf maxProbability
-    modelConfigName modelConfigNameB newExpected nllbackend noDefaultPrior noErrors noUpdateGrid
+    LoadLibrary lowerLimit massName maxDeltaNLLForProf
+    modelConfigName modelConfigNameB newExpected nllbackend noDefaultPrior noErrors
     oldNormNames onlyTestStat overrideSnapshotMass perfCounters plot pointsRandProf prior
     profilingMode protectUnbinnedChannels randPointsSeed rebinFactor rebuildSimPdf robustHesseLoad
-    robustHesseSave saveGrid savePredictionsPerToy saveSpecifiedFunc saveSpecifiedIndex scanPoints
+    robustHesseSave savePredictionsPerToy saveSpecifiedFunc saveSpecifiedIndex scanPoints
     setBruteForceAlgo setBruteForceTolerance setBruteForceTypeAndAlgo
-    setParameterRandomInitialValueRanges setParametersForEval setParametersForFit
+    setParameterRandomInitialValueRanges
     setParametersForGrid signalForSignificance signalPdfNames signalStrengthForExpected
     skipDefaultStart skipInitialFit skipSBFit squareDistPoiStep strictBounds tempDir
     text2workspace toyName unbinned useMinos usePLC validateModel workspaceName X-fpeMask"""

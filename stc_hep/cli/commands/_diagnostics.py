@@ -64,7 +64,17 @@ def register(subparsers: Any) -> None:
     ).add_argument
     add("--postfit", action="store_true", help="fit the data first")
     add("--mu", type=number, help="fix the signal strength")
-    parser = add_command(subparsers, "gof", "the saturated goodness of fit", _gof)
+    parser = add_command(subparsers, "gof", "the goodness of fit", _gof)
+    add = parser.add_argument
+    add(
+        "--statistic",
+        choices=("saturated", "KS", "AD"),
+        default="saturated",
+        help="default: saturated",
+    )
+    add(
+        "--test-channels", action="append", metavar="PATTERN", help="default: those that are fitted"
+    )
     parser.add_argument("--mu", type=number, help="fix the signal strength")
     add_toys(parser)
 
@@ -125,6 +135,10 @@ def _gof(args: argparse.Namespace) -> None:
     model = model_from(args)
     with method_from(args, plots_toys=True) as method:
         result = goodness_of_fit(
-            model, method=method if isinstance(method, Toys) else None, mu=args.mu
+            model,
+            statistic=args.statistic,
+            method=method if isinstance(method, Toys) else None,
+            mu=args.mu,
+            channels=list(split_names(args.test_channels)) or None,
         )
     report(args, result, "distribution")

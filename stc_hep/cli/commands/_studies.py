@@ -1,4 +1,4 @@
-"""The commands that compare models: ``f-test`` and ``bias``."""
+"""The commands that compare models: ``f-test``, ``bias`` and ``compatibility``."""
 
 import argparse
 import os
@@ -7,9 +7,11 @@ from typing import Any
 from stc_hep.cli.commands.options import (
     add_command,
     add_parallel,
+    add_toys,
     client_from,
     count,
     fraction,
+    method_from,
     model_from,
     number,
     read_model,
@@ -17,7 +19,8 @@ from stc_hep.cli.commands.options import (
     split_names,
 )
 from stc_hep.common import InputError, warn
-from stc_hep.inference.diagnostics import bias_study, f_test
+from stc_hep.inference.diagnostics import bias_study, channel_compatibility, f_test
+from stc_hep.inference.toys import Toys
 from stc_hep.model import Model
 
 
@@ -42,6 +45,17 @@ def register(subparsers: Any) -> None:
         text = f"fix a parameter, such as a discrete one, in {name.upper()} alone"
         add(f"--freeze-{name}", action="append", metavar="NAME=VALUE", help=text)
     _add_toys(parser, 1000, "the number of toys (default: 1000)")
+    summary = "whether the channels agree on the signal strength"
+    parser = add_command(subparsers, "compatibility", summary, _compatibility)
+    add = parser.add_argument
+    add(
+        "--group",
+        action="append",
+        metavar="NAME=PATTERN,...",
+        help="channels that share a strength",
+    )
+    add("--mu", type=number, help="compare the channels with this value, not with their best fit")
+    add_toys(parser)
 
 
 def _add_toys(parser: argparse.ArgumentParser, default: int | None, text: str) -> None:
@@ -62,7 +76,7 @@ def _f_test(args: argparse.Namespace) -> None:
     names = names if len(set(names)) == len(names) else args.models
     if len(set(names)) < len(names):
         raise InputError("Give each model once, from the lowest order to the highest.")
-    models = {name: read_model(args, path) for name, path in zip(names, args.models, strict=True)}
+    models = {name: model_from(args, path) for name, path in zip(names, args.models, strict=True)}
     options = {key: getattr(args, key) for key in ("alpha", "toys", "seed", "workers")}
     with client_from(args) as client:
         result = f_test(models, mu=None if args.fit_signal else args.mu, client=client, **options)
@@ -77,6 +91,22 @@ def _bias(args: argparse.Namespace) -> None:
     with client_from(args) as client:
         result = bias_study(truth, fitted, client=client, **options)
     report(args, result, "bias")
+
+
+def _compatibility(args: argparse.Namespace) -> None:
+    groups: dict[str, list[str]] = {}
+    for text in args.group or ():
+        name, _, patterns = text.partition("=")
+        if not (name and patterns):
+            raise InputError(
+                f"--group takes NAME=PATTERN,PATTERN, such as 'ee=ee_*', not {text!r}."
+            )
+        groups.setdefault(name, []).extend(split_names([patterns]))
+    model = model_from(args)
+    with method_from(args) as method:
+        toys = method if isinstance(method, Toys) else None
+        result = channel_compatibility(model, groups, mu=args.mu, method=toys, blind=args.blind)
+    report(args, result, "compatibility")
 
 
 def _frozen(model: Model, flag: str, texts: list[str] | None) -> Model:

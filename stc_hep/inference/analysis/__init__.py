@@ -17,6 +17,5 @@ from ._statistics import (
     alternative_to,
     evaluate,
     resolve_statistic,
-    saturated,
 )
 from ._truth import Truth

@@ -297,12 +297,6 @@ def _tevatron(data: Datasets, mu: float) -> Any:
     return 2 * (data.profile(mu) - data.profile(alternative_to(mu)))
 
 
-def saturated(low: float, high: float, data: Datasets, _: float) -> Any:
-    """Return the saturated goodness-of-fit statistic, with mu fitted within [low, high]."""
-    nll, fits = data.profile(low) if low == high else data.best_fit(low, high)[1], data._fits  # noqa: SLF001
-    return 2 * (nll - fits.likelihood.saturated_nll(fits.data, low, high))
-
-
 BUILT_IN = {
     function.__name__[1:]: Statistic(function, vectorized=True, name=function.__name__[1:])
     for function in (_q0, _q, _qtilde, _t, _ttilde, _lep, _tevatron)

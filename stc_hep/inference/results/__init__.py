@@ -2,10 +2,12 @@
 
 Start with `_base.py`, which has what they all share. `_hypotheses.py` has the results of tests and
 limits, and `_fits.py` those of fits and diagnostics. `_studies.py` has the F-test and the bias
-study. `stc_hep.io.stored` saves them.
+study. `_compatibility.py` has the comparison of channels.
+`_region.py` has confidence regions. `stc_hep.io.stored` saves them.
 """
 
 from ._base import RECORDS, Result, interval_text, number, record
+from ._compatibility import CompatibilityResult
 from ._fits import (
     BreakdownResult,
     ChannelYields,
@@ -27,4 +29,5 @@ from ._hypotheses import (
     SignificanceResult,
     ToyDistribution,
 )
+from ._region import RegionResult
 from ._studies import BiasResult, FTestResult, OrderStep

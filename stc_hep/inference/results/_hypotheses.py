@@ -1,6 +1,8 @@
 """The results of hypothesis tests, limits and intervals."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import field
 
 from stc_hep.common import Array, Criterion, Table
 
@@ -226,16 +228,18 @@ class LimitResult(Result):
 
 @record
 class GoodnessOfFitResult(Result):
-    """The result of `goodness_of_fit`, a comparison of the best fit with the saturated model.
+    """The result of `goodness_of_fit`, a comparison of the best fit with the data.
 
     Attributes:
-        statistic: ``-2 ln`` of the best fit's likelihood over that of the saturated model, which
-            matches the data in every bin.
+        statistic: The value of the statistic that ``settings["statistic"]`` names. The larger it
+            is, the worse the fit.
         p_value: The fraction of toys that fit at least as badly as the data, or None without toys.
         p_value_error: The Monte Carlo error of the p-value, or None without toys.
         is_bound: Whether no toy reached the observed statistic. ``p_value`` is then a 95% upper
             bound.
         toys: The statistics of the toys, or None without toys.
+        channels: The Kolmogorov-Smirnov or Anderson-Darling distance in each channel that has
+            events. ``statistic`` is their sum. It is empty for the saturated statistic.
 
     Examples:
         >>> import stc_hep as stc
@@ -253,12 +257,17 @@ class GoodnessOfFitResult(Result):
     p_value_error: float | None = None
     is_bound: bool = False
     toys: ToyDistribution | None = None
+    channels: Mapping[str, float] = field(default_factory=dict)
 
     def _describe(self) -> list[Table]:
         rows = [("statistic", number(self.statistic))]
+        if len(self.channels) > 1:
+            rows += [(f"  in {name}", number(value)) for name, value in self.channels.items()]
         p_value = number(self.p_value, self.p_value_error, "<" * self.is_bound)
         rows.append(("p-value", "needs toys" if self.p_value is None else p_value))
-        return [Table("Saturated goodness of fit", rows)]
+        names = {"KS": "Kolmogorov-Smirnov", "AD": "Anderson-Darling"}
+        name = names.get(str(self.settings.get("statistic"))[:2], "Saturated")
+        return [Table(f"{name} goodness of fit", rows)]
 
 
 @record

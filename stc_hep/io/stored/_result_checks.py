@@ -209,6 +209,7 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "LimitScan": _limit_scan,
     "LimitResult": _limit,
     "GoodnessOfFitResult": _goodness,
+    "CompatibilityResult": _goodness,
     "IntervalResult": _interval,
     "MassScanResult": _mass_scan,
     "ParameterEstimate": _prefit,

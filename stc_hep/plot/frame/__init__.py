@@ -2,10 +2,12 @@
 
 Start with `_canvas.py`, which makes axes in the CMS style. `_legend.py` places legends where they
 cover no data, `_text.py` makes names safe for matplotlib, and `_save.py` writes the files.
+`_tlatex.py` translates the titles of ROOT.
 """
 
 from ._canvas import (
     BLUE,
+    CURVE_COLOURS,
     GREY,
     INNER_BAND,
     ORANGE,
@@ -15,6 +17,7 @@ from ._canvas import (
     Label,
     Target,
     canvas,
+    curve_colours,
     drawing,
     figure_of,
     font_size,
@@ -33,9 +36,12 @@ from ._text import (
     display_names,
     estimate,
     literal,
+    matched,
     math,
     percent,
     plus_minus,
+    poi_text,
+    shown_length,
     symbol,
     with_error,
 )

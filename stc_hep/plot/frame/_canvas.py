@@ -6,8 +6,9 @@ the artists themselves.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
@@ -18,6 +19,7 @@ import mplhep
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
@@ -33,6 +35,7 @@ Split: TypeAlias = Literal["below", "beside"]
 
 BLUE, ORANGE, RED, PURPLE, GREY = "#5790fc", "#f89c20", "#e42536", "#964a8b", "#9c9ca1"
 INNER_BAND, OUTER_BAND = "#ffdf7f", "#85d1fb"
+CURVE_COLOURS = ("#3f90da", "#ffa90e", "#832db6", "#2ca02c", "#a96b59", "#f781bf")
 SIZE = (8.0, 7.0)
 
 _FONTS = ["TeX Gyre Heros", "DejaVu Sans"]
@@ -53,6 +56,7 @@ class Label:
         status: The words in italics after the name, such as ``"Private work"``.
         lumi: The integrated luminosity in inverse femtobarns.
         energy: The centre-of-mass energy in TeV.
+        note: Further text on the right, with math as in the title of an axis.
 
     Raises:
         InputError: If ``lumi`` or ``energy`` is not a positive, finite number.
@@ -71,6 +75,7 @@ class Label:
     status: str = ""
     lumi: float | None = None
     energy: float | None = None
+    note: str = ""
 
     def __post_init__(self) -> None:
         for name, unit in (("lumi", "inverse femtobarns"), ("energy", "TeV")):
@@ -158,6 +163,14 @@ def grid(count: int) -> list[Axes]:
         hspace=(bottom + top) / (height - bottom - top),
     )
     return [figure.add_subplot(cells[index]) for index in range(count)]
+
+
+def curve_colours(names: Iterable[str], given: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the colour of each curve: the given one, or black for the first and others after."""
+    if wrong := [colour for colour in (given or {}).values() if not is_color_like(colour)]:
+        raise InputError(f"{wrong[0]!r} is not a colour. Give a name such as 'red', or '#rrggbb'.")
+    usual = itertools.chain(["black"], itertools.cycle(CURVE_COLOURS))
+    return {name: (given or {}).get(name, own) for name, own in zip(names, usual, strict=False)}
 
 
 def font_size() -> float:
@@ -282,9 +295,14 @@ def _draw_label(left: Axes, right: Axes, label: Label) -> None:
         name = write(left, _text.literal(label.experiment), *start, weight="bold", size=1.25 * size)
         start = (name, 1, 0.3 * size)
     if label.status:
-        write(left, _text.literal(label.status), *start, style="italic", size=0.95 * size)
+        status = _text.literal(label.status)
+        start = (write(left, status, *start, style="italic", size=0.95 * size), 1, 0)
     energy = "" if label.energy is None else f"{label.energy:g} TeV"
     if label.lumi is not None:
         energy = f"{label.lumi:g} {_text.math('fb^{-1}')}" + f" ({energy})" * bool(energy)
-    if energy:
-        write(right, energy, "axes fraction", 1, 0, ha="right", size=0.85 * size)
+    if text := ", ".join(filter(None, (_text.axis_title(label.note), energy))):
+        end = write(right, text, "axes fraction", 1, 0, ha="right", size=0.85 * size)
+        if label.note and not isinstance(start[0], str):
+            lay_out(left)
+            if end.get_window_extent().x0 < start[0].get_window_extent().x1 + size:
+                end.set_y(1.8 * size)  # There is no room beside the status, so it goes above.

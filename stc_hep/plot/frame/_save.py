@@ -1,5 +1,6 @@
 """The saving of figures to files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -46,13 +47,18 @@ def check_path(path: PathType) -> Path:
 
 
 @drawing
-def save(figure: Figure, path: PathType, *, dpi: float | Literal["figure"] | None = 120) -> None:
+def save(
+    figure: Figure | Sequence[Figure],
+    path: PathType,
+    *,
+    dpi: float | Literal["figure"] | None = 120,
+) -> None:
     """Save a figure in the format that the suffix of ``path`` names.
 
     The file is written completely or not at all.
 
     Args:
-        figure: The matplotlib figure.
+        figure: The matplotlib figure, or a list of them for the pages of a PDF file.
         path: The name of the file, with a suffix such as ``.png``, ``.pdf`` or ``.svg``.
         dpi: The resolution in dots per inch. ``"figure"`` takes the figure's own, and None takes
             matplotlib's setting ``savefig.dpi``.
@@ -73,5 +79,15 @@ def save(figure: Figure, path: PathType, *, dpi: float | Literal["figure"] | Non
     target = check_path(path)
     if dpi not in (None, "figure") and (isinstance(dpi, str) or not 0 < (dpi or 0) <= 10_000):
         raise InputError(f"dpi must be a number of dots per inch up to 10000, not {dpi!r}.")
+    pages, kind = [figure] if isinstance(figure, Figure) else figure, target.suffix[1:].lower()
+    if len(pages) != 1 and (kind != "pdf" or not pages):
+        raise InputError(f"Cannot save {len(pages)} figures as {target}: only a PDF has pages.")
     with atomic_path(target) as scratch:
-        figure.savefig(scratch, format=target.suffix[1:].lower(), dpi=dpi)
+        if len(pages) == 1:
+            pages[0].savefig(scratch, format=kind, dpi=dpi)
+            return
+        from matplotlib.backends.backend_pdf import PdfPages
+
+        with PdfPages(scratch) as file:
+            for page in pages:
+                page.savefig(file, format="pdf", dpi=dpi)

@@ -9,6 +9,8 @@ from matplotlib.mathtext import MathTextParser
 
 from stc_hep.common import visible
 
+from ._tlatex import from_tlatex
+
 _FORMULA = re.compile(r"\$[^\s$](?:[^$]*[^\s$])?\$(?!\d)")
 """Math between dollar signs, with no space just inside them and no digit just after them."""
 
@@ -28,14 +30,27 @@ def literal(name: str, width: int = 60) -> str:
 
 
 def axis_title(text: str) -> str:
-    """Return a title in which well-formed ``$...$`` stays math, as is usual for histogram axes."""
+    """Return a title with its math, as histograms' axes have it: ``$...$`` or ROOT's TLatex.
+
+    Anything that is not well formed is shown as it is written.
+    """
     if "$" in text and text == visible(text, keep="\n") and "$" not in _FORMULA.sub("", text):
-        try:
-            MathTextParser("path").parse(text)
-        except ValueError:
-            return literal(text)
-        return text
-    return literal(text)
+        title: str | None = text
+    else:
+        title = from_tlatex(visible(" ".join(text.split())))
+    try:
+        if title is not None and "$" in title:
+            MathTextParser("path").parse(title)
+    except (ValueError, RecursionError):
+        title = None
+    return literal(text) if title is None else title
+
+
+def shown_length(text: str) -> int:
+    """Return about how many characters wide a text with math is drawn."""
+    if not _FORMULA.search(text.replace(r"\$", "")):
+        return len(text)
+    return len(re.sub(r"\\[A-Za-z]+", "x", re.sub(r"\\math[a-z]+|[${}^_]", "", text)))
 
 
 def display_names(
@@ -59,14 +74,45 @@ def symbol(parameter: str) -> str:
     return MU if parameter == "mu" else literal(parameter, 40)
 
 
+def poi_text(parameter: str, names: Mapping[str, str] | None) -> str:
+    """Return a parameter's entry in ``names``, or else its `symbol`."""
+    return axis_title(names[parameter]) if names and parameter in names else symbol(parameter)
+
+
 def percent(fraction: float) -> str:
     """Format a confidence level as a percentage, such as ``95%``."""
     return f"{100 * fraction:.4g}%"
 
 
+def matched(value: float, errors: Iterable[float], *others: float) -> list[str]:
+    """Format ``value`` and ``others`` so that all end at the second digit of the smallest error.
+
+    An error far below the largest, as on the side of a bound, does not count.
+    """
+    finite = [abs(error) for error in errors if error and isfinite(error)]
+    numbers = [value, *others]
+    if not finite:
+        return [_signed(f"{x:.3g}") for x in numbers]
+    error = min(error for error in finite if error >= max(finite) / 100)
+    last = Decimal(f"{error:.1e}").adjusted() - 1
+    first = Decimal(max(abs(value) if isfinite(value) else 0.0, *finite)).adjusted()
+    power = 0 if -4 <= first < 5 else first
+    ending, digits = f"e{power:+03d}" * bool(power), max(power - last, 0)
+    return [
+        _signed(
+            f"{round(x, -last) / 10.0**power + 0:.{digits}f}{ending}" if isfinite(x) else f"{x}"
+        )
+        for x in numbers
+    ]
+
+
+def _signed(number: str) -> str:
+    return re.sub("^-", "\N{MINUS SIGN}", number).replace("inf", "\N{INFINITY}")
+
+
 def plus_minus(value: float, down: float, up: float) -> str:
-    """Format a value with its upward and downward uncertainties."""
-    return f"{value:.3g} +{up:.2g} / \N{MINUS SIGN}{down:.2g}"
+    """Format a value with its upward and downward uncertainties, all to the same digit."""
+    return "{} +{} / \N{MINUS SIGN}{}".format(*matched(value, (down, up), abs(up), abs(down)))
 
 
 def with_error(value: float, error: float | None) -> str:
