@@ -31,8 +31,13 @@ def toy_limit(
     criterion: Criterion,
     quantiles: tuple[float, ...],
     grid: Sequence[float] | None,
+    *,
+    observed: bool = True,
 ) -> LimitResult:
-    """Return the limits from stored toys, from toys on the user's grid, or from a search in mu."""
+    """Return the limits from stored toys, from toys on the user's grid, or from a search in mu.
+
+    Without ``observed``, only the expected limits are sought, so a grid need bracket only those.
+    """
     guesses: list[float] = []
     if not (grid or stored_files(method)):
         analysis.require_finite_fit(analysis.fits.profile())
@@ -40,7 +45,7 @@ def toy_limit(
 
     def calculate() -> LimitResult:
         with ToyRunner(analysis, statistic, method) as runner:
-            return _toy_limit(runner, cl, criterion, quantiles, grid, guesses)
+            return _toy_limit(runner, cl, criterion, quantiles, grid, guesses, observed)
 
     return analysis.settled(calculate)
 
@@ -52,6 +57,7 @@ def _toy_limit(
     quantiles: tuple[float, ...],
     grid: Sequence[float] | None,
     guesses: Sequence[float],
+    observed: bool,
 ) -> LimitResult:
     """Test points until the main limit has the requested precision, and build the result."""
     analysis = runner.analysis
@@ -59,7 +65,7 @@ def _toy_limit(
         grid = runner.source.grid()
 
     def attempt() -> tuple[TestedPoints, float]:
-        points = TestedPoints(runner, cl, criterion, quantiles)
+        points = TestedPoints(runner, cl, criterion, quantiles, observed and not analysis.blind)
         if grid:
             points.test(grid, pool=True)
         else:

@@ -33,23 +33,30 @@ class TestedPoints:
 
     Attributes:
         ratios: For each tested mu, a `Ratio` for every target: the observed limit, then the band.
-        targets: The targets that are sought. A blind analysis leaves out the observed limit.
+        targets: The targets that are sought. The observed limit is one only with ``observed``.
         median: The target whose quantile is closest to a half.
         main: The target that must be found, and to which a requested precision applies: the
-            observed limit or, in a blind analysis, the median.
+            observed limit or, without it, the median.
         smallest: The lower end of the range of a search, or 0 if a grid was given.
         largest: The upper end of that range, or 0 if a grid was given.
     """
 
-    def __init__(self, runner: ToyRunner, cl: float, criterion: str, quantiles: Sequence[float]):
+    def __init__(
+        self,
+        runner: ToyRunner,
+        cl: float,
+        criterion: str,
+        quantiles: Sequence[float],
+        observed: bool,
+    ) -> None:
         self.runner, self.criterion, self.quantiles = runner, criterion, quantiles
         self.alpha = 1 - cl
         self.ratios: dict[float, list[Ratio]] = {}
         # The ratios for the band, for which neighbouring points may have pooled their toys.
         self._band: dict[float, list[Ratio]] = {}
-        self.targets = range(int(runner.analysis.blind), len(quantiles) + 1)
+        self.targets = range(int(not observed), len(quantiles) + 1)
         self.median = 1 + int(np.argmin(np.abs(np.subtract(quantiles, 0.5))))
-        self.main = self.median if runner.analysis.blind else 0
+        self.main = 0 if observed else self.median
         self.smallest = self.largest = 0.0
 
     def test(self, strengths: Sequence[float], *, pool: bool = False) -> None:
@@ -170,7 +177,7 @@ class TestedPoints:
         table = np.array(
             [[r.estimate(self.criterion) for r in self.ratios[mu]] for mu in strengths]
         ).T
-        blind = self.runner.analysis.blind
+        blind = self.main != 0
         return LimitScan(
             mu=np.array(strengths),
             observed=None if blind else table[0, 0],

@@ -8,13 +8,14 @@ field ``crc`` of a chunk's line is the CRC-32 checksum of the line's other field
 bytes. ``docs/formats.md`` lists all the fields.
 """
 
+import io
 import json
 import math
 import os
 import sys
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -26,9 +27,7 @@ from stc_hep.common import (
     Array,
     InputError,
     PathType,
-    atomic_path,
     check_name,
-    checked,
     is_read_only,
     note_input,
     warn,
@@ -183,6 +182,13 @@ def _chunks(file: BinaryIO, path: PathType) -> Iterator[tuple[int, Chunk]]:
         yield position, chunk
 
 
+def decode_toys(contents: bytes, name: str) -> tuple[Header, list[Chunk]]:
+    """Return the header and the chunks in the bytes of a whole file, which ``name`` stands for."""
+    stream = io.BytesIO(contents)
+    header = _header(stream, name)
+    return header, list({chunk.place: chunk for _, chunk in _chunks(stream, name)}.values())
+
+
 def _is_sound(about: dict[str, Any]) -> bool:
     """Return whether the fields of a chunk's line have valid types and finite signal strengths."""
     return (
@@ -292,64 +298,3 @@ class ToyFile:
     def close(self) -> None:
         """Close the file, which also releases its lock."""
         self._file.close()
-
-
-def check_poolable(files: Sequence[ToyFile]) -> None:
-    """Raise an error if the files differ in model or settings, or if two of them share a seed."""
-    owner: dict[int, PathType] = {}
-    for file in files:
-        files[0].header.check(file.header, file.path)
-        for seed in file.seeds:
-            if seed in owner:
-                raise InputError(
-                    f"{owner[seed]} and {file.path} both hold the toys of seed {seed}, which would "
-                    "count twice. Leave one out, and give each job its own seed."
-                )
-            owner[seed] = file.path
-
-
-@checked
-def merge_toys(paths: Sequence[PathType], output: PathType) -> int:
-    """Merge the toys that separate runs saved into one file.
-
-    The runs must have the same model, data, test statistic and kind of toys, must agree on
-    importance sampling, and must have different seeds. `Toys.from_files` reads the merged file.
-
-    Args:
-        paths: The files that the runs wrote with ``Toys(output=...)``.
-        output: The file to write. It must be new, or else one of ``paths``, which is then replaced.
-
-    Returns:
-        The number of toys in the merged file, summed over all hypotheses.
-
-    Raises:
-        InputError: If a file is missing or damaged, if the runs do not match or share a seed, or if
-            ``output`` exists and is not among ``paths``.
-
-    Examples:
-        >>> import stc_hep as stc
-        >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
-        >>> model = builder.add_data(120).build()
-        >>> for seed in (1, 2):  # These could be two batch jobs.
-        ...     toys = stc.Toys(20_000, seed=seed, output=f"job{seed}.toys")
-        ...     result = stc.significance(model, method=toys)
-        >>> stc.merge_toys(["job1.toys", "job2.toys"], "all.toys")
-        40000
-        >>> round(stc.significance(model, method=stc.Toys.from_files("all.toys")).z, 1)
-        1.9
-    """
-    if not len(paths):
-        raise InputError("Give at least one file of toys to merge.")
-    merged_files = {check_name(path).resolve() for path in paths}
-    if check_name(output).exists() and Path(output).resolve() not in merged_files:
-        raise InputError(f"{output} exists. Name a new file, or list it among those to merge.")
-    with ExitStack() as stack:
-        files = [stack.enter_context(closing(ToyFile(path))) for path in paths]
-        check_poolable(files)
-        total = 0
-        with atomic_path(output, may_be_input=True) as scratch, scratch.open("wb") as merged:
-            merged.write(files[0].header.line().encode())
-            for chunk in (file.read(place) for file in files for place in file.places):
-                merged.write(chunk.encode())
-                total += len(chunk.values)
-    return total

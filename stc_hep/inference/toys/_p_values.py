@@ -9,24 +9,38 @@ Summer 2011" (CMS-NOTE-2011-005), as Combine's ``HybridNew`` does with ``--LHCmo
 """
 
 import math
+from dataclasses import replace
 
+import numpy as np
 from scipy.special import ndtri
 
 from stc_hep.common import InputError
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.inference.asymptotics import AsymptoticTest
-from stc_hep.inference.results import HypotestResult, SignificanceResult
+from stc_hep.inference.results import HypotestResult, SignificanceResult, ToyDistribution
 
 from ._method import Toys
 from ._runner import ToyRunner
-from ._tails import Ratio, ToyTest, single_tail, toy_tests
+from ._tails import FEW_TOYS, Ratio, Tail, ToyTest, single_tail, tail_of, toy_tests
 
 
-def toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> SignificanceResult:
-    """Return the significance of the data, from background-only toys."""
+def toy_significance(
+    analysis: Analysis,
+    statistic: Statistic,
+    method: Toys,
+    expected: tuple[float, float] | None = None,
+) -> SignificanceResult:
+    """Return the significance of the data, from background-only toys.
+
+    With a signal strength and a quantile as ``expected``, that quantile of the toys with this
+    signal takes the place of the data.
+    """
     analysis.check_explained(analysis.tested(0.0, method.kind).theta, fatal=True)
     with ToyRunner(analysis, statistic, method) as runner:
-        value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
+        if expected is None:
+            value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
+        else:
+            value, tail, toys = _expected_tail(runner, *expected)
         z = max(0.0, -float(ndtri(tail.reported)))
         return SignificanceResult(
             z=z,
@@ -39,6 +53,33 @@ def toy_significance(analysis: Analysis, statistic: Statistic, method: Toys) -> 
             toys=toys,
             **runner.provenance(),
         )
+
+
+def signal_toys(runner: ToyRunner, mu: float) -> ToyDistribution:
+    """Return toys with the signal strength ``mu``, whose statistic tests the background alone."""
+    observed, _ = runner.analysis.fits.statistic(runner.statistic, 0.0)
+    return runner.draw([runner.hypothesis(0.0, observed, mu)])[0]
+
+
+def _expected_tail(
+    runner: ToyRunner, mu: float, quantile: float
+) -> tuple[float, Tail, ToyDistribution]:
+    """Return a quantile of the statistic with signal, its tail without, and the toys of that tail.
+
+    The tail's error includes the shift from the quantile's own binomial error.
+    """
+    values = signal_toys(runner, mu).values
+    values = values[~np.isnan(values)]
+    if min(quantile, 1 - quantile) * len(values) < FEW_TOYS:
+        runner.analysis.note(f"Fewer than {FEW_TOYS} toys lie beyond that quantile. Use more.")
+    observed, tie = runner.analysis.fits.statistic(runner.statistic, 0.0)
+    (toys,) = runner.draw([runner.hypothesis(0.0, observed, 0.0)])
+    error = math.sqrt(quantile * (1 - quantile) / len(values))
+    shares = np.clip([quantile, quantile - error, quantile + error], 0, 1)
+    edges = np.quantile(values, shares, method="inverted_cdf").tolist()
+    tail, wider, narrower = (tail_of(toys, edge, tie) for edge in edges)
+    tail.note_if_few(runner.analysis, "the p-value")
+    return edges[0], replace(tail, error=math.hypot(tail.error, (wider.p - narrower.p) / 2)), toys
 
 
 def _reported_cls(ratio: Ratio) -> float:

@@ -13,8 +13,9 @@ from stc_hep.inference.parallel import executor, progress_bar
 from stc_hep.inference.results import ToyDistribution
 from stc_hep.model import BaseModel
 
-from ._file import Chunk, Header, Place, ToyFile, check_poolable
+from ._file import Chunk, Header, Place, ToyFile
 from ._job import Hypothesis, Task, ToyJob, run_task
+from ._merging import check_poolable
 from ._method import Toys
 
 
@@ -126,7 +127,7 @@ class StoredToys:
         check_poolable(self._files)
         self._keys = {(place.mu, place.truth) for file in self._files for place in file.places}
         self.strengths = sorted({mu for mu, _ in self._keys})
-        self.seeds = tuple(sorted(seed for file in self._files for seed in file.seeds))
+        self.seeds = tuple(sorted({seed for file in self._files for seed in file.seeds}))
 
     def grid(self) -> list[float]:
         """Return the values of mu that have toys both with that signal and without any."""
@@ -140,11 +141,12 @@ class StoredToys:
         return [self._pooled(hypothesis) for hypothesis in hypotheses]
 
     def _pooled(self, hypothesis: Hypothesis) -> ToyDistribution:
+        keys = {key for key in self._keys if np.allclose(key, hypothesis.key, rtol=1e-9, atol=0)}
         found = [
             _checked(file, place, hypothesis)
             for file in self._files
             for place in file.places
-            if np.allclose((place.mu, place.truth), hypothesis.key, rtol=1e-9, atol=0)
+            if (place.mu, place.truth) in keys
         ]
         if not found:
             tested = ", ".join(f"{mu:g}" for mu in self.strengths) or "nothing"

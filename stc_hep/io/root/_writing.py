@@ -22,10 +22,14 @@ _BASKET = 2**24
 
 
 @contextmanager
-def new_root_file(path: PathType) -> Iterator[Any]:
+def new_root_file(path: PathType, *, may_be_input: bool = False) -> Iterator[Any]:
     """Open a ROOT file for writing with uproot. It appears under its name only once it is whole."""
-    with atomic_path(path) as scratch, open(scratch, "w+b") as stream, uproot.recreate(stream) as f:
-        yield f
+    with (
+        atomic_path(path, may_be_input=may_be_input) as scratch,
+        open(scratch, "w+b") as stream,
+        uproot.recreate(stream) as file,
+    ):
+        yield file
 
 
 def write_columns(file: Any, name: str, columns: Mapping[str, np.ndarray]) -> None:
@@ -41,10 +45,16 @@ def write_parcels(file: Any, name: str, parcels: Sequence[bytes]) -> None:
     write_columns(file, name, {_BRANCH: np.frombuffer(joined, np.uint8)})
 
 
+def has_parcels(file: RootFile, name: str) -> bool:
+    """Return whether parcels are stored under a name."""
+    return name in file and file.kind(name) == "TTree" and _BRANCH in file.get(name)
+
+
 def read_parcels(file: RootFile, name: str) -> list[bytes]:
     """Return the parcels that are stored under a name, which are none if it holds anything else."""
-    if name not in file or file.kind(name) != "TTree" or _BRANCH not in (tree := file.get(name)):
+    if not has_parcels(file, name):
         return []
+    tree = file.get(name)
     with file.reading(repr(name)):
         if tree.num_entries > 1000 * file.size:
             raise ValueError(f"it claims {tree.num_entries} bytes")

@@ -1,151 +1,187 @@
 """The datasets that ``-t`` and its related flags select, following Combine's rules.
 
-Without ``-t``, the observed data are used. ``-t -1`` is the Asimov dataset, and ``-t N`` is N toy
-datasets. Both are made at the start values of the parameters, unless ``--toysFrequentist`` first
-fits the nuisance parameters to the data.
+Without ``-t``, the observed data are used, or the dataset of ``-D`` in their place. ``-t -1`` is
+the Asimov dataset, and ``-t N`` is N toy datasets. Both are generated, unless ``--toysFile`` has
+them, and ``--saveToys`` puts them into the output file.
+
+Global observables are saved only with ``--toysFrequentist``, and applied only by ``--toysFile``
+together with that flag. Reading fits nothing, so the parameters keep their start values.
 """
 
-import copy
-import math
-from collections.abc import Iterator
+import argparse
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from stc_hep.common import InputError, warn, whole_number
 from stc_hep.inference.analysis import Analysis, Truth
-from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.toys import MOST_TOYS
-from stc_hep.io.datacard.syntax import POI
-from stc_hep.model import Model, likelihood_of, spec_of, with_dataset, with_parameters
+from stc_hep.io.stored import NamedDatasets, encode_datasets, signature
+from stc_hep.model import Model, likelihood_of, spec_of
 from stc_hep.model.engine import ToyKind
 
-from ._setup import Job, released, sets_r
+from ._saved_toys import ASIMOV, TOYS, read_toys
+from ._setup import Job
+from ._truth import check_data, fits_data, truth_of, with_injected_signal, with_observed
+
+_AT_ONCE, _NUMBERS_AT_ONCE = 256, 2**18
+"""The most toys that are drawn at once, and about the most numbers that they may hold."""
+
+
+class PseudoData(NamedTuple):
+    """The datasets of ``-t``.
+
+    Attributes:
+        model: The model that analyses them. Its own data, if it has any, are not to be used.
+        batches: The datasets, in the order of `toy_numbers`. The method ``batch`` of each gives the
+            arrays for a model, which may also be a binned view of ``model``.
+    """
+
+    model: Model
+    batches: Iterable[NamedDatasets]
 
 
 def datasets(job: Job) -> Iterator[tuple[int, Model]]:
-    """Yield Combine's number ``iToy`` and the model for each dataset.
-
-    The number is 0 for the observed data and -1 for the Asimov dataset, and counts toys from 1.
-    """
-    args = job.args
-    if args.toys == 0:
-        if getattr(args, "run", None) != "blind":
-            _check_data(job)
-        yield 0, job.model
+    """Yield Combine's number ``iToy`` and the model for each dataset."""
+    if job.args.toys == 0:
+        yield 0, _observed(job)
         return
-    model, truth, kind = source(job)
-    if args.toys == -1:
-        Analysis(model, blind=True)  # This issues the warnings about the start values.
-        stage = "post-fit" if _fits_data(job) else "pre-fit"
-        label = f"{stage} Asimov, {model.poi} = {truth.theta[0]:g}"
-        yield -1, with_dataset(model, truth.asimov(), label)
-        return
-    rng = np.random.default_rng(job.seed)
-    for toy in range(1, whole_number("The number of toys", args.toys, 1, MOST_TOYS) + 1):
-        yield toy, with_dataset(model, truth.toy(rng, kind), f"toy {toy} of seed {job.seed}")
+    model, batches = pseudo_data(job)
+    models = (each for batch in batches for each in batch.models(model))
+    if job.args.toysFrequentist and _expects_prefit(job.args):
+        # Combine's pre-fit Asimov dataset keeps the global observables of the toy.
+        models = (with_observed(each, spec_of(each).observables) for each in models)
+    yield from zip(toy_numbers(job), models, strict=True)
 
 
-@single_threaded
-def source(job: Job) -> tuple[Model, Truth, ToyKind]:
-    """Return the model that analyses pseudo-data, the `Truth` that makes them, and the toy kind."""
-    args, model = job.args, _with_injected_signal(job)
-    without_signal = _is_background_only(job)
-    if args.toysFrequentist:
-        model = _centred(job, model, without_signal)
-        if args.toys == -1 or _fits_data(job):
-            model = released(model, model.pois, "--toysFrequentist")
-    truth = Truth.prefit(model, None)
-    if without_signal:
-        truth.theta[likelihood_of(model).index[POI]] = 0.0
-    kind: ToyKind = "frequentist" if args.toysFrequentist else "hybrid"
-    return model, truth, "statistical" if args.toysNoSystematics else kind
+def _expects_prefit(args: argparse.Namespace) -> bool:
+    """Return whether the method is AsymptoticLimits with a pre-fit Asimov dataset."""
+    if not hasattr(args, "noFitAsimov"):
+        return False
+    return bool(args.noFitAsimov or args.bypassFrequentistFit or args.run == "blind")
 
 
-def _fits_data(job: Job) -> bool:
-    """Return whether the pseudo-data are made after a fit to the observed data."""
-    return bool(job.args.toysFrequentist and not job.args.bypassFrequentistFit)
+def toy_numbers(job: Job) -> range:
+    """Return the number of each dataset: 0 for the data, -1 for the Asimov one, and toys from 1."""
+    toys, pick = job.args.toys, job.args.pickToy
+    if toys <= 0:
+        return range(toys, toys + 1)
+    last = whole_number("The number of toys", toys, 1, MOST_TOYS)
+    if pick > last:
+        raise InputError(f"--pickToy {pick} is not among the {last} toys of -t.")
+    return range(pick or 1, (pick or last) + 1)
 
 
-def _check_data(job: Job) -> None:
-    if not job.model.has_data:
-        advice = "Leave out --toysFrequentist" if job.args.toys else "Use -t -1"
-        raise InputError(f"The card has no observation line. {advice} for expected results.")
+def pseudo_data(job: Job) -> PseudoData:
+    """Return the datasets of ``-t``, read or generated, and save them if the flags say so.
 
-
-def _with_injected_signal(job: Job) -> Model:
-    """Return the model with r set to ``--expectSignal``, if r is a parameter of interest."""
-    args, model = job.args, job.model
-    if POI not in model.pois:
-        if args.expectSignal is not None:
-            warn("As in Combine, --expectSignal does not set r, since r is not among the POIs.")
-        return model
-    if args.expectSignal is None and sets_r(args):
-        return model
-    r, wanted = spec_of(model).parameters[POI], args.expectSignal or 0.0
-    value = min(max(wanted, r.low), r.high)
-    if value != wanted and args.expectSignal is not None:
-        raise InputError(
-            f"--expectSignal {wanted:g} is outside the range of r, [{r.low:g}, {r.high:g}]. "
-            "Widen the range with --rMin, --rMax or --setParameterRanges."
-        )
-    return model.set({POI: value})
-
-
-def _is_background_only(job: Job) -> bool:
-    """Return whether Combine would make the pseudo-data without signal, whatever value r has.
-
-    If the signal in the pseudo-data may surprise the user, a warning says what it is.
+    Every method must take its pseudo-data from here, directly or through `datasets`.
     """
-    args, r = job.args, spec_of(job.model).parameters[POI]
-    has_values = args.expectSignal is not None or bool(args.setParameters)
-    without = not (has_values or (args.toys == -1 and args.toysFrequentist))
-    how = "--setParameters r=VALUE"
-    if POI in job.model.pois:
-        signal = f"r = {0 if without else min(max(0, r.low), r.high):g}"
-        is_plain = signal == "r = 0" or args.expectSignal is not None or sets_r(args)
+    args, numbers = job.args, toy_numbers(job)
+    job = with_replaced_data(job)
+    # Saved toys are known by their position, so those before --pickToy are saved too.
+    first = 1 if args.saveToys else numbers[0]
+    wanted = range(first, numbers[-1] + 1) if args.toys > 0 else None
+    batches: Iterable[NamedDatasets]
+    if args.toysFile:
+        model = with_injected_signal(job)
+        batches = [_from_file(job, wanted)]
     else:
-        is_fitted = _fits_data(job) and not r.fixed
-        signal = "r = 0" if without else "r fitted to the data" if is_fitted else f"r = {r.start:g}"
-        is_plain = sets_r(args) and not is_fitted
-        how += " --freezeParameters r" * _fits_data(job)
-    if not is_plain:
-        warn(
-            f"As in Combine, the pseudo-data of -t have {signal} with these flags. To choose the "
-            f"signal, give {how}."
+        model, truth = truth_of(job)
+        batches = [_asimov(job, model, truth)] if wanted is None else _toys(job, truth, wanted)
+    if args.saveToys:
+        joined = NamedDatasets.join(list(batches))
+        job.parcels[ASIMOV if wanted is None else TOYS] = [encode_datasets(joined)]
+        batches = [joined.part(len(joined) - len(numbers), len(joined))]
+    return PseudoData(model, batches)
+
+
+def _observed(job: Job) -> Model:
+    job = with_replaced_data(job)
+    model = job.model
+    if getattr(job.args, "run", None) != "blind":
+        check_data(job)
+    if job.args.saveToys and model.has_data:  # Combine saves the data under this name too.
+        whole = model.unmask()
+        saved = NamedDatasets.of_model(whole if whole.has_data else model)
+        job.parcels[ASIMOV] = [encode_datasets(saved.without_observables())]
+    return model
+
+
+def with_replaced_data(job: Job) -> Job:
+    """Return the job with the dataset of ``-D`` as its observed data, and without that flag."""
+    text = job.args.dataset
+    if text == "data_obs":
+        return job
+    if not (found := re.fullmatch(r"(.+):/?toys/toy_(asimov|[1-9][0-9]{0,8})", text)):
+        raise InputError(
+            f"-D takes FILE:toys/toy_N or FILE:toys/toy_asimov, of a file written with --saveToys; "
+            f"not {text!r}. Other data go into the card's shapes line for data_obs."
         )
-    return without
-
-
-def _centred(job: Job, model: Model, without_signal: bool) -> Model:
-    """Return the model as ``--toysFrequentist`` leaves it, with fitted values as pre-fit ones.
-
-    The fitted nuisance parameters become the start values, and the global observables are moved so
-    that the constraints are centred on them. ``--bypassFrequentistFit`` skips the fit, and centres
-    the constraints on the start values.
-    """
-    likelihood = likelihood_of(model)
-    theta = likelihood.start
-    if _fits_data(job):
-        _check_data(job)
+    path, name = found.groups()
+    saved = read_toys(
+        path, None if name == "asimov" else range(int(name), int(name) + 1), job.model
+    )
+    if saved.constraints:
+        how = "-t -1" if name == "asimov" else f"-t {name} --pickToy {name}"
         warn(
-            "--toysFrequentist fits the nuisances to the observed data and takes them as the "
-            "pre-fit values, so this result is not blind. For a blind one, add "
-            "--bypassFrequentistFit."
+            f"As in Combine, -D leaves out the global observables that {path} has for this "
+            f"dataset. To apply them, give --toysFile {path} --toysFrequentist {how}."
         )
-        fitted = model
-        if without_signal:
-            fitted = model.bound({POI: (-math.inf, math.inf)}).freeze({POI: 0.0})
-        theta = Truth.postfit(fitted, Analysis(fitted).data, likelihood_of(fitted).start[0]).theta
-    observables = likelihood.observables_at(theta)[:, 0].tolist()
-    rows = {at: row for at, row, _ in likelihood.constrained()}
-    parameters = dict(spec_of(model).parameters)
-    for at, parameter in enumerate(likelihood.parameters):
-        if parameter.name in model.pois or (parameter.name == POI and without_signal):
-            continue
-        constraint = copy.copy(parameter.constraint)
-        if constraint is not None:
-            object.__setattr__(constraint, "observed", observables[rows[at]])
-        start = min(max(float(theta[at]), parameter.low), parameter.high)
-        parameters[parameter.name] = replace(parameter, start=start, constraint=constraint)
-    return with_parameters(model, parameters)
+    args = argparse.Namespace(**vars(job.args) | {"dataset": "data_obs"})
+    return replace(job, args=args, model=next(saved.without_observables().models(job.model)))
+
+
+def _from_file(job: Job, numbers: range | None) -> NamedDatasets:
+    """Return the datasets of ``--toysFile``, with their global observables if those apply."""
+    path, parameters = job.args.toysFile, spec_of(job.model).parameters
+    saved = read_toys(path, numbers, job.model)
+    if not job.args.toysFrequentist:
+        if saved.constraints:
+            warn(
+                f"{path} was made with --toysFrequentist. As in Combine, its global observables "
+                "are left out unless that flag is given here too."
+            )
+        return saved.without_observables()
+    if not saved.constraints and any(parameter.constraint for parameter in parameters.values()):
+        raise InputError(
+            f"{path} has no global observables for this model. Give --toysFrequentist both when "
+            "the datasets are made and when they are read, or at neither time."
+        )
+    saved.check(job.model, path)
+    return saved
+
+
+def _with_observables(job: Job, made: NamedDatasets) -> NamedDatasets:
+    """Return datasets with global observables only if the flags have moved those."""
+    if not job.args.toysFrequentist:
+        return made.without_observables()
+    own = {
+        n: signature(p.constraint) for n, p in spec_of(job.model).parameters.items() if p.constraint
+    }
+    return replace(made, constraints={name: own[name] for name in made.constraints})
+
+
+def _asimov(job: Job, model: Model, truth: Truth) -> NamedDatasets:
+    Analysis(model, blind=True)  # This issues the warnings about the start values.
+    stage = "post-fit" if fits_data(job) else "pre-fit"
+    label = f"{stage} Asimov, {model.poi} = {truth.theta[0]:g}"
+    assert isinstance(truth.model, Model)
+    return _with_observables(job, NamedDatasets.of_batch(truth.model, truth.asimov(), [label]))
+
+
+def _toys(job: Job, truth: Truth, numbers: range) -> Iterator[NamedDatasets]:
+    """Draw toys in batches. Each batch is drawn in full, so a toy depends only on its number."""
+    assert isinstance(truth.model, Model)
+    args, likelihood = job.args, likelihood_of(truth.model)
+    kind: ToyKind = "frequentist" if args.toysFrequentist else "hybrid"
+    kind = "statistical" if args.toysNoSystematics else kind
+    size = min(max(_NUMBERS_AT_ONCE // likelihood.width, 1), _AT_ONCE)
+    for at in range((numbers[0] - 1) // size * size + 1, numbers.stop, size):
+        data = likelihood.draw(truth.theta, size, np.random.default_rng([job.seed, at]), kind)
+        labels = [f"toy {number} of seed {job.seed}" for number in range(at, at + size)]
+        made = _with_observables(job, NamedDatasets.of_batch(truth.model, data, labels))
+        yield made.part(max(numbers[0] - at, 0), numbers.stop - at)

@@ -1,6 +1,8 @@
 """The flags that the calculating commands share, and the dataset and method that they select."""
 
 import argparse
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -36,6 +38,7 @@ def add_command(
     add("--asimov", type=number, metavar="MU", help="the pre-fit Asimov dataset with this signal")
     add("--postfit-asimov", type=number, metavar="MU", help="the same after fitting the data at MU")
     add("--toy-data", type=_toy_data, metavar="MU[,SEED]", help="one pre-fit toy with this signal")
+    add("--dataset", metavar="FILE[:N]", help="dataset N, counted from 1, of 'stc generate'")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("-o", "--output", metavar="FILE", help="save the whole result, for load_result")
@@ -67,7 +70,24 @@ def model_from(
     if args.toy_data is not None:
         mu, seed = args.toy_data
         return next(toy_datasets(model.with_data(None), 1, mu=mu, seed=seed))
-    return model
+    return model if args.dataset is None else _with_saved(model, args.dataset)
+
+
+def _with_saved(model: Model, text: str) -> Model:
+    """Return the model with the dataset that ``--dataset`` names."""
+    from stc_hep.io.stored import read_datasets
+
+    path, _, typed = text.rpartition(":")
+    if os.path.exists(text) or not re.fullmatch(r"-?[0-9]{1,12}", typed) or not path:
+        path, typed = text, ""
+    datasets = read_datasets(path)
+    if not (1 <= int(typed) <= len(datasets) if typed else len(datasets) == 1):
+        raise InputError(
+            f"{path} holds {len(datasets)} dataset(s). Choose one, from {path}:1 to "
+            f"{path}:{len(datasets)}."
+        )
+    datasets.check(model, path)
+    return next(datasets.part(int(typed or 1) - 1, int(typed or 1)).models(model))
 
 
 def add_level(parser: argparse.ArgumentParser, default: float | None, text: str) -> None:

@@ -1,0 +1,123 @@
+"""The datasets under ``toys/`` in an output file: our own parcels, and Combine's RooDataSets.
+
+Combine keeps each toy as ``toys/toy_N``, and any other dataset as ``toys/toy_asimov``. We keep the
+second under the same name, and all toys together in one parcel.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from stc_hep.common import Array, InputError, warn
+from stc_hep.io.roofit.stream import EventData, snapshot_values, toy_entries
+from stc_hep.io.root import RootFile, read_parcels
+from stc_hep.io.stored import ChannelData, NamedDatasets, decode_datasets, signature
+from stc_hep.model import Model, spec_of
+from stc_hep.model.spec import Channel
+
+ASIMOV, TOYS = "toys/toy_asimov", "toys/datasets"
+
+
+def read_toys(path: str, numbers: range | None, model: Model) -> NamedDatasets:
+    """Return the toys of these numbers, counted from 1, or the Asimov dataset for None.
+
+    They have been checked to have the model's channels and bins, but not its constraints.
+    """
+    with RootFile(path) as file:
+        if parcels := read_parcels(file, ASIMOV if numbers is None else TOYS):
+            found = _own(path, parcels, numbers)
+        else:
+            found = _of_combine(file, numbers, model)
+    found.without_observables().check(model, path)
+    return found
+
+
+def _own(path: str, parcels: list[bytes], numbers: range | None) -> NamedDatasets:
+    parts = [decode_datasets(parcel, path) for parcel in dict.fromkeys(parcels)]
+    if numbers is None:
+        if len(parts) > 1:
+            raise InputError(f"{path} was merged from several Asimov datasets. Use one job's file.")
+        return parts[0]
+    found = NamedDatasets.join(parts)
+    if len(parts) < len(parcels):
+        warn(f"{path} was merged from jobs with the same toys, which count once. Vary -s.")
+    if numbers[-1] > len(found):
+        raise InputError(f"{path} holds {len(found)} toy(s), so it has no toy {numbers[-1]}.")
+    return found.part(numbers[0] - 1, numbers[-1])
+
+
+def _of_combine(file: RootFile, numbers: range | None, model: Model) -> NamedDatasets:
+    last = ASIMOV if numbers is None else f"toys/toy_{numbers[-1]}"
+    if last not in file:
+        count = sum(bool(re.fullmatch(r"toys/toy_\d+", name)) for name in file.classes)
+        held = [f"{count or 'its'} toys, for -t N"] * bool(count or TOYS in file)
+        held += ["toy_asimov, for -t -1"] * (ASIMOV in file)
+        hint = f"It has {' and '.join(held)}." if held else "Write it with --saveToys."
+        raise InputError(f"{file.path} has no {last}. {hint}")
+    spec = spec_of(model.unmask())
+    channels, parts = {channel.name: channel for channel in spec.channels}, []
+    for name in [ASIMOV] if numbers is None else (f"toys/toy_{number}" for number in numbers):
+        data = _by_channel(toy_entries(file, name), channels, f"{file.path}, {name}")
+        values = snapshot_values(file, f"{name}_snapshot") if f"{name}_snapshot" in file else {}
+        constraints = {
+            key: signature(parameter.constraint)
+            for key, parameter in spec.parameters.items()
+            if parameter.constraint and f"{key}_In" in values
+        }
+        observables = np.array([[values[f"{key}_In"] for key in constraints]], dtype=float)
+        if not np.isfinite(observables).all():
+            raise InputError(f"{file.path}, {name}: a global observable is not finite.")
+        parts.append(NamedDatasets([f"Combine's {name[5:]}"], data, constraints, observables))
+    return NamedDatasets.join(parts)
+
+
+def _by_channel(
+    entries: Mapping[str, EventData], channels: Mapping[str, Channel], where: str
+) -> dict[str, ChannelData]:
+    """Return one dataset of Combine's. That of a counting card has a variable for each channel."""
+    numbers = [x for data in entries.values() for x in (data.weights, *data.columns.values())]
+    if not np.isfinite(np.concatenate([[], *numbers])).all():
+        raise InputError(f"{where} has a value that is not finite.")
+    if (whole := entries.get("")) is not None:
+        if len(whole.weights) == 1 and all(key.startswith("n_obs_bin") for key in whole.columns):
+            counts = whole.columns.items()
+            return {key.removeprefix("n_obs_bin"): ChannelData({}, x[None]) for key, x in counts}
+        entries = {next(iter(channels)) if len(channels) == 1 else "(unnamed)": whole}
+    return {
+        name: _converted(data, channels[name], f"{where}, channel {name!r}")
+        if name in channels
+        else ChannelData({}, np.zeros((1, 0)))
+        for name, data in entries.items()
+    }
+
+
+def _converted(data: EventData, channel: Channel, where: str) -> ChannelData:
+    """Return a channel's entries, which are events or the weighted centres of its bins."""
+    weights = data.weights
+    if channel.domain is not None:
+        axes = {observable.name: observable.edges for observable in channel.domain.observables}
+    else:
+        # The entries also have the observables of all other channels, but those do not vary.
+        names = [name for name, x in data.columns.items() if len(np.unique(x)) > 1]
+        if not names and channel.size == 1:
+            return ChannelData({}, np.array([[weights.sum()]]))
+        name = names[0] if len(names) == 1 else "CMS_th1x"
+        is_numbered = name == "CMS_th1x" or channel.edges is None
+        axes = {name: np.arange(channel.size + 1.0) if is_numbered else np.asarray(channel.edges)}
+    if missing := [name for name in axes if name not in data.columns]:
+        raise InputError(f"{where} lacks the model's observable {missing[0]!r}.")
+    table = np.array([*(data.columns[name] for name in axes), weights])
+    inside = np.all(
+        [(x >= e[0]) & (x <= e[-1]) for x, e in zip(table, axes.values(), strict=False)], axis=0
+    )
+    # Combine pads each histogram with empty bins, up to the length of the longest.
+    if np.abs(weights[~inside]).sum() > 1e-3 + 1e-6 * weights.sum():
+        raise InputError(f"{where} has events outside the model's bins. Use the same binning.")
+    if channel.is_unbinned:
+        return ChannelData(axes, np.array([[weights[inside].sum()]]), [table[:, inside]])
+    points, edges = table[:-1].T, list(axes.values())
+    entries: Array = np.histogramdd(points, edges)[0]
+    if (weights != 1).any() and (entries != 1).any():
+        raise InputError(f"{where} has other bins than the model. Use the same binning.")
+    return ChannelData({}, np.histogramdd(points, edges, weights=weights)[0].reshape(1, -1))
