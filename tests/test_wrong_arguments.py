@@ -56,6 +56,7 @@ def good_arguments(folder):
     with uproot.recreate(folder / "h.root") as file:
         for name, values in histograms.items():
             file[name] = values, np.arange(3.0)
+    stc.save_datasets(model, folder / "saved.data")
     seen = []
     stc.significance(model, method=toys, statistic=lambda data, mu: seen.append(data) or 0.0)
     custom = {
@@ -123,6 +124,7 @@ def good_arguments(folder):
     study = {"truth": model, "fitted": model, "toys": 5}
     special = {
         "bias_study": study,
+        "channel_compatibility": {"mu": 1.0},
         "f_test": {"models": orders},
         "plot.bias": {"result": stc.bias_study(**study, seed=1)},
         "plot.curves": {"result": yields},
@@ -132,6 +134,8 @@ def good_arguments(folder):
         "Template": {"values": np.ones(2)},
         "feldman_cousins": {"method": toys},
         "fill_templates": {"samples": {"s": {"x": np.ones(3)}}, "observable": "x", "bins": [0, 2]},
+        "load_datasets": {"path": folder / "saved.data"},
+        "save_datasets": {"models": model},
         "load_result": {"path": ROOT / "tests/data/version_1.json"},
         "marginalize": {"parameters": "norm"},
         "read_datacard": {"path": CARDS / "hard/few_events.txt"},
@@ -143,6 +147,7 @@ def good_arguments(folder):
         "plot.breakdown": {"result": stc.uncertainty_breakdown(model)},
         "plot.check_path": {"path": "out.png"},
         "plot.comparison": {"x": [1], "values": {"a": [1.0]}},
+        "plot.compatibility": {"result": stc.channel_compatibility(model, mu=1)},
         "plot.distribution": {"result": stc.significance(model)},
         "plot.impacts": {"result": stc.impacts(model)},
         "plot.interval": {"result": stc.feldman_cousins(model, method=toys)},

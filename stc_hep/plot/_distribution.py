@@ -134,7 +134,8 @@ def distribution(
         symbol = _SYMBOLS.get(statistic, f"({literal(statistic, 30)})")
         axes.set_xlabel(axis_title(xlabel) if xlabel else f"Test statistic {symbol}", loc="right")
         axes.set_ylabel("Probability per bin", loc="top")
-        legend(axes, entries, _summary(result), ticks_up_to=1)
+        note = "\nOuter bins include all toys beyond" * (range is not None)
+        legend(axes, entries, (_summary(result) + note).strip(), ticks_up_to=1)
     return figure_of(axes)
 
 

@@ -102,6 +102,8 @@ def impacts(
         >>> [text.get_text() for text in figure.axes[0].get_yticklabels()]
         ['bkg_norm', 'lumi']
     """
+    if sort not in _ORDERS:
+        raise InputError(f"sort must be 'impact', 'pull' or 'constraint', not {sort!r}.")
     total, (key, first) = len(result.impacts), _ORDERS[sort]
     count = row_count(top, total - whole_number("skip", skip, 0, max(total - 1, 0)))
     rows = sorted(result.impacts, key=key)[skip : skip + count]
@@ -181,10 +183,13 @@ def _draw_fits(ax: Axes, rows: Sequence[Impact], size: float) -> None:
         ax.errorbar(bests, places, xerr=errors, fmt="o", color="black", elinewidth=1.5, label="Fit")
     centre(ax, 2.5)
     pulls = {at: x for at, x in enumerate(map(_measured_pull, rows)) if x is not None}
-    if pulls:  # A pull beyond the axis stays at its edge, so that it does not shrink the others.
-        reach = max(ax.get_xlim()[1], min(1.1 * max(map(abs, pulls.values())), 5.0))
-        shown = np.clip(list(pulls.values()), -reach, reach)
-        ax.plot(shown, np.array(list(pulls)) + 0.25, "x", color="blue", label="Pull", clip_on=False)
+    if pulls:  # A very large pull becomes an arrow at the edge, or it would shrink the others.
+        x, y = np.array(list(pulls.values())), np.array(list(pulls)) + 0.25
+        reach = max(ax.get_xlim()[1], min(1.1 * np.abs(x).max(), 5.0))
+        ax.plot(x, y, "x", color="blue", label="Pull")
+        for side, marker in ((-1, "<"), (1, ">")):
+            beyond = y[side * x > reach]
+            ax.plot(np.full(len(beyond), 0.97 * side * reach), beyond, marker, color="blue")
         ax.set_xlim(-reach, reach)
     ax.set_xlabel(PULL, loc="right", size=0.85 * font_size())
 

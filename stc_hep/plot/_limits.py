@@ -40,7 +40,8 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
     """Plot CLs or CLs+b against the signal strength, with the expected bands and the limit.
 
     The limit is where the curve crosses 1 - CL. Bands from toys are smoothed within their Monte
-    Carlo errors; the points themselves are in ``result.scan``.
+    Carlo errors; the points themselves are in ``result.scan``. For a Bayesian limit, the curve is
+    the posterior probability above each signal strength.
 
     Args:
         result: The result of `stc_hep.upper_limit` or `stc_hep.formula_limit`.
@@ -73,12 +74,14 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
         entries = _draw_bands(axes, mu, np.maximum(rows, floor / 10), result.quantiles)
         entries[:0] = _draw_observed(axes, scan, _observed(result.data), floor)
         axes.axhline(level, color=RED, linewidth=1.2)
-        lines = [f"Upper limit at {percent(result.cl)} CL ({literal(result.method)})"]
+        word = "CL" if result.posterior is None else "credibility"
+        lines = [f"Upper limit at {percent(result.cl)} {word} ({literal(result.method)})"]
         lines += _mark_limits(axes, result, floor)
         _set_x_range(axes, *_scan_range(result))
         axes.set_ylim(floor, 1)
         axes.set_xlabel(poi, loc="right")
-        axes.set_ylabel(CRITERIA[result.criterion], loc="top")
+        title = CRITERIA.get(result.criterion, f"Posterior probability above {poi}")
+        axes.set_ylabel(title, loc="top")
         legend(axes, entries, "\n".join(lines), ticks_up_to=1)
     return figure_of(axes)
 
@@ -182,8 +185,8 @@ def brazil(
         >>> figure = stc.plot.brazil(scan, scale=pb, theory=pb, ylabel="#sigma (pb)")
     """
     scans = {"": result} if isinstance(result, MassScanResult) else result
-    if not scans:
-        raise InputError("Give at least one result of mass_scan.")
+    if len({scan.limits[0].cl for scan in scans.values()}) != 1:
+        raise InputError("Give one result of mass_scan, or several at the same confidence level.")
     colours, main = curve_colours(scans, colors), next(iter(scans.values()))
     masses, first = sorted({m for scan in scans.values() for m in scan.masses}), main.limits[0]
     factors = {m: scale.get(m, 0.0) if isinstance(scale, Mapping) else scale for m in masses}
@@ -214,7 +217,7 @@ def brazil(
         title = f"{percent(first.cl)} CL upper limit" + f" on {symbol(first.poi)}" * (scale == 1)
         axes.set_ylabel(title if ylabel is None else axis_title(ylabel), loc="top")
         is_alike = len({(s.limits[0].criterion, s.limits[0].method) for s in scans.values()}) == 1
-        method = f"{CRITERIA[first.criterion]}, {literal(first.method)}"
+        method = f"{CRITERIA.get(first.criterion, first.criterion)}, {literal(first.method)}"
         legend(axes, entries, method if first.method and is_alike else "")
     return figure_of(axes)
 
@@ -328,7 +331,7 @@ def _scan_range(result: LimitResult) -> tuple[float, float]:
     end = min(mu[-1], math.inf if None in result.expected else 1.3 * max(reached) or math.inf)
     low, high = min([mu[0], *reached]), max([end, *reached])
     margin = 0.05 * (high - low)
-    start = low - margin if 0 in reached else max(low - margin, 0.0)
+    start = low - margin if 0 in reached or low < 0 else max(low - margin, 0.0)
     return start, high + margin * (high >= mu[-1])
 
 
@@ -370,7 +373,8 @@ def _draw_bands(ax: Axes, x: Array, rows: Array, quantiles: Sequence[float]) -> 
 
 def _mark_limits(ax: Axes, result: LimitResult, floor: float) -> list[str]:
     """Draw vertical lines at the observed and median expected limits, and return their captions."""
-    marks = [("observed", result.observed, result.observed_error, "-")]
+    is_exact = result.posterior is not None and not result.posterior.chains
+    marks = [("observed", result.observed, None if is_exact else result.observed_error, "-")]
     if 0.5 in result.quantiles:
         median = result.quantiles.index(0.5)
         error = result.expected_error[median] if result.expected_error else None

@@ -61,8 +61,8 @@ def pulls(
         result: The result of `stc_hep.fit`.
         top: The largest number of parameters to show, or None for all. If there are more, those
             that the fit pulls or constrains most are shown.
-        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
-            an entry keeps its own name.
+        names: The text to show for each parameter, with math as in the title of an axis. A
+            parameter without an entry keeps its own name.
         ax: The axes to draw into. By default a new figure is made.
         label: The experiment, luminosity and energy to write above the plot.
 
@@ -110,8 +110,8 @@ def breakdown(
 
     Args:
         result: The result of `stc_hep.uncertainty_breakdown`.
-        names: The text to show for each group of nuisance parameters, in which ``$...$`` is math. A
-            group without an entry keeps its own name.
+        names: The text to show for each group of nuisance parameters, with math as in the title of
+            an axis. A group without an entry keeps its own name.
         ax: The axes to draw into. By default a new figure is made.
         label: The experiment, luminosity and energy to write above the plot.
 
@@ -141,7 +141,7 @@ def breakdown(
         colours = [GREY, *[BLUE] * len(result.parts)]
         axes.barh(range(len(rows)), right - left, 0.6, left, color=colours)
         axes.axvline(0, color="black", linewidth=0.8)
-        value, *widths = matched(result.value, result.total, *up, *down)
+        value, *widths = matched(result.value, [*result.total, min(result.total) / 10], *up, *down)
         for row in range(len(rows)):
             text = f"+{widths[row]} / \N{MINUS SIGN}{widths[len(rows) + row]}"
             axes.text(1.02, row, text, va="center", size=size, transform=axes.get_yaxis_transform())
@@ -168,8 +168,8 @@ def correlation(
         result: The result of `stc_hep.fit`.
         top: The largest number of parameters to show, or None for all. If there are more, the
             parameters of interest and the most strongly correlated ones are shown.
-        names: The text to show for each parameter, in which ``$...$`` is math. A parameter without
-            an entry keeps its own name.
+        names: The text to show for each parameter, with math as in the title of an axis. A
+            parameter without an entry keeps its own name.
         ax: The axes to draw into. By default a new figure is made.
         label: The experiment, luminosity and energy to write above the plot.
 

@@ -167,13 +167,17 @@ def _draw_curve(ax: Axes, result: ScanResult, poi: str, top: float) -> Entries:
     """Draw the scan of one parameter, with a box for each confidence interval."""
     (grid,), rise = result.axes, 2 * result.delta_nll
     (curve,) = ax.plot(grid, rise, color="black")
-    entries: Entries = [(curve, f"Best fit: {poi} = {result.best_fit[0]:.3g}")]
+    # A value far from 0, such as a mass, needs more digits to show the width of its interval.
+    best, widths = result.best_fit[0], [high - low for ((low, high),) in result.intervals.values()]
+    ratio = abs(best) / min((width for width in widths if width > 0), default=np.inf)
+    digits = 3 + int(np.log10(np.clip(ratio, 1, 1e9)))
+    entries: Entries = [(curve, f"Best fit: {poi} = {best:.{digits}g}")]
     for index, (cl, ((low, high),)) in enumerate(sorted(result.intervals.items())):
         level = chdtri(1, 1 - cl)
         ends = np.clip([low, low, high, high], 2 * grid[0] - grid[-1], 2 * grid[-1] - grid[0])
         dashes = _DASHES[index % len(_DASHES)]
         (box,) = ax.plot(ends, [0, level, level, 0], dashes, color=RED, linewidth=1.2)
-        entries.append((box, f"{percent(cl)} CL: {interval_text((low, high), 3)}"))
+        entries.append((box, f"{percent(cl)} CL: {interval_text((low, high), digits)}"))
     curve.set_data(*_below(grid, rise, top))
     for index, ((name, own), colour) in enumerate(zip(result.shapes.items(), cycle(CURVE_COLOURS))):
         dashes = "--" if index < len(CURVE_COLOURS) else "-."

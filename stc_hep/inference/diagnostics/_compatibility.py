@@ -140,6 +140,11 @@ class CompatibilityTest:
         split = Model(_split(spec, {channel: self.names[owners[channel]] for channel in acting}))
         ranges = {self.names[g]: ends for g, ends in (bounds or {}).items() if g in self.names}
         self.split, self.model, self._bounds = split.bound(ranges), model, range_of(model, mu)
+        # Saved toys are known by the statistic's name, so that has to tell groupings apart.
+        grouped = [
+            f"{channel} in {owners[channel]}" for channel in acting if owners[channel] != channel
+        ]
+        self._grouping = f" ({', '.join(grouped)})" * bool(grouped)
         self._fitters: tuple[ToyFitter, ToyFitter] | None = None
 
     @property
@@ -177,8 +182,7 @@ class CompatibilityTest:
         nll, strengths = self._fit_twin(analysis, theta)
         value = max(2 * (profile.best.nll - nll), 0.0)
         settings: dict[str, Any] = {
-            "statistic": f"compatibility of {', '.join(self.names)}"
-            + f" with mu = {low:g}" * (low == high),
+            "statistic": "compatibility" + self._grouping + f" with mu = {low:g}" * (low == high),
             "degrees_of_freedom": self.degrees_of_freedom,
         }
         if toys is None:

@@ -14,7 +14,7 @@ Nucl. Instrum. Meth. 221 (1984) 437.
 """
 
 from collections.abc import Collection, Mapping
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from stc_hep.common import (
     checked,
     listed,
     select,
+    warn,
 )
 from stc_hep.fitting import Objective
 from stc_hep.inference.analysis import Analysis, check_model
@@ -35,6 +36,7 @@ from stc_hep.inference.results import GoodnessOfFitResult
 from stc_hep.inference.toys import Toys, plain_toys
 from stc_hep.model import Model, binned, likelihood_of, spec_of
 from stc_hep.model.engine import Dataset, column
+from stc_hep.model.spec import used_by
 
 from ._distances import binned_distance, unbinned_distance
 from ._transfer import (
@@ -136,6 +138,8 @@ class GoodnessTest:
         channels: Names | None = None,
         after_fit: Mapping[str, float] | None = None,
     ) -> None:
+        if statistic not in get_args(Kind):
+            raise InputError(f"statistic must be 'saturated', 'KS' or 'AD', not {statistic!r}.")
         self._statistic, self._after_fit = statistic, dict(after_fit or {})
         known = model.channels if channels is None else model.unmask().channels
         self.channels = select(channels, known, "channel")
@@ -147,7 +151,15 @@ class GoodnessTest:
             subsets = ({*model.channels, *self.channels}, model.channels, self.channels)
             views = (self._in_form(_with_channels(model, names)) for names in subsets)
             self.model, self._fitted, self._tested = views
-        self._bounds = range_of(self._fitted, mu)
+        self._bounds, self._note = range_of(self._fitted, mu), ""
+        if not self._tests_fitted and self._bounds[0] < self._bounds[1] and _is_unseen(model):
+            start = spec_of(model).parameters[model.poi].start
+            self._bounds = start, start
+            self._note = (
+                f"No fitted channel depends on {model.poi}, so it stays at {start:g}. Fix it at "
+                "the value that you want to test."
+            )
+            warn(self._note)
         if self._after_fit:
             self._tested = self._tested.freeze(self._after_fit)
         if statistic != "saturated":
@@ -212,6 +224,8 @@ class GoodnessTest:
         theta = fitting.settled(lambda: profile.best.theta)
         fitting.check_explained(theta, fatal=True)
         take_notes(analysis, fitting)
+        if self._note:
+            analysis.note(self._note, quiet=True)
         if fitting is not analysis:
             analysis.check_explained(values_for(self.model, self._fitted, theta), fatal=True)
         parts = self._parts(column(theta), analysis.data)[:, 0]
@@ -246,6 +260,13 @@ class GoodnessTest:
         free = sum(p.constraint is None and p.name in fitted for p in others)
         free += self._bounds[0] < self._bounds[1] and first.constraint is None
         return len(fitting.data.counts) - free
+
+
+def _is_unseen(model: Model) -> bool:
+    """Return whether nothing in the likelihood depends on the signal strength."""
+    spec = spec_of(model)
+    is_used = model.poi in used_by(spec, spec.channels, spec.penalties)
+    return not is_used and spec.parameters[model.poi].constraint is None
 
 
 def _with_channels(model: Model, names: Collection[str]) -> Model:

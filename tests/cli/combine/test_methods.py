@@ -249,7 +249,7 @@ def test_impacts_keep_the_flags_of_the_fits(run, tmp_path):
         ("-M HybridNew --readHybridResults", "saved toys"),
         ("-M HybridNew --fitNuisances 1", "must be"),
         ("-M MultiDimFit --algo contour2d", "invalid choice"),
-        ("-M GoodnessOfFit --algo KS", "invalid choice"),
+        ("-M GoodnessOfFit --algo CvM", "invalid choice"),
         ("--setParameters lumo=1", "Nearest: 'lumi'"),
         ("--setParameters lumi=x", "not a number"),
         ("--setParameterRanges lumi=1", "LOW,HIGH"),

@@ -30,7 +30,6 @@ from stc_hep.model import Model
 from ._batches import fitted_toys
 from ._intervals import TUNING, idle_level, interval_fits, interval_flags
 
-
 _Saved = list[tuple[str, Model, FitResult]]
 """The fits for ``--saveFitResult``, each with its name in the file and its model."""
 
@@ -85,7 +84,10 @@ def _of_one(saved: _Saved, job: Job) -> list[Row]:
         else:
             print(f"Parameter {poi} not found in channel {group}, which has no signal.")
     if args.saveFitResult:
-        saved += [("fit_nominal", common, nominal[68]), ("fit_alternate", test.split, alternate[68])]
+        saved += [
+            ("fit_nominal", common, nominal[68]),
+            ("fit_alternate", test.split, alternate[68]),
+        ]
     return [_reported(2 * (nominal[68].nll - alternate[68].nll))]
 
 
@@ -93,10 +95,10 @@ def _add_fits(args: argparse.Namespace, fits: _Saved) -> None:
     """Replace the output file by a copy that also holds the fits, as RooFitResults."""
     import uproot
 
-    with atomic_path(path := output_path(args)) as scratch:
-        with uproot.update(shutil.copyfile(path, scratch)) as file:
-            for name, model, fit in fits:
-                write_fit_result(file, name, model, fit)
+    path = output_path(args)
+    with atomic_path(path) as scratch, uproot.update(shutil.copyfile(path, scratch)) as file:
+        for name, model, fit in fits:
+            write_fit_result(file, name, model, fit)
 
 
 def _print_fit(

@@ -28,7 +28,7 @@ def plot_goodness(argv: list[str]) -> None:
         paths = outputs(os.path.join(folder, channel + name or "gof"))
         assert result.toys is not None
         span = np.quantile(result.toys.values, args.percentile) if args.percentile else args.range
-        note = "   ".join(filter(None, (channel or args.title_left, args.title_right)))
+        note = ", ".join(filter(None, (channel or args.title_left, args.title_right)))
         figure = plot.distribution(
             result,
             bins=args.bins or int(np.clip(2 * len(result.toys.values) ** 0.5, 10, 100)),

@@ -58,9 +58,7 @@ def _read(args: argparse.Namespace) -> ImpactsResult:
         rows = tuple(_impact(entry, poi) for entry in data["params"])
         result = ImpactsResult(poi=poi, poi_fit=_triple(fits[poi]), impacts=rows, **FROM_FILE)
     if failed := [row.name for row in rows if not row.fit[0] < row.fit[2]]:
-        warn(
-            f"No uncertainty, so the fit may have failed: {listed(failed)}."
-        )
+        warn(f"No uncertainty, so the fit may have failed: {listed(failed)}.")
     return result
 
 

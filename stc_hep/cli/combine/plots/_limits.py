@@ -48,10 +48,12 @@ def plot_limits(argv: list[str]) -> None:
     shown = {key for word in args.show.split(",") for key in _SHOWN[word]}
     # The plot gives bands only to the first, so whole files go before single curves.
     sources = sorted(args.input, key=lambda text: ":" in text)
-    if sum(":" not in text for text in sources) > 1:
+    if (whole := sum(":" not in text for text in sources)) > 1:
         warn(f"Only {sources[0]} gets bands. The other files get their observed and median limits.")
     names, results, colours = zip(*(_source(text, shown) for text in sources), strict=True)
-    scans = dict(zip(with_unique_names(names), results, strict=True))
+    scans = dict(
+        zip(with_unique_names(("", *names[1:]) if whole == 1 else names), results, strict=True)
+    )
     reference = None
     if args.ratio_to is not None:
         path, _, key = args.ratio_to.partition(":")
@@ -59,9 +61,9 @@ def plot_limits(argv: list[str]) -> None:
             raise InputError(f"--ratio-to takes FILE:KEY, such as {path}:exp0.")
         reference = {mass: found[key] for mass, found in _read(path, [key]).items()}
     paths, plot = outputs(args.output), plotting()
-    note = "   ".join(filter(None, (args.title_left, args.scenario_label, args.title_right)))
+    note = ", ".join(filter(None, (args.title_left, args.scenario_label, args.title_right)))
     figure = plot.brazil(
-        results[0] if len(sources) == 1 and ":" not in sources[0] else scans,
+        scans,
         xlabel=args.x_title,
         ylabel=f"95% CL limit on {args.limit_on}" if args.y_title is None else args.y_title,
         log=args.logy,

@@ -62,7 +62,7 @@ def plot_scan(argv: list[str]) -> None:
     paths, plot = outputs(args.output), plotting()
     for label, scan in scans.items():
         (best,), (down, up) = scan.result.best_fit, scan.errors
-        print(f"{label}: {args.POI} = {best:.4g} -{down:.4g}/+{up:.4g}")
+        print(f"{label}: {args.POI} = {best:.7g} -{down:.4g}/+{up:.4g}")
     split = None if args.breakdown is None else _breakdown(args, list(scans.values()))
     figure = plot.likelihood_scan(
         {label: scan.result for label, scan in scans.items()},
@@ -171,7 +171,7 @@ def _breakdown(args: argparse.Namespace, scans: list[_Scan]) -> BreakdownResult:
             "The scans have different best fits, so the breakdown is not valid. Freeze the "
             "parameters at their fitted values, with --saveWorkspace and --snapshotName."
         )
-    print(f"{args.POI} = {best:.4g}", *(f"-{d:.4g}/+{u:.4g} ({n})" for n, (d, u) in parts.items()))
+    print(f"{args.POI} = {best:.7g}", *(f"-{d:.4g}/+{u:.4g} ({n})" for n, (d, u) in parts.items()))
     return BreakdownResult(poi=args.POI, value=best, total=errors[0], parts=parts, **FROM_FILE)
 
 
