@@ -19,6 +19,8 @@ from .inference import upper_limit as upper_limit
 from .inference.analysis import Datasets as Datasets
 from .inference.analysis import Statistic as Statistic
 from .inference.asymptotics import Asymptotic as Asymptotic
+from .inference.bayes import Bayesian as Bayesian
+from .inference.bayes import credible_interval as credible_interval
 from .inference.diagnostics import bias_study as bias_study
 from .inference.diagnostics import channel_compatibility as channel_compatibility
 from .inference.diagnostics import confidence_region as confidence_region
@@ -32,6 +34,7 @@ from .inference.results import BiasResult as BiasResult
 from .inference.results import BreakdownResult as BreakdownResult
 from .inference.results import ChannelYields as ChannelYields
 from .inference.results import CompatibilityResult as CompatibilityResult
+from .inference.results import CredibleIntervalResult as CredibleIntervalResult
 from .inference.results import FitResult as FitResult
 from .inference.results import FTestResult as FTestResult
 from .inference.results import GoodnessOfFitResult as GoodnessOfFitResult
@@ -44,6 +47,7 @@ from .inference.results import LimitScan as LimitScan
 from .inference.results import MassScanResult as MassScanResult
 from .inference.results import OrderStep as OrderStep
 from .inference.results import ParameterEstimate as ParameterEstimate
+from .inference.results import Posterior as Posterior
 from .inference.results import Projection as Projection
 from .inference.results import RegionResult as RegionResult
 from .inference.results import Result as Result
@@ -59,6 +63,7 @@ from .io.datacard import write_datacard as write_datacard
 from .io.events import fill_templates as fill_templates
 from .io.histfactory import read_histfactory as read_histfactory
 from .io.histfactory import write_histfactory as write_histfactory
+from .io.post_fit import write_fit_diagnostics as write_fit_diagnostics
 from .io.histograms import from_histograms as from_histograms
 from .io.histograms import prepare as prepare
 from .io.root import read_root as read_root

@@ -9,9 +9,12 @@ correlations of all parameters come from the inverse Hessian of the NLL. These a
 MINOS and HESSE in Minuit (F. James and M. Roos, Comput. Phys. Commun. 10 (1975) 343).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from stc_hep.common import check_level, checked
+from stc_hep.fitting import Covariance, Profile
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, prior_intervals
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import FitResult, ParameterEstimate
@@ -59,9 +62,19 @@ def fit(model: BaseModel, *, cl: float = ONE_SIGMA, blind: bool = False) -> FitR
     intervals = analysis.settled(
         lambda: {name: interval(analysis, line, cl) for name, line in lines.items()}
     )
-    best = profile.best
+    return fit_result(analysis, profile, analysis.covariance(profile), cl, intervals)
+
+
+def fit_result(
+    analysis: Analysis,
+    profile: Profile,
+    covariance: Covariance,
+    cl: float,
+    intervals: Mapping[str, tuple[float, float]],
+) -> FitResult:
+    """Return the result of a finished fit. The ``intervals`` include that of the first POI."""
+    model, likelihood, best = analysis.model, analysis.likelihood, profile.best
     analysis.check_explained(best.theta, fatal=True)
-    covariance = analysis.covariance(profile)
     errors, priors = np.sqrt(covariance.variances()), prior_intervals(likelihood, analysis.data)
     free = np.array([likelihood.index[name] for name in analysis.fitted(best.theta)], dtype=np.intp)
     estimates = {

@@ -7,11 +7,20 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from stc_hep.common import InputError, nearest, select, warn
-from stc_hep.model.spec import MC_STATS, Channel, Formula, Linear, Parameter, Shape, Spec
+from stc_hep.model.spec import (
+    MC_STATS,
+    Channel,
+    Formula,
+    Linear,
+    Parameter,
+    Shape,
+    Spec,
+    with_physics,
+)
 from stc_hep.model.templates import check_binning
 
 from ._base import likelihood_of, spec_of
-from ._checks import check_data, check_sample
+from ._checks import check_data, check_finite, check_sample
 from ._draft import Draft, reference_sample
 from ._functions import check_names
 from ._mc_stats import with_known_mc_terms
@@ -21,7 +30,8 @@ from ._unbinned import as_functions, even_template
 
 def assemble(draft: Draft) -> Model:
     """Check a draft and turn it into a model."""
-    if not any(s.is_signal for samples in draft.samples.values() for s in samples.values()):
+    has_signal = any(s.is_signal for samples in draft.samples.values() for s in samples.values())
+    if not has_signal and draft.physics is None:
         raise InputError("The model has no signal. Add one with add_signal.")
     for name in [*draft.data, *draft.domains]:
         if name not in draft.samples:
@@ -43,6 +53,8 @@ def assemble(draft: Draft) -> Model:
     )
     for channel in spec.channels:
         check_names(channel, {*spec.parameters, *draft.formulas})
+    if draft.physics is not None:
+        spec = with_physics(spec, draft.physics)
     spec = with_known_mc_terms(spec)
     groups = {
         name: tuple(select(members, spec.parameters, f"parameter for group {name!r}"))
@@ -64,18 +76,13 @@ def _check_start(model: Model) -> None:
     """Raise an error if all signals are empty, or a yield is not finite at the start values."""
     channels = spec_of(model).channels
     signals = [(c, s) for c in channels for s in c.samples if s.is_signal]
-    if not any(sample.template.values.any() for _, sample in signals):
+    if signals and not any(sample.template.values.any() for _, sample in signals):
         channel, sample = signals[0]
         raise InputError(
             f"Channel {channel.name!r}, process {sample.name!r}: every bin is empty, and the model "
             "has no other signal. Check the selection and the histogram's name."
         )
-    for name, values in model.expected().items():
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"Channel {name!r}, bin {np.isfinite(values).argmin()}: the expected yield is not "
-                "finite at the start values. Check the formulas and their arguments' start values."
-            )
+    check_finite(model.expected())
     if spec_of(model).has_functions and model.has_data:
         likelihood = likelihood_of(model)
         assert likelihood.data is not None
@@ -123,6 +130,7 @@ def _channel(name: str, draft: Draft) -> Channel:
         mc_stats,
         domain=domain,
         events=draft.events.get(name),
+        observable=draft.observables.get(name, ""),
     )
 
 

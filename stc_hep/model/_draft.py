@@ -16,17 +16,11 @@ from stc_hep.model.spec import (
     Gaussian,
     McStats,
     Parameter,
+    Physics,
     Sample,
     Shape,
 )
-from stc_hep.model.templates import (
-    Template,
-    align,
-    as_template,
-    check_early,
-    contents,
-    is_histogram,
-)
+from stc_hep.model.templates import Template, align, as_template, check_early
 
 _SIDES = ("down", "up")
 
@@ -39,6 +33,7 @@ class Draft:
         samples: The processes of each channel, still without their modifiers.
         modifiers: The factors and shapes that act on each (channel, process).
         domains: The observables of the channels whose shapes are functions.
+        observables: The RooFit variable of the channels whose templates are from a workspace.
         events: The data of the unbinned channels.
         rates: The yield of each (channel, process) whose shape is a function. None makes it free.
         penalties: The formulas that are added to the NLL.
@@ -59,9 +54,11 @@ class Draft:
     notes: list[str] = field(default_factory=list)
     is_card: bool = False
     domains: dict[str, Domain] = field(default_factory=dict)
+    observables: dict[str, str] = field(default_factory=dict)
     events: dict[str, Events] = field(default_factory=dict)
     rates: dict[tuple[str, str], Any] = field(default_factory=dict)
     penalties: tuple[str, ...] = ()
+    physics: Physics | None = None
     variations: dict[Shape, tuple[Template, Template]] = field(default_factory=dict)
     """The (down, up) histograms of each shape, kept so that `align` can put their bins in order."""
 
@@ -79,7 +76,14 @@ class Draft:
         )
 
     def add_sample(
-        self, channel: str, name: str, histogram: Any, *, is_signal: bool, rate: Any = None
+        self,
+        channel: str,
+        name: str,
+        histogram: Any,
+        *,
+        is_signal: bool,
+        rate: Any = None,
+        is_signed: bool = False,
     ) -> None:
         """Add a process to a channel. If its shape is a function, ``rate`` is its yield."""
         if not all(isinstance(text, str) and text for text in (channel, name)):
@@ -93,9 +97,11 @@ class Draft:
             raise InputError(
                 f"{where}: a histogram has its own yield. Scale it, or use add_factor."
             )
+        if function is not None and is_signed:
+            raise InputError(f"{where}: only a histogram can be signed. Give it a negative rate.")
         if function is not None and is_signal and rate is None:
             raise InputError(f"{where}: give its yield at a signal strength of 1, as in rate=40.")
-        template = as_template(1.0 if function else self.flattened(channel, histogram), where)
+        template = self.template(channel, 1.0 if function else histogram, where)
         siblings = self.samples.setdefault(channel, {})
         if name in siblings:
             raise InputError(f"{where} is added twice. Add the histograms up, or rename one.")
@@ -103,19 +109,14 @@ class Draft:
             self.rates[channel, name] = rate
         elif siblings and (first := reference_sample(siblings)).function is None:
             check_early(template, first.template, where, f"process {first.name!r}")
-        siblings[name] = Sample(name, template, is_signal, function=function)
+        siblings[name] = Sample(name, template, is_signal, function=function, is_signed=is_signed)
         self.modifiers[channel, name] = []
 
-    def flattened(self, channel: str, histogram: Any) -> Any:
-        """Unroll a histogram of several observables, if the channel is known to have functions."""
+    def template(self, channel: str, histogram: Any, where: str) -> Template:
+        """Convert a histogram. It may have several axes if the channel has functions."""
         samples = self.samples.get(channel, {}).values()
         has_functions = channel in self.domains or any(sample.function for sample in samples)
-        if not (has_functions and is_histogram(histogram) and len(histogram.axes) > 1):
-            return histogram
-        values, variances, axes = contents(histogram)
-        inside = tuple(slice(int(axis.flow[0]), axis.flow[0] + axis.size) for axis in axes)
-        variances = None if variances is None else variances[inside].ravel()
-        return Template(values[inside].ravel(), variances, axes=axes)
+        return as_template(histogram, where, unroll=has_functions)
 
     def set_events(self, channel: str, events: Events) -> None:
         """Give an unbinned channel its data."""

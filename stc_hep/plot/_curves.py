@@ -31,7 +31,7 @@ from stc_hep.plot.frame import (
     literal,
 )
 
-from ._stack import draw_counts
+from ._stack import channel_titles, draw_counts
 
 _MOST_PANELS = 16
 """The largest number of plots in one figure."""
@@ -100,7 +100,7 @@ def curves(
         raise InputError(
             f"There are {len(panels)} plots to draw. Choose one with channel= and observable=."
         )
-    titles = display_names(result.channels, names, 30)
+    titles = channel_titles(result, names)
     heading = f"{'Post' if result.stage == 'postfit' else 'Pre'}-fit, {MU} = {result.mu:.3g}"
     for (name, own), target in zip(panels, grid(len(panels)) if panels[1:] else [ax], strict=True):
         with canvas(target, label, size=(8, 8), split="below") as (main, below):

@@ -122,7 +122,7 @@ def stack(
     """
     if channel is not None and channel not in result.channels:
         raise InputError(f"There is no channel {channel!r}. {nearest(channel, result.channels)}")
-    titles = display_names(result.channels, names, 30)
+    titles = channel_titles(result, names)
     panels = [
         _panel(titles[key], y) for key, y in result.channels.items() if channel in (None, key)
     ]
@@ -142,6 +142,12 @@ def stack(
             named = panel.title and len(result.channels) > 1
             legend(main, entries, f"{panel.title}: {heading}" if named else heading)
     return figure_of(main)
+
+
+def channel_titles(result: YieldsResult, names: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the text that names each channel, and says whether it is masked."""
+    titles = display_names(result.channels, names, 30)
+    return {key: titles[key] + " (masked)" * own.is_masked for key, own in result.channels.items()}
 
 
 def _are_numbers(edges: Array) -> bool:
@@ -168,7 +174,8 @@ def _side_by_side(panels: list[_Panel]) -> _Panel:
     """Join the bins of several channels into one panel."""
     ends = np.cumsum([0.0, *(len(panel.total) for panel in panels)])
     names = dict.fromkeys(name for panel in panels for name in panel.processes)
-    data = [panel.data for panel in panels if panel.data is not None]
+    has_data = any(panel.data is not None for panel in panels)
+    data = [np.nan * panel.total if panel.data is None else panel.data for panel in panels]
     middles = zip((ends[1:] + ends[:-1]) / 2, panels, strict=True)
     ticks = [(middle, panel.title) for middle, panel in middles]
     return _Panel(
@@ -181,7 +188,7 @@ def _side_by_side(panels: list[_Panel]) -> _Panel:
         },
         total=np.concatenate([panel.total for panel in panels]),
         error=np.concatenate([panel.error for panel in panels]),
-        data=np.concatenate(data) if data else None,
+        data=np.concatenate(data) if has_data else None,
         ticks=dict(ticks[:: (len(ticks) - 1) // _MOST_NAMES + 1]),
         borders=tuple(ends[1:-1]) if len(panels) <= _MOST_NAMES else (),
     )
@@ -239,7 +246,7 @@ def draw_counts(ax: Axes, centres: Array, data: Array, unit: Array, less: Any = 
     """Draw ``(data - less) / unit`` with Garwood intervals, where ``unit`` is positive."""
     low = np.nan_to_num(gammaincinv(data, ndtr(-1)))
     errors = np.abs([data - low, gammaincinv(data + 1, ndtr(1)) - data])
-    shown = unit > 0
+    shown = (unit > 0) & np.isfinite(data)
     thin = min(1.0, max(0.35, (30 / len(data)) ** 0.5))
     return ax.errorbar(
         centres[shown],
@@ -277,7 +284,7 @@ def _draw_ratio(ax: Axes, panel: _Panel) -> None:
     reach = spread.max()
     if panel.data is not None:
         draw_counts(ax, panel.centres, panel.data, panel.total)
-        reach = max(reach, ((abs(panel.data - panel.total) + panel.data**0.5) / total).max())
+        reach = max(reach, np.nanmax((abs(panel.data - panel.total) + panel.data**0.5) / total))
         beyond = (panel.data > 0) & (panel.data > _RATIO_CEILING * panel.total)
         heights = np.full(beyond.sum(), 0.94)
         ax.plot(panel.centres[beyond], heights, "^", color=RED, transform=ax.get_xaxis_transform())

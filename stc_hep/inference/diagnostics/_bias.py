@@ -5,8 +5,7 @@ With sigma the distance from mu_hat to the end of that interval on the side of t
 
     pull = (mu_hat - mu) / sigma
 
-So a pull lies within +-1 exactly if the interval holds the truth. The square root of the rise is
-nearly linear in mu, and a few secant steps, taken for all toys at once, find each end.
+So a pull lies within +-1 exactly if the interval holds the truth.
 
 Reference: P. D. Dauncey, M. Kenzie, N. Wardle and G. J. Davies, arXiv:1408.6865.
 """
@@ -27,7 +26,6 @@ from stc_hep.common import (
     resolve_seed,
     whole_number,
 )
-from stc_hep.fitting import BatchFits, Minima
 from stc_hep.inference.analysis import Analysis, Truth
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import BiasResult
@@ -36,17 +34,7 @@ from stc_hep.model.engine import Dataset
 from stc_hep.model.spec import digest_of
 
 from ._refits import Refit, Study, check_same_bins
-
-_MOST_STEPS = 30
-
-_MOST_FAILURES = 2
-"""The search for an end gives up after this many unconverged fits, since those are slow."""
-
-_CLOSE = 2e-3
-"""The search for an end stops within this many standard deviations, and takes one more step."""
-
-_LOWER = 0.01
-"""A best fit counts as failed if a fit at a fixed strength ends this far below its NLL."""
+from ._toy_fits import interval_ends, typical_step
 
 
 @checked
@@ -167,13 +155,9 @@ def _summary(pulls: Array) -> dict[str, Any]:
 def _measure(refits: tuple[Refit, ...], data: Dataset) -> Array:
     """Return each toy's best fit, its errors down and up or NaN, and `_is_negative`."""
     (refit,) = refits
-    fits, plan = refit.fits(data), refit.guide.plan(*refit.bounds)
-    best = fits.best(*refit.bounds)
-    # The covariance with mu says how the parameters move along the profile for one sigma of mu.
-    covariance = plan.metric(np.eye(len(plan.objective.free), 1))
-    step = np.zeros((len(best.outer), 1))
-    step[plan.objective.free] = covariance / np.sqrt(covariance[0])
-    errors = [_distances(fits, best, side * step) for side in (-1, 1)]
+    fits = refit.fits(data)
+    best, step = fits.best(*refit.bounds), typical_step(refit.guide, refit.bounds)
+    errors = [interval_ends(fits, best, side * step) for side in (-1, 1)]
     return np.array([best.outer[0], *errors, _is_negative(refit.model, best.outer)])
 
 
@@ -193,35 +177,3 @@ def _is_negative(model: Model, outer: Array) -> Array:
         np.add.at(totals, view.expectation.layout.cell_bin, cells)
         found |= (totals < -1e-6).any(axis=0)
     return found
-
-
-def _distances(fits: BatchFits, best: Minima, step: Array) -> Array:
-    """Return how far from its best fit each toy's NLL has risen by 0.5, in the way of ``step``."""
-    size = len(best.nll)
-    found, todo = np.full(size, np.nan), np.flatnonzero(best.converged)
-    # Distances are in units of the step. Each end lies between ``inside`` and ``outside``.
-    inside, outside, trial = np.zeros(size), np.full(size, np.inf), np.ones(size)
-    last, last_miss, outer = np.zeros(size), np.full(size, -1.0), best.outer.copy()
-    failures = np.zeros(size)
-    for count in range(_MOST_STEPS):
-        if not len(todo):
-            break
-        x = trial[todo]
-        ends = fits.each_fixed(outer[:, todo] + step * (x - last[todo]), todo)
-        rise = np.where(ends.converged, ends.nll - best.nll[todo], np.inf)
-        miss = np.sqrt(2 * np.maximum(rise, 0.0)) - 1
-        low = inside[todo] = np.where(miss < 0, x, inside[todo])
-        high = outside[todo] = np.where(miss < 0, outside[todo], x)
-        with np.errstate(all="ignore"):
-            secant = x - miss * (x - last[todo]) / (miss - last_miss[todo])
-        is_done = abs(miss) < _CLOSE
-        found[todo[is_done]] = np.where(abs(secant - x) < 0.01 * x, secant, x)[is_done]
-        is_safe = (secant > low) & (secant < np.minimum(high, 4 * x)) & (count < 8 or count % 2 > 0)
-        trial[todo] = np.where(is_safe, secant, np.where(high < np.inf, (low + high) / 2, 2 * x))
-        moved = todo[ends.converged]
-        last[moved], last_miss[moved] = x[ends.converged], miss[ends.converged]
-        outer[:, moved] = ends.outer[:, ends.converged]
-        failures[todo] += ~ends.converged & np.isfinite(ends.nll)
-        is_hopeful = (rise > -_LOWER) & (high - low > 1e-4 * x) & (failures[todo] < _MOST_FAILURES)
-        todo = todo[~is_done & is_hopeful]
-    return np.asarray(found * abs(step[0]))

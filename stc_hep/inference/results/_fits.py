@@ -160,6 +160,7 @@ class ScanResult(Result):
         shapes: For a scan of one parameter in a model with a `shapes.choice`, the curve of each
             shape on its own, by name. It includes the penalty and is measured from the same
             minimum, so ``delta_nll`` is the envelope. It is empty if there are over 12 curves.
+        profiled: For each tracked parameter, its fitted value at each point.
 
     Examples:
         >>> import stc_hep as stc
@@ -177,6 +178,7 @@ class ScanResult(Result):
     best_fit: tuple[float, ...]
     intervals: Mapping[float, tuple[tuple[float, float], ...]]
     shapes: Mapping[str, Array] = field(default_factory=dict)
+    profiled: Mapping[str, Array] = field(default_factory=dict)
 
     def _describe(self) -> list[Table]:
         rows = [
@@ -353,6 +355,7 @@ class ChannelYields:
             correlations.
         projections: If the channel has shapes that are functions, a `Projection` with the smooth
             curves for each observable.
+        is_masked: Whether the channel is left out of fits, so that it is only predicted.
 
     Examples:
         >>> import stc_hep as stc
@@ -376,6 +379,7 @@ class ChannelYields:
     total_error: Array
     total_integral_error: float
     projections: tuple[Projection, ...] = ()
+    is_masked: bool = False
 
 
 @record
@@ -451,5 +455,6 @@ class YieldsResult(Result):
             rows.append(("total", number(channel.total.sum(), channel.total_integral_error)))
             if channel.data is not None:
                 rows.append(("data", f"{channel.data.sum():.10g}"))
-            tables.append(Table(f"Yields in {name} ({self.stage}, mu = {self.mu:.4g})", rows))
+            stage = "masked, " * channel.is_masked + self.stage
+            tables.append(Table(f"Yields in {name} ({stage}, mu = {self.mu:.4g})", rows))
         return tables

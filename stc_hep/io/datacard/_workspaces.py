@@ -22,6 +22,7 @@ from stc_hep.io.roofit import (
     centre_bias,
     histogram_function,
     intrinsic_bins,
+    kernel_estimate,
     morphed_function,
     observable,
     scaled,
@@ -109,8 +110,6 @@ class WorkspaceChannel:
         """Add a process with its shape lines and its ``_norm``. Return whether it has events."""
         column, stored = (self._channel, process), self._stored[process]
         where, histogram = self._files.place(column), _histogram(stored)
-        if isinstance(stored, Unbinned):
-            raise InputError(f"{where}: a process cannot be a list of events. Fill a histogram.")
         if isinstance(stored, RooObject):
             self._check_pdf(column, stored)
         is_on_bins = isinstance(self._data, Binned) and (
@@ -125,6 +124,11 @@ class WorkspaceChannel:
             if histogram and not is_on_bins:
                 with located(where):
                     shape, modifiers = histogram_function(histogram, self._observables, *sample)
+        elif isinstance(stored, Unbinned):
+            shape = self._smoothed(where, stored, lines)
+            if (sample := self._reader.apart().sample(process, lines)) is None:
+                return False
+            rate, modifiers = sample[0].total, []
         elif isinstance(stored, RooObject):
             rate = self._card.rates[self._channel][process]
             if lines.control is not None:
@@ -138,10 +142,11 @@ class WorkspaceChannel:
     def _check_pdf(self, column: Column, pdf: RooObject) -> None:
         rate, where = self._card.rates[self._channel][column[1]], self._files.place(column)
         if pdf.kind == "RooExtendPdf":
-            raise InputError(
-                f"{where}: {pdf!r} has a yield of its own, which Combine refuses too. Name the pdf "
-                "inside it, and give the yield as <pdf>_norm."
+            message = (
+                f"{pdf!r} has a yield of its own, so Combine refuses it. Only its shape is used, "
+                "and the yield is the rate, times any _norm."
             )
+            self._card.notes.add("extended", where, message)
         if not pdf.is_a("RooAbsPdf"):
             raise InputError(f"{where}: {pdf!r} is neither a pdf nor a RooDataHist.")
         if rate < 0:
@@ -149,8 +154,25 @@ class WorkspaceChannel:
                 f"{self._card.place('rate')}: {describe_column(column)} has the rate {rate:g}, but "
                 f"{pdf!r} has no yield to take. Give the yield, or 1 if there is a _norm."
             )
-        if self._reader.mc_stats:
-            raise InputError(f"{where}: autoMCStats needs histograms, and not {pdf!r}.")
+
+    def _smoothed(self, where: str, events: Unbinned, lines: ColumnLines) -> Density:
+        """Return the kernel estimate of a process that is a list of events."""
+        x, *others = self._observables
+        with located(where):
+            if others or x.name not in events.columns or lines.shapes:
+                raise InputError(
+                    "a process that is a list of events needs the one observable of the data, and "
+                    "takes no shape lines. Fill a histogram."
+                )
+            values, ends = events.columns[x.name], x.edges[[0, -1]]
+            inside = (values >= ends[0]) & (values <= ends[1]) & (events.weights != 0)
+            shape = kernel_estimate(values[inside], events.weights[inside], ends)
+        message = (
+            "the process is a list of events. Its shape is their kernel estimate, a RooKeysPdf as "
+            "Combine makes it of a TTree, which widens narrow peaks."
+        )
+        self._card.notes.add("kernel estimate", where, message)
+        return shape
 
     def _function(
         self, column: Column, pdf: RooObject, lines: ColumnLines
@@ -209,11 +231,18 @@ class WorkspaceChannel:
         if norm_name(self._card, column) in self._graph.adopted:
             with located(self._files.place(column)):
                 norm = self._graph.number(norm_name(self._card, column))
+        if isinstance(shape, Density) and self._reader.mc_stats:
+            message = (
+                "autoMCStats gives no uncertainty to this shape, only to histograms with the bins "
+                "of the data. Combine cannot run such a channel."
+            )
+            self._card.notes.add("autoMCStats of pdfs", self._files.place(column), message)
         if isinstance(shape, Density) and self._is_table(shape):
             # Free bins are far quicker as factors on a template of ones than as a function.
             contents, norm = self._graph.shares(shape.arguments[1:], norm, "/".join(column))
             factors = [*factors, *(Linear(name, bin=at) for at, name in enumerate(contents))]
-            shape = Template(np.full(len(contents), rate))
+            errors = np.zeros(len(contents)) if self._reader.mc_stats else None
+            shape = Template(np.full(len(contents), rate), errors)
         if isinstance(shape, Template):
             self._draft.add_sample(channel, process, self._on_axis(shape), is_signal=is_signal)
         else:
@@ -248,6 +277,8 @@ class WorkspaceChannel:
             self._draft.domains[self._channel] = domain
             self._note_bias(domain)
             self._note_namesakes()
+        elif len(self._observables) == 1:
+            self._draft.observables[self._channel] = self._observables[0].name
         if isinstance(data, Binned) and not all(_is_even(o.edges) for o in data.observables):
             message = (
                 f"channel {self._channel!r} has bins of uneven width in a workspace. Combine "

@@ -4,6 +4,7 @@ Start with `_reader.py`, which has `read_root`. `_names.py` works out the channe
 systematic from a histogram's name. `_file.py` opens a file and finds its objects, and `_th1.py`
 decodes the bytes of a TH1. `_writing.py` writes trees, and carries our own files inside ROOT files.
 `_bytes.py` writes objects of any class, and `_drawables.py` makes histograms and graphs for it.
+`_wide_tree.py` does so for trees with thousands of branches.
 `_merging.py` merges files.
 `_columns.py` reads a small tree whole.
 """
@@ -28,4 +29,5 @@ from ._file import RootFile, is_root_file, is_table
 from ._merging import UnmergeableError, merge_root_files
 from ._names import Place, by_pattern
 from ._reader import read_root
+from ._wide_tree import wide_tree
 from ._writing import has_parcels, new_root_file, read_parcels, write_columns, write_parcels

@@ -14,7 +14,7 @@ from stc_hep.common import Array
 
 from ._bytes import NULL, TOBJECT, Stored, doubles, named, pointer, string, versioned
 
-_STYLE = (
+STYLE = (
     versioned(2, struct.pack(">3h", 602, 1, 1))
     + versioned(2, struct.pack(">2h", 0, 1001))
     + versioned(2, struct.pack(">2hf", 1, 1, 1.0))
@@ -39,13 +39,16 @@ def histogram(
     axis: str = "",
     labels: Sequence[str] = (),
     precision: str = "F",
+    flips: bool = False,
 ) -> Stored:
     """Return a TH1, or a TH2 with the same bins along both axes if ``values`` is a matrix.
 
     ``axis`` is the title of the axes, and ``precision`` is ``"F"`` for single or ``"D"`` for
-    double.
+    double. With ``flips``, a matrix starts at the top, as it is written on paper.
     """
     import uproot
+
+    values, upwards = (values[:, ::-1], labels[::-1]) if flips else (values, labels)
 
     def with_flow(inner: Array, code: str) -> bytes:
         padded = np.zeros([size + 2 for size in inner.shape], code)
@@ -53,7 +56,9 @@ def histogram(
         return struct.pack(">i", padded.size) + padded.tobytes()
 
     axes = [
-        _axis(f"{letter}axis", axis, edges, labels) if at < values.ndim else _axis(f"{letter}axis")
+        _axis(f"{letter}axis", axis, edges, upwards if at else labels)
+        if at < values.ndim
+        else _axis(f"{letter}axis")
         for at, letter in enumerate("xyz")
     ]
     cells = struct.pack(">i", (len(edges) + 1) ** values.ndim)
@@ -61,7 +66,7 @@ def histogram(
     sums = struct.pack(">2h5d", 0, 1000, values.size, 0, 0, 0, 0) + _UNSET + doubles(0.0)
     variances = NULL if errors is None else with_flow(np.square(errors), ">f8")
     rest = string("") + _NO_FUNCTIONS + struct.pack(">i?2i", 0, False, 0, 2)
-    base = versioned(8, named(name, title), _STYLE, cells, *axes, sums, NULL, variances, rest)
+    base = versioned(8, named(name, title), STYLE, cells, *axes, sums, NULL, variances, rest)
     if values.ndim == 2:
         base = versioned(5, base, doubles([1, 0, 0, 0]))
     kind, version = f"TH{values.ndim}{precision}", values.ndim + 2
@@ -95,7 +100,7 @@ def graph(name: str, title: str, x: Array, y: Array, errors: Sequence[Array]) ->
 
     points = [struct.pack(">i", len(x)), *(b"\1" + doubles(values) for values in (x, y))]
     functions = pointer("TList", _NO_FUNCTIONS)
-    base = versioned(4, named(name, title), _STYLE, *points, functions, NULL, _UNSET)
+    base = versioned(4, named(name, title), STYLE, *points, functions, NULL, _UNSET)
     data = versioned(3, base, *(b"\1" + doubles(values) for values in errors))
     streamers = uproot.models.TGraph.Model_TGraphAsymmErrors_v3.class_rawstreamers
     return Stored("TGraphAsymmErrors", title, data, streamers)

@@ -17,7 +17,7 @@ from stc_hep.expressions import Expression
 from stc_hep.model.shapes import Density
 from stc_hep.model.templates import Template
 
-from ._spec import Factor, Linear, LogNormal, Sample, Tabulated
+from ._spec import Channel, Factor, Linear, LogNormal, Sample, Tabulated
 
 
 def digest_of(*parts: Any) -> str:
@@ -53,6 +53,7 @@ def _parts(item: Any) -> Any:
         return item
     if isinstance(item, Sample):
         parts = [item.name, item.template, item.is_signal, _factors(item.factors), item.shapes]
+        parts += ["signed"] * item.is_signed
         return parts if item.function is None else [*parts, _flattened(item.function)]
     if isinstance(item, np.ndarray):
         return [str(item.dtype), item.tolist()]
@@ -62,8 +63,10 @@ def _parts(item: Any) -> Any:
         return [item.text]
     if dataclasses.is_dataclass(item):
         # A field at its default is left out, so that new fields keep old hashes valid. So are
-        # a template's axes, which have done their work once its bins are in order.
-        fields = [f for f in dataclasses.fields(item) if (type(item), f.name) != (Template, "axes")]
+        # a template's axes, which have done their work once its bins are in order, and the
+        # name of a channel's variable, which changes no number.
+        idle = (Template, "axes"), (Channel, "observable")
+        fields = [f for f in dataclasses.fields(item) if (type(item), f.name) not in idle]
         values = ((f, getattr(item, f.name, None)) for f in fields)
         return [name, *((f.name, value) for f, value in values if not _is_default(value, f))]
     if isinstance(item, functools.partial):

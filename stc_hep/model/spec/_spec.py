@@ -140,6 +140,7 @@ class Sample:
     """One process in one channel. For a signal, the signal strength is one of the ``factors``.
 
     If its shape is a ``function``, the template only holds its yield, spread evenly over the bins.
+    The contents of a template that ``is_signed`` may be negative, and are never raised to a floor.
     """
 
     name: str
@@ -148,6 +149,7 @@ class Sample:
     factors: tuple[Factor, ...] = ()
     shapes: tuple[Shape, ...] = ()
     function: Density | None = None
+    is_signed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,7 +181,8 @@ class Channel:
     """One region of an analysis: samples and data that share a binning.
 
     A channel with functions among its shapes has a ``domain``. If its data are ``events``, it has a
-    single bin, and ``data`` holds their total weight.
+    single bin, and ``data`` holds their total weight. If its templates are from a RooFit workspace,
+    ``observable`` is the name of their variable.
     """
 
     name: str
@@ -191,6 +194,7 @@ class Channel:
     mc_terms: tuple[McTerm, ...] = ()
     domain: Domain | None = None
     events: Events | None = None
+    observable: str = ""
 
     @property
     def is_unbinned(self) -> bool:
@@ -201,6 +205,20 @@ class Channel:
     def size(self) -> int:
         """Return the number of bins."""
         return len(self.samples[0].template.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """The channels that a likelihood leaves out.
+
+    Attributes:
+        order: The names of all channels, masked or not, in their order.
+        frozen: The parameters that are frozen only because of the mask.
+    """
+
+    channels: tuple[Channel, ...]
+    order: tuple[str, ...]
+    frozen: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +234,7 @@ class Spec:
         data_label: The name that results give to the dataset.
         penalties: The names of formulas whose values are added to the NLL, as by Combine's
             ``constr``. They have no global observables, so toys do not vary them.
+        mask: The masked channels, which are not among the ``channels``.
     """
 
     channels: tuple[Channel, ...]
@@ -227,6 +246,7 @@ class Spec:
     observables: Mapping[str, float] = field(default_factory=dict)
     data_label: str = "observed"
     penalties: tuple[str, ...] = ()
+    mask: Mask | None = None
 
     @property
     def free_names(self) -> list[str]:
@@ -235,17 +255,21 @@ class Spec:
 
     def require_templates(self, form: str) -> None:
         """Raise an error unless templates and plain formulas say everything, as ``form`` needs."""
+        advice = "Save the model in our own format instead, as a file *.stc."
+        if self.mask is not None:
+            raise InputError(f"The model has masked channels, which {form} cannot have. {advice}")
         for channel in self.channels:
-            if channel.domain is not None:
+            if channel.domain is not None or any(sample.is_signed for sample in channel.samples):
+                what = "shapes that are functions" if channel.domain else "a signed template"
                 raise InputError(
-                    f"Channel {channel.name!r} has shapes that are functions, which we cannot "
-                    f"write as {form}. Keep the card or the script that made the model."
+                    f"Channel {channel.name!r} has {what}, which we cannot write as {form}. "
+                    + advice
                 )
         for formula in self.formulas:
             if not isinstance(formula.expression, Expression) or formula.name in self.penalties:
                 raise InputError(
                     f"{formula.name!r} is a spline, a Python function or a constr term, which we "
-                    f"cannot write as {form}. Keep the card or the script that made the model."
+                    f"cannot write as {form}. {advice}"
                 )
 
     @property

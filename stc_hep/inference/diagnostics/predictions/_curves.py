@@ -5,7 +5,7 @@ says, or evenly if it is a template. A curve therefore adds up to the yields of 
 per-bin uncertainties. With two observables, the other one is then summed over.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,7 +111,7 @@ class Curves:
             yield from (total.sum(axis=(1, 2)), sum(curves, steps), *curves)
 
     def by_channel(
-        self, values: Array, errors: Array, *, with_data: bool
+        self, values: Array, errors: Array, counts: Mapping[str, Array]
     ) -> dict[str, tuple[Projection, ...]]:
         """Split the rows of values and errors into the projections of each channel."""
         found: dict[str, tuple[Projection, ...]] = {}
@@ -121,8 +121,8 @@ class Curves:
             total, curve, *curves, values = np.split(values, ends)
             total_error, curve_error, *_, errors = np.split(errors, ends)
             data, observable = None, axis.domain.observables[axis.number]
-            if with_data and channel.data is not None:
-                data = axis.arranged(channel.data[:, None]).sum(axis=(1, 2, 3))
+            if channel.name in counts:
+                data = axis.arranged(counts[channel.name][:, None]).sum(axis=(1, 2, 3))
             projection = Projection(
                 name=observable.name,
                 label=observable.label,
