@@ -8,7 +8,7 @@ The steps work on the arrays of `_traced.py`, which carries the derivatives back
 
 import math
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -74,20 +74,26 @@ class Expression:
         return self._result, tuple((step.operation, step.inputs) for step in self._steps)
 
     @property
+    def arity(self) -> int:
+        """A number of arguments with which ``portable`` parses into this expression again."""
+        return self._result + 1 - len(self._steps)
+
+    @property
     def constants(self) -> list[float]:
         """The numbers in the formula, in the order of their appearance."""
         return [step.constant for step in self._steps if step.operation is None]
 
-    def evaluate(self, values: Sequence[Value], constants: Sequence[Any] | None = None) -> Value:
+    def evaluate(self, values: Sequence[Value], constants: Sequence[Any] | None = None, operate: Callable[..., Value] = apply) -> Value:
         """Return the formula's value, which is NaN outside its domain.
 
         With other ``constants``, such as columns, this evaluates all formulas of the same form.
+        ``operate`` carries out each step.
         """
         results = list(values)
         numbers = iter(map(np.float64, self.constants) if constants is None else constants)
         for step in self._steps:
             inputs = (results[i] for i in step.inputs)
-            results.append(apply(step.operation, *inputs) if step.operation else next(numbers))
+            results.append(operate(step.operation, *inputs) if step.operation else next(numbers))
         return results[self._result]
 
 

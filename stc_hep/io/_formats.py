@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from stc_hep.common import InputError, PathType, advice, check_name, read_text
-from stc_hep.io.root import is_root_file
+from stc_hep.io.root import RootFile, has_parcels, is_root_file
+from stc_hep.io.stored import WORKSPACE, is_model_archive
 
-Format: TypeAlias = Literal["datacard", "ROOT file", "workspace"]
+Format: TypeAlias = Literal["datacard", "ROOT file", "workspace", "saved model"]
 
 _OWN_HEAD = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"format":\s*"stc-hep (toys|result)"')
 """Matches the start of a file of toys or of a result, with or without a byte-order mark."""
@@ -44,8 +45,11 @@ def format_of(path: PathType) -> Format:
             stc="Give it to --from-toys, beside its model. 'stc inspect' shows what it holds.",
         )
         raise InputError(f"{path} holds saved toys, not a model. {use}")
+    if is_model_archive(file):
+        return "saved model"
     if is_root_file(file):
-        return "ROOT file"
+        with RootFile(file) as opened:
+            return "saved model" if has_parcels(opened, WORKSPACE) else "ROOT file"
     try:
         text = "" if file.is_fifo() or file.is_char_device() else read_text(path).lstrip()
     except InputError:

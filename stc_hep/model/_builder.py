@@ -27,7 +27,7 @@ from stc_hep.model.spec import (
     quantile_curve,
     unit_gaussian,
 )
-from stc_hep.model.templates import as_template, check_early, following
+from stc_hep.model.templates import check_early, following
 
 from ._assembly import assemble
 from ._draft import Draft
@@ -84,7 +84,13 @@ class ModelBuilder:
 
     @checked
     def add_signal(
-        self, name: str, histogram: Any, *, channel: str = "main", rate: Any = None
+        self,
+        name: str,
+        histogram: Any,
+        *,
+        channel: str = "main",
+        rate: Any = None,
+        signed: bool = False,
     ) -> Self:
         """Add a signal process, whose yield the signal strength multiplies.
 
@@ -95,6 +101,9 @@ class ModelBuilder:
             channel: The name of the channel, which is created if it is new.
             rate: For a shape, the yield within the observables' ranges at a signal strength of 1: a
                 number, a `Parameter`, a formula or a spline.
+            signed: Whether the histogram's negative contents are meant, as those of an interference
+                term are. Otherwise they are set to nearly zero, as in Combine. `Model.with_scales`
+                gives such a term its own dependence on the parameters.
 
         Returns:
             The builder.
@@ -103,7 +112,9 @@ class ModelBuilder:
             InputError: If the channel already has this process, or if the histogram is invalid or
                 does not match the channel's binning.
         """
-        self._draft.add_sample(channel, name, histogram, is_signal=True, rate=rate_from(rate))
+        self._draft.add_sample(
+            channel, name, histogram, is_signal=True, rate=rate_from(rate), is_signed=signed
+        )
         return self
 
     @checked
@@ -148,8 +159,8 @@ class ModelBuilder:
         """
         if channel in self._draft.data:
             raise InputError(f"Channel {channel!r} already has data. Add the histograms up first.")
-        histogram = self._draft.flattened(channel, histogram)
-        self._draft.data[channel] = as_template(histogram, f"Channel {channel!r}, data")
+        where = f"Channel {channel!r}, data"
+        self._draft.data[channel] = self._draft.template(channel, histogram, where)
         return self
 
     @checked
@@ -612,9 +623,7 @@ class ModelBuilder:
         varied = []
         for side, histogram in (("down", down), ("up", up)):
             where = f"Channel {channel!r}, process {process!r}, variation {name!r} {side}"
-            varied.append(
-                following(as_template(self._draft.flattened(channel, histogram), where), nominal)
-            )
+            varied.append(following(self._draft.template(channel, histogram, where), nominal))
             check_early(varied[-1], nominal, where, "the nominal template")
         reach = GAUSSIAN_RANGE if log else SHAPE_RANGE
         self._draft.declare(unit_gaussian(name, "shapeN" if log else "shape", -reach, reach))

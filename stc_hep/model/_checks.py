@@ -1,5 +1,7 @@
 """Checks of templates and data: errors for what is unusable, and warnings for what is altered."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from stc_hep.common import Array, InputError, warn
@@ -22,7 +24,7 @@ def check_sample(channel: str, sample: Sample, convention: Convention, mc: McSta
             f"{where} is weighted but has no sums of squared weights, so its MC errors are taken "
             "as the square root of the contents. Fill it with Weight storage, or Sumw2."
         )
-    if convention == "histfactory":
+    if convention == "histfactory" or sample.is_signed:
         return
     if values.any():
         _check_totals(where, sample, mc)
@@ -37,7 +39,7 @@ def _check_totals(where: str, sample: Sample, mc: McStats | None) -> None:
         raise InputError(
             f"{where}: the yield is {sample.template.total:g}, with bin "
             f"{sample.template.values.argmin()} the lowest. It must be positive: merge the process "
-            "with another, or leave it out."
+            "with another, or leave it out. In Python, add an interference term with signed=True."
         )
     for shape in sample.shapes if mc is None or mc.mode == 1 else ():
         for side, values in (("down", shape.down), ("up", shape.up)):
@@ -69,6 +71,16 @@ def _warn_of_floors(where: str, values: Array, mc: McStats | None) -> None:
 def _bins(positions: Array) -> str:
     listed = ", ".join(map(str, positions[:8].tolist())) + ", ..." * (len(positions) > 8)
     return f"bin{'s' * (len(positions) > 1)} {listed}"
+
+
+def check_finite(expected: Mapping[str, Array]) -> None:
+    """Raise an error if a yield at the start values, given for each channel, is not finite."""
+    for name, values in expected.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"Channel {name!r}, bin {np.isfinite(values).argmin()}: the expected yield is not "
+                "finite at the start values. Check the formulas and their arguments' start values."
+            )
 
 
 def check_data(channel: Channel, *, accepts_floors: bool = False) -> None:

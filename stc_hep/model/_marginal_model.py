@@ -139,3 +139,8 @@ class MarginalModel(BaseModel):
     def _tables(self) -> list[Table]:
         title = f"With {', '.join(self._integrated)} integrated out of this model:"
         return [Table(title), *self._model._tables()]  # noqa: SLF001
+
+
+def parts_of(model: MarginalModel) -> tuple[Model, tuple[str, ...], bool]:
+    """Return the arguments of `marginalize` that make this model."""
+    return model._model, model._integrated, model._analytic  # noqa: SLF001

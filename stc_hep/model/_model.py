@@ -1,12 +1,12 @@
 """`Model`, the model that the builder and the file readers return."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
-from stc_hep.common import Array, InputError, Names, Table, checked, listed, select
+from stc_hep.common import Array, InputError, Names, Table, checked, listed, select, warn
 from stc_hep.model.engine import (
     BinnedLikelihood,
     Dataset,
@@ -20,14 +20,19 @@ from stc_hep.model.spec import (
     Channel,
     Linear,
     Parameter,
-    Sample,
+    Physics,
     Spec,
     digest_of,
+    masking,
+    unmasked,
+    used_by,
+    with_physics,
+    without_masked_data,
 )
 from stc_hep.model.templates import counts_for
 
 from ._base import BaseModel, likelihood_of
-from ._checks import check_data, unexpected_bins
+from ._checks import check_data, check_finite, unexpected_bins
 from ._unbinned import events_from
 
 
@@ -65,6 +70,8 @@ class Model(BaseModel):
 
     def _with_same_yields(self, **changes: Any) -> Self:
         """Return a copy that reuses the compiled yields, which ``changes`` must not affect."""
+        if "channels" in changes:  # Masked channels must not keep data that the others lose.
+            changes["mask"] = without_masked_data(self._spec)
         return type(self)(replace(self._spec, **changes), self._expectation)
 
     def _with_parameters(self, parameters: Mapping[str, Parameter]) -> Self:
@@ -102,8 +109,62 @@ class Model(BaseModel):
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The names of the channels."""
+        """The names of the channels, without the masked ones."""
         return tuple(channel.name for channel in self._spec.channels)
+
+    @property
+    def masked(self) -> tuple[str, ...]:
+        """The names of the channels that `mask` has taken out of the likelihood."""
+        mask = self._spec.mask
+        return tuple(channel.name for channel in mask.channels) if mask else ()
+
+    @checked
+    def mask(self, channels: Names) -> Self:
+        """Return a copy whose likelihood leaves some channels out, as Combine's channel masks do.
+
+        `yields` still predicts them, from the fit of the other channels. A parameter without a
+        constraint that only masked channels use is frozen while they are masked.
+
+        Args:
+            channels: Names or patterns of the channels, in addition to those masked already.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches no channel, or if no channel would be left.
+
+        Examples:
+            A fit of the control region alone predicts the background in the signal region.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 10, channel="sr")
+            >>> builder = builder.add_background("top", 20, channel="sr").add_data(35, channel="sr")
+            >>> builder = builder.add_background("top", 400, channel="cr")
+            >>> model = builder.add_data(500, channel="cr").add_factor("k", processes="top").build()
+            >>> masked = model.freeze({"mu": 0}).mask("sr")
+            >>> masked.channels, masked.masked
+            (('cr',), ('sr',))
+            >>> round(stc.fit(masked).values["k"], 2)
+            1.25
+        """
+        names = select(channels, (*self.channels, *self.masked), "channel")
+        spec = masking(self._spec, {*names, *self.masked})
+        tested = spec.parameters[self.poi]
+        if names and not (tested.fixed or tested.name in used_by(spec, spec.channels)):
+            warn(
+                f"No channel that is left depends on {tested.name}, so the data say nothing about "
+                "it. Freeze it, to fit the other parameters."
+            )
+        return type(self)(spec)
+
+    def unmask(self) -> Self:
+        """Return a copy with all its channels.
+
+        If the masked model was given other data, the masked channels have none, and so the copy has
+        no data at all.
+        """
+        return type(self)(unmasked(self._spec)) if self.masked else self
 
     @cached_property
     def digest(self) -> str:
@@ -209,7 +270,9 @@ class Model(BaseModel):
                 raise InputError(f"{name!r} chooses among shapes, and cannot be of interest.")
             constraint = None if drop_constraints else parameters[name].constraint
             parameters[name] = replace(parameters[name], constraint=constraint, fixed=False)
-        return type(self)(replace(self._spec, parameters=parameters, pois=pois))
+        mask = self._spec.mask
+        mask = mask and replace(mask, frozen=tuple(n for n in mask.frozen if n not in pois))
+        return type(self)(replace(self._spec, parameters=parameters, pois=pois, mask=mask))
 
     @checked
     def with_signal_strengths(self, strengths: Mapping[str, Names] | None = None) -> Self:
@@ -236,7 +299,7 @@ class Model(BaseModel):
             >>> {name: round(value, 2) for name, value in result.values.items()}
             {'mu_ggH': 1.0, 'mu_VBF': 2.0}
         """
-        spec, old = self._spec, self.poi
+        spec, old = unmasked(self._spec), self.poi
         signals = dict.fromkeys(s.name for c in spec.channels for s in c.samples if s.is_signal)
         taken = {*spec.parameters, *(formula.name for formula in spec.formulas)}
         owner: dict[str, str] = {}
@@ -247,24 +310,75 @@ class Model(BaseModel):
                 if owner.setdefault(process, name) != name:
                     raise InputError(f"Signal {process!r} is in {owner[process]!r} and {name!r}.")
 
-        def rescaled(sample: Sample) -> Sample:
-            if not sample.is_signal or sample.name not in owner:
-                return sample
-            if Linear(old) not in sample.factors:
+        for sample in (s for channel in spec.channels for s in channel.samples if s.is_signal):
+            if sample.name in owner and Linear(old) not in sample.factors:
                 raise InputError(f"{old!r} does not scale the signal {sample.name!r}.")
-            new = Linear(owner[sample.name])
-            return replace(
-                sample, factors=tuple(new if f == Linear(old) else f for f in sample.factors)
-            )
+        signal = {(c.name, s.name) for c in spec.channels for s in c.samples if s.is_signal}
+        scales = {place: owner[place[1]] for place in signal if place[1] in owner}
+        new = [Parameter(name, 1.0, 0.0, math.inf) for name in dict.fromkeys(owner.values())]
+        return self._scaled(scales, new)
 
-        channels = tuple(replace(c, samples=tuple(map(rescaled, c.samples))) for c in spec.channels)
-        parameters = {n: Parameter(n, 1.0, 0.0, math.inf, kind="poi") for n in owner.values()}
-        shapes = [s.function for channel in channels for s in channel.samples if s.function]
-        uses = [*(f.arguments for f in spec.formulas), *(shape.walk() for shape in shapes)]
-        still_used = len(owner) < len(signals) or any(old in names for names in uses)
-        pois = (*parameters, *(name for name in spec.pois if name != old or still_used))
-        parameters |= {n: p for n, p in spec.parameters.items() if n != old or still_used}
-        return type(self)(replace(spec, channels=channels, parameters=parameters, pois=pois))
+    @checked
+    def with_scales(
+        self, scales: Mapping[str, str | float], parameters: Parameter | Iterable[Parameter] = ()
+    ) -> Self:
+        """Return a copy in which yields are formulas of parameters, such as couplings.
+
+        The scale of a signal takes the place of its signal strength, and that of a background
+        multiplies its yield. Other processes stay as they are. The old signal strength is removed
+        if nothing depends on it any more.
+
+        Args:
+            scales: For each name or pattern of processes, a formula of parameters or a number. A
+                pattern such as ``"sr_*/ggH"`` chooses channels too. Of two that match, the later
+                counts.
+            parameters: The new parameters. They become the first parameters of interest, and
+                replace any of the same name.
+
+        Returns:
+            The changed copy of the model.
+
+        Raises:
+            InputError: If a pattern matches no process, if a formula is malformed or uses an
+                unknown name, or if no yield depends on a new parameter.
+
+        Examples:
+            The yield of an effective field theory is SM + c * interference + c^2 * quadratic.
+
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_background("sm", [400, 100]).add_data([370, 124])
+            >>> builder = builder.add_signal("linear", [-25, 2], signed=True)
+            >>> model = builder.add_signal("quadratic", [5, 5]).build()
+            >>> eft = model.with_scales({"linear": "c", "quadratic": "c^2"}, stc.Parameter("c", 0))
+            >>> eft.pois, round(stc.fit(eft).mu_hat, 2)
+            (('c',), 2.0)
+        """
+        channels = unmasked(self._spec).channels
+        places = {f"{c.name}/{s.name}": (c.name, s.name) for c in channels for s in c.samples}
+        processes = dict.fromkeys(process for _, process in places.values())
+        chosen: dict[tuple[str, str], str | float] = {}
+        for pattern, scale in scales.items():
+            if not (isinstance(scale, str) or math.isfinite(scale)):
+                raise InputError(f"The scale of {pattern!r} must be finite, not {scale}.")
+            if "/" in pattern and pattern not in processes:
+                chosen |= {places[n]: scale for n in select(pattern, places, "channel/process")}
+            else:
+                names = set(select(pattern, processes, "process"))
+                chosen |= {place: scale for place in places.values() if place[1] in names}
+        new = [parameters] if isinstance(parameters, Parameter) else list(parameters)
+        model = self._scaled(chosen, new)
+        whole = unmasked(model._spec)  # noqa: SLF001
+        if idle := sorted({p.name for p in new} - used_by(whole, whole.channels)):
+            raise InputError(f"No yield depends on {idle[0]!r}. Use it in a scale, or drop it.")
+        check_finite(model.unmask().expected())
+        return model
+
+    def _scaled(self, scales: Mapping[tuple[str, str], str | float], new: list[Parameter]) -> Self:
+        if taken := {p.name for p in new} & {formula.name for formula in self._spec.formulas}:
+            raise InputError(f"There is a formula {min(taken)!r} already. Choose another name.")
+        added = {p.name: replace(p, kind="poi") for p in new}
+        spec = replace(self._spec, parameters={**self._spec.parameters, **added})
+        return type(self)(with_physics(spec, Physics(lambda *at: scales.get(at), tuple(added))))
 
     def _totals(self, channel: Channel) -> dict[str, float]:
         """Return the yield of each template, and that of each function at the start values."""
@@ -288,6 +402,8 @@ class Model(BaseModel):
             Table(f"{title}; {data}"),
             *(_channel_table(c, self._totals(c)) for c in spec.channels[:12]),
         ]
+        if self.masked:
+            tables.insert(1, Table(f"Masked channels: {listed(self.masked)}"))
         if len(spec.channels) > 12:
             tables.append(Table(f"... and {len(spec.channels) - 12} more channels"))
         return [*tables, self._parameter_table()]

@@ -140,6 +140,8 @@ def as_functions(
                 raise InputError(
                     f"{where}: unbinned data take no per-bin or logarithmic uncertainty."
                 )
+            if sample.is_signed:
+                raise InputError(f"{where}: unbinned data take no signed template. Bin the data.")
             (column,) = columns_of(Spec((Channel(name, (sample,)),), {}, (), convention=convention))
             table, weights = [column.base], [1.0]
             smallest = min([1.0, *(shape.scale for shape in column.shapes)])

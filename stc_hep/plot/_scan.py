@@ -1,6 +1,6 @@
-"""Likelihood scans in one and two dimensions."""
+"""Likelihood scans in one and two dimensions, and the contours of confidence regions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import chdtri
 
 from stc_hep.common import Array, InputError
-from stc_hep.inference.results import BreakdownResult, ScanResult, interval_text
+from stc_hep.inference.results import BreakdownResult, RegionResult, ScanResult, interval_text
 from stc_hep.plot.frame import (
     CURVE_COLOURS,
     GREY,
@@ -216,3 +216,51 @@ def _draw_map(ax: Axes, result: ScanResult, title: str, top: float) -> Entries:
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     ax.set_ylabel(title, loc="top")
     return entries
+
+
+@drawing
+def region(
+    result: RegionResult | Sequence[RegionResult],
+    *,
+    names: Mapping[str, str] | None = None,
+    ax: Target = None,
+    label: Label | None = None,
+) -> Figure:
+    """Plot the contour of the confidence region of two parameters, with the best fit.
+
+    Args:
+        result: The result of `stc_hep.confidence_region`, or several of them at different levels.
+        names: The text to show for each parameter, with math as in the title of an axis.
+        ax: The axes to draw into. By default a new figure is made.
+        label: The experiment, luminosity and energy to write above the plot.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: If the regions are not all of the same two parameters, model and data.
+
+    Examples:
+        >>> import stc_hep as stc
+        >>> builder = stc.ModelBuilder().add_signal("ggH", [100, 20]).add_signal("VBF", [10, 50])
+        >>> model = builder.add_background("bkg", [300, 50]).build().with_signal_strengths()
+        >>> regions = [stc.confidence_region(model, cl=cl, points=8) for cl in (0.68, 0.95)]
+        >>> stc.plot.save(stc.plot.region(regions), "region.pdf")
+    """
+    regions = [result] if isinstance(result, RegionResult) else sorted(result, key=lambda r: r.cl)
+    if [len(own) for own, _ in {(tuple(r.best_fit), r.model_hash) for r in regions}] != [2]:
+        raise InputError("A contour needs two parameters, and contours in one plot the same fit.")
+    with canvas(ax, label) as (axes,):
+        (best,) = axes.plot(*regions[0].best_fit.values(), "P", color=RED, markersize=10)
+        entries: Entries = [(best, "Best fit")]
+        for own, dashes in zip(regions, cycle(_DASHES)):
+            closed = np.vstack([own.contour, own.contour[:1]])
+            entries.append(
+                (axes.plot(*closed.T, dashes, color="black")[0], f"{percent(own.cl)} CL")
+            )
+        x, y = (poi_text(name, names) for name in regions[0].best_fit)
+        axes.set_xlabel(x, loc="right")
+        axes.set_ylabel(y, loc="top")
+        axes.margins(0.15)
+        legend(axes, entries, literal(regions[0].data) * (regions[0].data != "observed"))
+    return figure_of(axes)

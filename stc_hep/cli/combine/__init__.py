@@ -3,6 +3,10 @@
 Start with `_main.py`. `_flags.py` has the flags that all methods share, and `_other_flags.py` has
 those that are ignored with a warning or are refused. The folder `job` turns the flags into a model
 and datasets, and the folders `limits`, `fits` and `tools` implement the methods of ``-M``.
+
+`_stand_ins.py` writes and runs the stand-ins for all of Combine's programs. `_tool.py` is that for
+``combineTool.py``, and runs the commands that `_plans.py` works out.
 """
 
 from ._main import main
+from ._stand_ins import STAND_INS, run_stand_in, write_stand_ins

@@ -13,16 +13,18 @@ from typing import Any
 
 from stc_hep._version import __version__
 from stc_hep.cli.combine.fits import METHODS as FITS
-from stc_hep.cli.combine.job import DEFAULT_SEED, Add, FlagParser, Method, number
+from stc_hep.cli.combine.job import DEFAULT_SEED, Add, FlagParser, Method, boolean, count, number
 from stc_hep.cli.combine.limits import METHODS as LIMITS
 from stc_hep.cli.combine.tools import METHODS as TOOLS
-from stc_hep.common import InputError, suggestion
+from stc_hep.common import InputError
 
-from ._other_flags import idle_flags, note_idle_flags, unsupported
+from ._other_flags import idle_flags, method_for, note_idle_flags, renamed, unsupported
+
+_SHORT = {"hintMethod=": ["-H"], "LoadLibrary=": ["-L"]}
 
 
 def _common(add: Add) -> None:
-    add("card", nargs="?", metavar="CARD", help="the text datacard")
+    add("card", nargs="?", metavar="CARD", help="a datacard, or the output of text2workspace.py")
     add("-d", "--datacard", help="the same as CARD")
     add("-n", "--name", default="Test", help="part of the output file's name")
     add("-m", "--mass", type=number, default=120.0, help="the value of $MASS and MH (120)")
@@ -43,7 +45,18 @@ def _common(add: Add) -> None:
     add("--toysNoSystematics", action="store_true", help="draw only the counts")
     add("--bypassFrequentistFit", action="store_true", help="use start values in place of that fit")
     add("--saveToys", action="store_true", help="keep the datasets of -t in the output file")
+    add("--toysFile", default="", metavar="FILE", help="take the datasets of -t from this file")
+    add("--pickToy", type=count, default=0, metavar="N", help="use only this toy of -t")
+    add("-D", "--dataset", default="data_obs", metavar="FILE:toys/toy_N", help="replaces the data")
     add("--saveWorkspace", action="store_true", help="keep the model in the output file")
+    add("-w", "--workspaceName", default="w", help="its name in a ROOT file (w)")
+    add("--snapshotName", default="", help="start from this saved fit, such as MultiDimFit")
+    add("--overrideSnapshotMass", action="store_true", help="take MH from -m, not the snapshot")
+    add("--text2workspace", default="", metavar="FLAGS", help="its flags, for a text card")
+    add("--trackParameters", default="", help="store these values as trackedParam_NAME")
+    add("--trackErrors", default="", help="store these errors as trackedError_NAME")
+    add("-S", "--systematics", type=boolean, default=True, help="0 freezes the nuisances")
+    add("--floatAllNuisances", type=boolean, default=False, help="release all nuisances")
     add("--X-rtd", action="append", default=[], help=argparse.SUPPRESS)
 
 
@@ -56,13 +69,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     The attribute ``given`` of the result holds the arguments that differ from their defaults.
     """
-    words = _with_negative_values_attached(argv)
+    words = [renamed(word) for word in with_negative_values_attached(argv)]
     finder = FlagParser(prog="stc-combine", add_help=False, allow_abbrev=False)
     finder.add_argument("-M", "--method", default="AsymptoticLimits")
-    method = finder.parse_known_args(words)[0].method
-    if method not in METHODS:
-        hint = suggestion(method, METHODS, str) or f"Use {', '.join(METHODS)}."
-        raise InputError(f"The method {method!r} is not supported. {hint}")
+    name = finder.parse_known_args(words)[0].method
+    method = method_for(name, words, METHODS)
     parser = _parser(method)[0]
     if not {"-h", "--help"} & set(words):
         for word in itertools.takewhile(lambda word: word != "--", words):
@@ -70,6 +81,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args, unknown = parser.parse_known_intermixed_args(words)
     if unknown:
         raise InputError(f"Give one datacard; {unknown[0]!r} is one argument too many.")
+    args.method = method
     if METHODS[method].takes_card:
         # argparse does not apply a default to a name that the namespace already has. Parsing into
         # a namespace of Nones therefore finds every typed flag, even one with its default value.
@@ -77,7 +89,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         typed = vars(parser.parse_intermixed_args(words, blank))
         given = {name for name, value in typed.items() if value is not None}
         note_idle_flags(METHODS[method], args, given)
-    args.method_name = args.method
+        args.typed = sorted(given)
+    args.method_name = name
     args.given = {k: v for k, v in vars(args).items() if v != parser.get_default(k)}
     return args
 
@@ -93,7 +106,7 @@ def _check_flag(word: str, method: str) -> None:
         raise unsupported(word, method, parser.suggest_flag(word), elsewhere - set(known))
 
 
-def _with_negative_values_attached(argv: Sequence[str]) -> list[str]:
+def with_negative_values_attached(argv: Sequence[str]) -> list[str]:
     """Rewrite ``--rMin -1e3`` as ``--rMin=-1e3``, or argparse would take the value for a flag."""
     words: list[str] = []
     for word in argv:
@@ -125,8 +138,8 @@ def _parser(method: str) -> tuple[FlagParser, list[str]]:
     if METHODS[method].takes_card:
         _common(add)
         for flag in idle_flags(METHODS[method]):
-            names = [f"--{flag.rstrip('=')}", *["-H"] * (flag == "hintMethod=")]
-            action = "store" if flag.endswith("=") else "store_true"
+            names = [f"--{flag.rstrip('=')}", *_SHORT.get(flag, ())]
+            action = "append" if flag.endswith("=") else "store_true"
             add(*names, action=action, default=None, help=argparse.SUPPRESS)
     METHODS[method].flags(add)
     return parser, known

@@ -5,10 +5,10 @@ The code calls a flag idle if it is accepted but has no effect.
 
 import argparse
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from stc_hep.cli.combine.job import Method, Rules
-from stc_hep.common import InputError, warn
+from stc_hep.common import InputError, suggestion, warn
 
 _TUNING = """cminDefaultMinimizerStrategy= cminDefaultMinimizerType= cminDefaultMinimizerAlgo=
     cminDefaultMinimizerTolerance= cminDefaultMinimizerPrecision= cminFallbackAlgo= cminPreScan
@@ -16,14 +16,65 @@ _TUNING = """cminDefaultMinimizerStrategy= cminDefaultMinimizerType= cminDefault
     cminPoiOnlyFit cminSetZeroPoint= cminOldRobustMinimize= cminInitialHesse= cminFinalHesse=
     cminM2StorageLevel= cminRunAllDiscreteCombinations cminDiscreteMinTol= hintMethod=
     hintStatOnly optimizeSimPdf= noMCbonly= minimizerStrategy= minimizerTolerance=
-    minimizerAlgo="""
+    minimizerAlgo= minimizerAlgoForMinos= minimizerStrategyForMinos= minimizerToleranceForMinos=
+    LoadLibrary= compile nllbackend= rebuildSimPdf= tempDir= validateModel perfCounters igpMem
+    X-fpeMask="""
 """The flags of all methods that cannot change a converged result. "=" marks those with a value."""
 
 _RUNTIME_TUNING = re.compile(
     r"MINIMIZER_|FITTER_|SIMNLL_|CACHINGPDF_|FAST_VERTICAL_MORPH|OPTIMIZE_BOUNDS|"
-    r"REMOVE_CONSTANT_ZERO_POINT"
+    r"REMOVE_CONSTANT_ZERO_POINT|NO_INITIAL_SNAP|NO_ADDNLL_FASTEXIT|ADDNLL_(RECURSIVE|\w+NLL\b)|"
+    r"ADDNLL_ROOREALSUM_|TMCSO_(Adaptive)?PseudoAsimov=0$"
 )
 """The settings of ``--X-rtd`` that only tune Combine's minimiser or its speed."""
+
+
+_OLD_METHODS = {
+    "Asymptotic": "AsymptoticLimits",
+    "MaxLikelihoodFit": "FitDiagnostics",
+    "ProfileLikelihood": "Significance",
+}
+_OLD_FLAGS = {
+    "--setPhysicsModelParameters": "--setParameters",
+    "--setPhysicsModelParameterRanges": "--setParameterRanges",
+    "--freezeNuisances": "--freezeParameters",
+    "--floatNuisances": "--floatParameters",
+}
+_OTHER_METHODS = {
+    **dict.fromkeys(("HybridNewGrid", "AsymptoticGrid"), "Run the method once for each point."),
+    "FeldmanCousins": "Use 'stc interval'.",
+    "FastScan": "Use -M MultiDimFit --algo grid --fastScan.",
+    **dict.fromkeys(("PrintFit", "CovMatrix", "ImpactsFromScans"), "Use 'stc fit' or -M Impacts."),
+    "PrintWorkspace": "Use 'stc inspect'.",
+    "T2W": "It is a method of combineTool.py, whose stand-in 'stc shims' writes.",
+}
+"""The methods of Combine and of combineTool.py that we lack, each with advice."""
+
+
+def method_for(name: str, words: Sequence[str], known: Collection[str]) -> str:
+    """Return the method that ``-M NAME`` means, which may be one of its old names."""
+    if name == "ProfileLikelihood" and not any(word.startswith("--sig") for word in words):
+        raise InputError(
+            "-M ProfileLikelihood is supported only with --significance. Without it, old versions "
+            "of Combine gave a limit from a likelihood interval. Use -M AsymptoticLimits for CLs."
+        )
+    if name in _OLD_METHODS:
+        warn(f"-M {name} is an old name of {_OLD_METHODS[name]}. The output files keep that name.")
+    elif name not in known:
+        hint = (
+            _OTHER_METHODS.get(name) or suggestion(name, known, str) or f"Use {', '.join(known)}."
+        )
+        raise InputError(f"The method {name!r} is not supported. {hint}")
+    return _OLD_METHODS.get(name, name)
+
+
+def renamed(word: str) -> str:
+    """Return a word of the command line, with today's name in place of a flag's old one."""
+    flag, equals, value = word.partition("=")
+    if flag not in _OLD_FLAGS:
+        return word
+    warn(f"{flag} is an old name of {_OLD_FLAGS[flag]}.")
+    return _OLD_FLAGS[flag] + equals + value
 
 
 def idle_flags(method: Method) -> list[str]:
@@ -35,7 +86,9 @@ def note_idle_flags(method: Method, args: argparse.Namespace, typed: set[str]) -
     """Warn about the ``typed`` flags that have no effect, and refuse those that would mislead."""
 
     def used(flags: list[str]) -> list[str]:
-        return [f"--{name}" for flag in flags if (name := flag.rstrip("=")) in typed]
+        return [
+            f"--{name}" for flag in flags if (name := flag.rstrip("=")).replace("-", "_") in typed
+        ]
 
     _refuse_misleading(args)
     rules = [*_rules(args), *method.idle(args, typed)]
@@ -64,7 +117,7 @@ def _rules(args: argparse.Namespace) -> Rules:
     yield args.toys == 0, drawing, "without -t, since the observed data are used"
     yield args.toys == -1, "toysNoSystematics", "on the Asimov dataset"
     yield not args.toysFrequentist, bypass, "without --toysFrequentist"
-    reads_results = getattr(args, "readHybridResults", False)
+    reads_results = getattr(args, "readHybridResults", False) and not args.grid
     yield args.toys == 0 and not reads_results, "toysFile", "without -t, since the data are used"
     yield args.toys <= 0, "pickToy", "without -t N"
     yield bool(args.toysFile), f"toysNoSystematics {bypass}", "with --toysFile"
@@ -74,27 +127,15 @@ def _rules(args: argparse.Namespace) -> Rules:
     yield True, "verbose", "in stc-combine"
 
 
-_ALL_VALUES = "'stc fit --json' gives the value and the error of every parameter."
-_ADVICE = {
-    **dict.fromkeys(("--trackParameters", "--trackErrors", "--saveSpecifiedNuis"), _ALL_VALUES),
-    "--snapshotName": "Snapshots are in RooFit workspaces. Give the values with --setParameters.",
-}
 # Combine's remaining flags. They are listed so that none is taken for a misspelling of ours.
-_LACKING = """autoBoundsPOIs autoMaxPOIs autoRange backgroundPdfNames bruteForce
-    centeredRange compile customStartingPoint dataMapName
-    defineBackgroundOnlyModelParameters expectSignalMass fastScan filterString fixedPointPOIs
-    floatAllNuisances freezeAllGlobalObs freezeWithAttributes genBinnedChannels
-    generateBinnedWorkaround genUnbinnedChannels getLimitFromGrid guessGenMode igpMem
-    LoadLibrary lowerLimit massName maxDeltaNLLForProf
-    modelConfigName modelConfigNameB newExpected nllbackend noDefaultPrior noErrors
-    oldNormNames onlyTestStat overrideSnapshotMass perfCounters plot pointsRandProf prior
-    profilingMode protectUnbinnedChannels randPointsSeed rebinFactor rebuildSimPdf robustHesseLoad
-    robustHesseSave savePredictionsPerToy saveSpecifiedFunc saveSpecifiedIndex scanPoints
-    setBruteForceAlgo setBruteForceTolerance setBruteForceTypeAndAlgo
-    setParameterRandomInitialValueRanges
-    setParametersForGrid signalForSignificance signalPdfNames signalStrengthForExpected
-    skipDefaultStart skipInitialFit skipSBFit squareDistPoiStep strictBounds tempDir
-    text2workspace toyName unbinned useMinos usePLC validateModel workspaceName X-fpeMask"""
+_LACKING = """backgroundPdfNames bruteForce customStartingPoint dataMapName
+    defineBackgroundOnlyModelParameters expectSignalMass filterString freezeAllGlobalObs
+    freezeWithAttributes genBinnedChannels generateBinnedWorkaround genUnbinnedChannels
+    getLimitFromGrid guessGenMode lowerLimit massName modelConfigName modelConfigNameB newExpected
+    noDefaultPrior noErrors oldNormNames onlyTestStat plot prior profilingMode
+    protectUnbinnedChannels rebinFactor savePredictionsPerToy scanPoints setBruteForceAlgo
+    setBruteForceTolerance setBruteForceTypeAndAlgo signalForSignificance signalPdfNames
+    signalStrengthForExpected skipSBFit strictBounds toyName unbinned useMinos usePLC"""
 
 
 def unsupported(flag: str, method: str, hint: str, elsewhere: Collection[str]) -> InputError:
@@ -104,10 +145,8 @@ def unsupported(flag: str, method: str, hint: str, elsewhere: Collection[str]) -
     only other methods accept.
     """
     advice = f"See 'stc-combine -M {method} --help'."
-    if flag in _ADVICE or flag in elsewhere or flag.removeprefix("--") in _LACKING.split():
-        return InputError(
-            f"Combine's {flag} is not supported with -M {method}. {_ADVICE.get(flag, advice)}"
-        )
+    if flag in elsewhere or flag.removeprefix("--") in _LACKING.split():
+        return InputError(f"Combine's {flag} is not supported with -M {method}. {advice}")
     return InputError(
         f"{flag} is not supported with -M {method}, and ignoring it could change the result. "
         + (hint or advice)

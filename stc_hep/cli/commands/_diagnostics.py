@@ -1,4 +1,4 @@
-"""The commands that study a fit: ``scan``, ``impacts``, ``breakdown``, ``yields`` and ``gof``."""
+"""The commands that study a fit, such as ``scan``, ``impacts``, ``yields`` and ``gof``."""
 
 import argparse
 import math
@@ -8,6 +8,7 @@ import numpy as np
 
 from stc_hep.cli.commands.options import (
     add_command,
+    add_level,
     add_parallel,
     add_toys,
     client_from,
@@ -19,7 +20,9 @@ from stc_hep.cli.commands.options import (
     split_names,
 )
 from stc_hep.common import InputError, whole_number
+from stc_hep.inference.analysis import ONE_SIGMA
 from stc_hep.inference.diagnostics import (
+    confidence_region,
     goodness_of_fit,
     impacts,
     likelihood_scan,
@@ -46,6 +49,12 @@ def register(subparsers: Any) -> None:
         help="default: the signal strength",
     )
     add("--points", type=count, metavar="N", help="along each axis (default: 41, or 21 for two)")
+    add("--track", action="append", metavar="NAME", help="keep its fitted value at each point")
+    parser = add_command(subparsers, "region", "the joint confidence region of parameters", _region)
+    add = parser.add_argument
+    add("-P", "--parameter", action="append", metavar="NAME", help="default: all of interest")
+    add("--points", type=count, default=20, metavar="N", help="on each side of the contour (20)")
+    add_level(parser, ONE_SIGMA, "the confidence level (default: 0.6827)")
     parser = add_command(
         subparsers, "impacts", "each nuisance's impact on the signal strength", _impacts
     )
@@ -95,9 +104,21 @@ def _scan(args: argparse.Namespace) -> None:
         grids[name] = np.linspace(low, high, size) if has_range else None
     report(
         args,
-        likelihood_scan(model, grids or None, points=points, blind=args.blind),
+        likelihood_scan(
+            model,
+            grids or None,
+            points=points,
+            blind=args.blind,
+            track=list(split_names(args.track)),
+        ),
         "likelihood_scan",
     )
+
+
+def _region(args: argparse.Namespace) -> None:
+    names = list(split_names(args.parameter))
+    options = {"cl": args.cl, "points": args.points, "blind": args.blind}
+    report(args, confidence_region(model_from(args), names, **options), "region")
 
 
 def _impacts(args: argparse.Namespace) -> None:

@@ -47,17 +47,18 @@ class VisibleOutput:
         return getattr(self.unfiltered, name)
 
 
-def run_reporting(program: str, function: Callable[[], object]) -> int:
+def run_reporting(program: str, function: Callable[[], object], name: str = "") -> int:
     """Run a command, print its warnings and errors as plain messages, and return its exit code.
 
     The code is 0 for success, 1 for a failed calculation and 2 for bad input. As is usual in a
-    shell, it is 130 after Ctrl-C and 141 after a broken pipe.
+    shell, it is 130 after Ctrl-C and 141 after a broken pipe. Messages start with ``name``, if it
+    is given, in place of the program's.
     """
     seen.clear()
     sys.stdout = sys.stdout or io.StringIO()  # It is None if the shell has closed it.
 
     def say(kind: str, message: object) -> None:
-        print(f"{program}: {kind}: {readable(str(message))}", file=sys.stderr)
+        print(f"{name or program}: {kind}: {readable(str(message))}", file=sys.stderr)
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen and len(seen) < _MOST_WARNINGS:

@@ -36,7 +36,7 @@ from stc_hep.io.datacard.syntax import (
 )
 from stc_hep.io.roofit import Graph
 from stc_hep.model import Draft, Model, ModelBuilder, draft_of
-from stc_hep.model.spec import DISCRETE, Factor, Formula, Linear, Parameter
+from stc_hep.model.spec import DISCRETE, Factor, Formula, Linear, Parameter, Physics
 from stc_hep.model.templates import Template
 
 from ._doubts import note_doubts
@@ -103,13 +103,17 @@ def build_model(
     mass: float | None = None,
     keywords: Mapping[str, object] | None = None,
     classes: Mapping[str, str | Callable[..., Any]] | None = None,
+    physics: Physics | None = None,
 ) -> Model:
-    """Build the model of a parsed card, reading its histograms and giving its warnings."""
+    """Build the model of a parsed card, reading its histograms and giving its warnings.
+
+    As in Combine, what the ``physics`` model defines comes before the card's own definitions.
+    """
     if mass is not None and not (isinstance(mass, Real) and math.isfinite(mass)):
         raise InputError(f"The mass must be a finite number, not {mass!r}.")
     mass = None if mass is None else float(mass)
     builder = ModelBuilder(poi=POI)
-    draft_of(builder).is_card = True
+    draft_of(builder).is_card, draft_of(builder).physics = True, physics
     graph = Graph(classes or {}, card.renamed, card.notes.add)
     with ShapeFiles(card, mass, {k: str(v) for k, v in (keywords or {}).items()}) as files:
         adopt_objects(card, files, graph)
@@ -174,7 +178,8 @@ def _add_channels(
                 for modifier in sample[1]:
                     draft_of(builder).attach(channel, process, modifier)
                 present.add((channel, process))
-        if not any((channel, p) in present and p not in card.signals for p in processes):
+        roles = {p in card.signals for p in processes if (channel, p) in present}
+        if False not in roles and not (roles and "background" in card.may_lack):
             raise InputError(
                 f"{card.place('rate')}: channel {channel!r} has no background. It needs a process "
                 "with an id above 0 and a rate that is not 0, however small."
@@ -191,7 +196,7 @@ def _add_channels(
                 mode=settings.mode,
                 channels=channel,
             )
-    if not any(process in card.signals for _, process in present):
+    if "signal" not in card.may_lack and not any(name in card.signals for _, name in present):
         raise InputError(
             f"{card.place('rate')}: there is no signal, that is, no process with an id of 0 or "
             "less and a rate that is not 0."
@@ -266,7 +271,17 @@ def _add_parameters(
             seen.add(variable.name)
     for term in card.penalties.values():
         wanted += [(name, term.where) for name in _add_penalty(draft_of(builder), term)]
-    for name, found in needed_definitions(wanted, defined, graph, {POI, *parameters}).items():
+    physics = draft_of(builder).physics or Physics()
+    own = {definition.name: definition for definition in physics.definitions}
+    used = [name for item in own.values() if isinstance(item, Formula) for name in item.arguments]
+    wanted += [(name, "The physics model") for name in (*physics.pois, *used)]
+    needed = needed_definitions(wanted, defined, graph, {POI, *parameters, *own})
+    if twice := own.keys() & parameters.keys():
+        raise InputError(
+            f"{card.source}: the physics model and a nuisance line both define {min(twice)!r}. "
+            "Rename one of them."
+        )
+    for name, found in (own | needed).items():
         if isinstance(found, Formula):
             draft_of(builder).formulas[name] = found
         elif isinstance(found, Parameter):

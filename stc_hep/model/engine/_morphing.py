@@ -11,7 +11,7 @@ at most 1. The deltas of all shapes add up. For ``shapeN``, they are changes of 
 Under Combine's convention, U and D are normally first scaled to the sum of H, and their change of
 normalisation becomes a lognormal factor. The morphed contents are raised to a floor and, without MC
 statistics, scaled back to the sum of H. These rules follow Combine's source. HistFactory's
-convention uses the equation alone, which is then pyhf's interpolation code 4p.
+convention uses the equation alone, which is then pyhf's interpolation code 4p. So do signed templates.
 """
 
 import copy
@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.spec import Channel, Factor, LogNormal, Sample, Shape, Spec
+from stc_hep.model.spec import Channel, Factor, LogNormal, Sample, Shape, Spec, unmasked
 
 from ._factors import Pullback
 from ._interpolation import rounded_abs
@@ -92,7 +92,7 @@ class Column:
 
 def columns_of(spec: Spec) -> list[Column]:
     """Return all samples of a model with their morphing rules, channel by channel."""
-    widest = max(channel.size for channel in spec.channels)
+    widest = max(channel.size for channel in unmasked(spec).channels)
     return [
         _column(spec, channel, sample, narrow=channel.size < widest)
         for channel in spec.channels
@@ -107,7 +107,7 @@ def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Co
     the nominal template before it adds the deltas, as well as after.
     """
     values, shapes = sample.template.values, sample.shapes
-    if spec.convention == "histfactory":
+    if spec.convention == "histfactory" or sample.is_signed:
         return Column(channel, sample, shapes, values, -np.inf, False, False)
     if not values.any() or sample.function is not None:
         return Column(channel, sample, (), values, 0.0, False, False)

@@ -5,7 +5,8 @@ samples. `_constraints.py` has one class for each kind of constraint term, and `
 makes the nuisance parameter for each kind of uncertainty. `_sampling.py` draws Poisson counts, and
 `_digest.py` computes the hash of a description. `_events.py` has the observables and the unbinned
 data of channels whose shapes are functions, and `_usage.py` finds the parameters behind those
-shapes.
+shapes. `_masks.py` takes channels out of the likelihood, and `_physics.py` scales processes by
+formulas of several parameters of interest.
 """
 
 from ._constraints import (
@@ -19,6 +20,8 @@ from ._constraints import (
 )
 from ._digest import digest_of
 from ._events import Domain, Events
+from ._masks import masking, unmasked, used_by, without_masked_data
+from ._physics import Physics, with_physics
 from ._sampling import draw_poisson
 from ._spec import (
     DISCRETE,
@@ -31,6 +34,7 @@ from ._spec import (
     Formula,
     Linear,
     LogNormal,
+    Mask,
     McStats,
     McTerm,
     Parameter,

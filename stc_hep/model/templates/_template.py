@@ -114,14 +114,14 @@ def _frozen(given: Any, what: str) -> Array:
     return array
 
 
-def as_template(source: Any, where: str) -> Template:
+def as_template(source: Any, where: str, *, unroll: bool = False) -> Template:
     """Return a checked `Template` from a histogram, an array, a number or a (values, edges) pair.
 
     The pair is what ``numpy.histogram`` returns. ``where`` names the histogram in messages, as in
-    ``"channel 'sr', process 'top'"``.
+    ``"channel 'sr', process 'top'"``. With ``unroll``, a histogram may have several axes.
     """
     try:
-        template = _convert(source, where)
+        template = _convert(source, where, unroll)
     except InputError as error:
         raise InputError(f"{where}: {error}.") from None
     except (TypeError, ValueError) as error:
@@ -144,29 +144,30 @@ def as_template(source: Any, where: str) -> Template:
     return template
 
 
-def _convert(source: Any, where: str) -> Template:
+def _convert(source: Any, where: str, unroll: bool) -> Template:
     if isinstance(source, Template):
         return source
     if source is None:
         raise TypeError
     if is_histogram(source):
-        return _from_histogram(source, where)
+        return _from_histogram(source, where, unroll)
     if isinstance(source, tuple) and len(source) == 2 and np.ndim(source[1]) == 1:
         return Template(source[0], edges=source[1])
     return Template(source)
 
 
-def _from_histogram(source: Any, where: str) -> Template:
+def _from_histogram(source: Any, where: str, unroll: bool) -> Template:
     """Convert a histogram without its underflow and overflow, and warn if those hold events."""
     values, variances, axes = contents(source)
     inside = tuple(slice(int(axis.flow[0]), axis.flow[0] + axis.size) for axis in axes)
-    template = Template(
-        values[inside],
-        None if variances is None else variances[inside],
-        axes[0].edges if axes[0].categories is None else None,
-        axes[0].label,
-        axes=axes,
-    )
+    kept = values[inside], None if variances is None else variances[inside]
+    if unroll and len(axes) > 1:
+        template = Template(
+            kept[0].ravel(), None if kept[1] is None else kept[1].ravel(), axes=axes
+        )
+    else:
+        edges = axes[0].edges if axes[0].categories is None else None
+        template = Template(*kept, edges, axes[0].label, axes=axes)
     outside = float(np.abs(values).sum() - np.abs(template.values).sum())
     if outside > 1e-9 * np.abs(template.values).sum():
         warn(

@@ -124,7 +124,6 @@ def test_singles_and_fit_diagnostics(run):
     out, tree = run("-M FitDiagnostics --saveShapes")
     assert tree["limit"] == pytest.approx([best, low, high, best], abs=0.003)
     assert re.search(r"^Best fit r: 1\.08\d+  -0\.75\d+/\+0\.76\d+  \(68% CL\)$", out, re.M)
-    assert "Nothing is saved for --saveShapes" in run.errors
 
 
 @pytest.mark.parametrize(
@@ -242,13 +241,13 @@ def test_impacts_keep_the_flags_of_the_fits(run, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("-M BayesianSimple", "not supported"),
+        ("-M BayesianComplex", "not supported"),
         ("--prior uniform", "--prior is not supported"),
         ("--expectSingal 1", "Did you mean --expectSignal"),
-        ("--X-rtd TMCSO_PseudoAsimov=0", "could change the result"),
+        ("--X-rtd TMCSO_PseudoAsimov=9", "could change the result"),
         ("-M HybridNew --readHybridResults", "saved toys"),
         ("-M HybridNew --fitNuisances 1", "must be"),
-        ("-M MultiDimFit --algo contour2d", "invalid choice"),
+        ("-M MultiDimFit --algo stitch2d", "invalid choice"),
         ("-M GoodnessOfFit --algo CvM", "invalid choice"),
         ("--setParameters lumo=1", "Nearest: 'lumi'"),
         ("--setParameters lumi=x", "not a number"),
@@ -257,8 +256,8 @@ def test_impacts_keep_the_flags_of_the_fits(run, tmp_path):
         ("--cl 95", "between 0 and 1"),
         ("-M MultiDimFit --algo singles --cl 0.95", "--do95 1"),
         ("-M FitDiagnostics --cl 0.9 --do95 1", "stc fit --cl"),
-        ("-M MultiDimFit --trackParameters lumi", "Combine's --trackParameters is not supported"),
-        ("-M MultiDimFit --setParametersForGrid r=1", "Combine's --setParametersForGrid is not"),
+        ("-M MultiDimFit --dataMapName x", "Combine's --dataMapName is not supported"),
+        ("-M MultiDimFit --expectSignalMass 1", "Combine's --expectSignalMass is not"),
         ("-M Significance --singlePoint 1", "Combine's --singlePoint is not"),
         ("-M HybridNew --LHCmode LHC-feldman-cousins", "stc interval"),
         ("-t 1 --toysFreq --toysNoSystematics", "only one of"),
@@ -314,9 +313,12 @@ def test_goodness_toys_agree_with_single_fits(run, flags, kind):
     [
         ("-M Significance --cl 0.95", "with -M Significance: --cl"),
         ("-M MultiDimFit --algo singles --do95 1 --cl 0.95", "MultiDimFit: --cl"),
-        ("-M MultiDimFit --points 50 --alignEdges 1", "--algo grid: --points, --alignEdges"),
+        ("-M MultiDimFit --points 50 --alignEdges 1", "--algo grid: --alignEdges"),
         ("-M MultiDimFit --do95 1", "without --algo singles: --do95"),
-        ("-M MultiDimFit --saveNLL", "no branches nll and nll0"),
+        (
+            "-M MultiDimFit --algo grid --points 2 --saveFitResult",
+            "grid, as in Combine: --saveFitResult",
+        ),
         ("--toysFreq --expectSignal 1", "observed data are used: --expectSignal, --toysFreq"),
         ("-M Significance -t -1 --bypassFrequentistFit", "without --toysFrequentist"),
         ("--rMax 5", "from 0 up: --rMax"),

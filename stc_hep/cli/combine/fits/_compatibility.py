@@ -1,10 +1,8 @@
 """``-M ChannelCompatibilityCheck``, which fits a signal strength in each channel or group."""
 
 import argparse
-import contextvars
 import functools
 import math
-import shutil
 
 from stc_hep.cli.combine.job import (
     Add,
@@ -16,12 +14,11 @@ from stc_hep.cli.combine.job import (
     boolean,
     number,
     one_by_one,
-    output_path,
     released,
     run_job,
     to_number,
 )
-from stc_hep.common import InputError, atomic_path, listed, warn
+from stc_hep.common import InputError, listed, warn
 from stc_hep.inference.diagnostics import CompatibilityTest
 from stc_hep.inference.results import FitResult
 from stc_hep.io.roofit.results import write_fit_result
@@ -29,9 +26,6 @@ from stc_hep.model import Model
 
 from ._batches import fitted_toys
 from ._intervals import TUNING, idle_level, interval_fits, interval_flags
-
-_Saved = list[tuple[str, Model, FitResult]]
-"""The fits for ``--saveFitResult``, each with its name in the file and its model."""
 
 
 def _groups(args: argparse.Namespace) -> dict[str, tuple[float, float] | None]:
@@ -64,7 +58,7 @@ def _test(job: Job, model: Model) -> CompatibilityTest:
     return CompatibilityTest(model, _owners(job), mu, prefix, ranges)
 
 
-def _of_one(saved: _Saved, job: Job) -> list[Row]:
+def _of_one(job: Job) -> list[Row]:
     """Print Combine's lines on both fits of one dataset, and return the statistic."""
     args, test = job.args, _test(job, job.model)
     common, poi, mu = test.model, test.model.poi, args.fixedSignalStrength
@@ -84,21 +78,12 @@ def _of_one(saved: _Saved, job: Job) -> list[Row]:
         else:
             print(f"Parameter {poi} not found in channel {group}, which has no signal.")
     if args.saveFitResult:
-        saved += [
-            ("fit_nominal", common, nominal[68]),
-            ("fit_alternate", test.split, alternate[68]),
-        ]
+        fits = {"fit_nominal": (common, nominal[68]), "fit_alternate": (test.split, alternate[68])}
+        job.objects.extend(
+            functools.partial(write_fit_result, name=name, model=model, fit=fit)
+            for name, (model, fit) in fits.items()
+        )
     return [_reported(2 * (nominal[68].nll - alternate[68].nll))]
-
-
-def _add_fits(args: argparse.Namespace, fits: _Saved) -> None:
-    """Replace the output file by a copy that also holds the fits, as RooFitResults."""
-    import uproot
-
-    path = output_path(args)
-    with atomic_path(path) as scratch, uproot.update(shutil.copyfile(path, scratch)) as file:
-        for name, model, fit in fits:
-            write_fit_result(file, name, model, fit)
 
 
 def _print_fit(
@@ -146,13 +131,10 @@ def _idle(args: argparse.Namespace, typed: set[str]) -> Rules:
 
 
 def _run(args: argparse.Namespace) -> None:
-    saved: _Saved = []
     if args.toys > 0 and not args.saveFitResult:
         run_job(args, _of_toys)
     else:
-        run_job(args, lambda job: one_by_one(job, functools.partial(_of_one, saved)))
-    if saved:  # In a context of its own, since a command may otherwise write a file only once.
-        contextvars.Context().run(_add_fits, args, saved)
+        run_job(args, lambda job: one_by_one(job, _of_one))
 
 
 CHANNEL_COMPATIBILITY = Method(_flags, _run, f"{TUNING} preFitValue=", _idle)

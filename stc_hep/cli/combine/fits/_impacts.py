@@ -12,6 +12,7 @@ from stc_hep.cli.combine.job import (
     Add,
     Job,
     Method,
+    Row,
     Rules,
     boolean,
     count,
@@ -43,7 +44,9 @@ from ._multi_dim_fit import singles
 _FORMAT = 1
 """The version of the file in which ``--doFits`` keeps its result."""
 
-_MODEL_FLAGS = re.compile(r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine")
+_MODEL_FLAGS = re.compile(
+    r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine|auto|snap|dataset"
+)
 """The beginnings of the names of the flags that change the model or the dataset."""
 
 
@@ -95,7 +98,8 @@ def _prepared(job: Job) -> Model:
 def _initial_fit(job: Job, model: Model) -> None:
     """Run ``--doInitialFit``, whose output is that of ``-M MultiDimFit --algo singles``."""
     result = fit(model)
-    rows = singles({name: result.values[name] for name in model.pois}, {68: result})
+    best = {name: result.values[name] for name in model.pois}
+    rows = singles(Row(result.mu_hat, extra={**best, "deltaNLL": 0.0}), {68: result})
     named = {"name": f"_initialFit_{job.args.name}", "method_name": "MultiDimFit"}
     path = output_path(argparse.Namespace(**vars(job.args) | named))
     write_tree(path, [(job.args.toys, row) for row in rows], job.args)
@@ -177,6 +181,8 @@ def _flags(add: Add) -> None:
     add("--named", default="", help="only these parameters")
     add("--exclude", default="", help="not these parameters; rgx{} is allowed")
     add("--parallel", type=count, default=1, help="the number of processes")
+    add("--autoBoundsPOIs", default="", help="fit these POIs without bounds; * is all")
+    add("--autoMaxPOIs", default="", help="fit these POIs without an upper bound")
     add("--allPars", action="store_true", help=argparse.SUPPRESS)
 
 

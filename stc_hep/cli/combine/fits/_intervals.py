@@ -3,8 +3,8 @@
 import argparse
 import math
 
-from stc_hep.cli.combine.job import Add, Job, Rules, boolean
-from stc_hep.common import InputError, warn
+from stc_hep.cli.combine.job import Add, Job, Rules, boolean, split
+from stc_hep.common import InputError, select, warn
 from stc_hep.inference import fit
 from stc_hep.inference.analysis import ONE_SIGMA
 from stc_hep.inference.results import FitResult
@@ -19,6 +19,8 @@ TUNING = """stepSize= maxFailedSteps= setRobustFitAlgo= setRobustFitStrategy= ro
 def interval_flags(add: Add) -> None:
     """Add the flags that choose the levels of the intervals."""
     add("--robustFit", type=boolean, default=False, help="find crossings at exactly 68%%")
+    add("--autoBoundsPOIs", default="", help="fit these POIs without bounds; * is all")
+    add("--autoMaxPOIs", default="", help="fit these POIs without an upper bound")
     add("--do95", type=boolean, default=False, help="also give the 95%% interval")
 
 
@@ -35,10 +37,17 @@ def idle_level(args: argparse.Namespace, typed: set[str], *, has_intervals: bool
 def without_gaussian_bounds(job: Job, scanned: list[str]) -> Model:
     """Return the model as Combine fits it, without bounds on unit-Gaussian nuisance parameters.
 
-    The parameters in ``scanned`` keep their bounds.
+    The parameters in ``scanned`` keep their bounds. Where Combine would widen a range until the
+    fit is inside it, the bound is dropped, except for the range of a grid.
     """
     freed = _unbounded_in_combine(job, scanned)
-    return job.model.bound(dict.fromkeys(freed, (-math.inf, math.inf)))
+    bounds = dict.fromkeys(freed, (-math.inf, math.inf))
+    for flag in ("autoMaxPOIs", "autoBoundsPOIs"):
+        for name in select(split(getattr(job.args, flag, "")), job.model.pois, f"POI in --{flag}"):
+            low = spec_of(job.model).parameters[name].low if flag == "autoMaxPOIs" else -math.inf
+            if name not in scanned or getattr(job.args, "algo", "") not in ("grid", "random"):
+                bounds[name] = low, math.inf
+    return job.model.bound(bounds)
 
 
 def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
@@ -62,11 +71,16 @@ def _unbounded_in_combine(job: Job, scanned: list[str]) -> list[str]:
     return [name for name, is_own in has_own_range.items() if is_own]
 
 
-def interval_fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
-    """Return the fit with its 68% intervals and, for ``do95``, with 95% ones, keyed by percent.
+def one_sigma(job: Job) -> float:
+    """Return the level that Combine calls 68%.
 
-    As in Combine, "68%" is one sigma (68.27%) where Combine runs Minos, which is for a card with
-    shapes and without ``--robustFit``. Otherwise it is exactly 68%.
+    It is one sigma (68.27%) where Combine runs Minos, which is for a card with shapes and without
+    ``--robustFit``. Otherwise it is exactly 68%.
     """
-    levels = {68: ONE_SIGMA if job.has_shapes and not job.args.robustFit else 0.68, 95: 0.95}
+    return ONE_SIGMA if job.has_shapes and not job.args.robustFit else 0.68
+
+
+def interval_fits(job: Job, model: Model, do95: bool) -> dict[int, FitResult]:
+    """Return the fit with its 68% intervals and, for ``do95``, with 95% ones, keyed by percent."""
+    levels = {68: one_sigma(job), 95: 0.95}
     return {percent: fit(model, cl=levels[percent]) for percent in ((68, 95) if do95 else (68,))}

@@ -1,18 +1,16 @@
-"""``-M MultiDimFit``: best fits, intervals and likelihood scans.
+"""``-M MultiDimFit``: best fits, intervals, contours and impacts.
 
-The library does the fits. This module follows Combine in the choice of floating parameters, their
-ranges, the points of a grid, and the order of the rows in the output tree.
+The library does the fits. This module follows Combine in the choice of floating parameters, and in
+the order of the rows in the output tree. `_grids.py` has the algorithms that fit given points.
 """
 
 import argparse
-import itertools
-import math
+from collections.abc import Callable
+from pathlib import Path
 
-import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtri, ndtri
 
 from stc_hep.cli.combine.job import (
-    R_MAX,
     Add,
     Job,
     Method,
@@ -20,162 +18,214 @@ from stc_hep.cli.combine.job import (
     Rules,
     boolean,
     count,
+    number,
     on_each_dataset,
     released,
-    split,
-    to_number,
+    toy_numbers,
 )
-from stc_hep.common import Array, InputError, select, warn, whole_number
+from stc_hep.common import InputError, check_level, select, warn
 from stc_hep.inference import fit
-from stc_hep.inference.diagnostics import likelihood_scan
+from stc_hep.inference.diagnostics.scans import Edge, region_edges
 from stc_hep.inference.results import FitResult
-from stc_hep.io.datacard.syntax import POI
 from stc_hep.model import Model, spec_of
+from stc_hep.model.spec import used_by
 
-from ._intervals import TUNING, idle_level, interval_fits, interval_flags, without_gaussian_bounds
+from ._branches import Branches
+from ._grids import fixed_point, grid, random_points
+from ._intervals import (
+    TUNING,
+    idle_level,
+    interval_fits,
+    interval_flags,
+    one_sigma,
+    without_gaussian_bounds,
+)
 
 _TITLE = "\n --- MultiDimFit ---"
 
 
 def multi_dim_fit(job: Job) -> list[Row]:
-    """Print and return the best fit, followed by the ends of its intervals or by a grid."""
+    """Print and return the best fit, followed by the points of the algorithm."""
     args, known = job.args, spec_of(job.model).parameters
     names = [name for pattern in args.parameters for name in select(pattern, known, "parameter")]
     names = list(dict.fromkeys(names or job.model.pois))
     others = [name for name in job.model.pois if name not in names]
     model = without_gaussian_bounds(job, names)
-    if args.floatOtherPOIs:
+    if floats := _given_or_impact(args, args.floatOtherPOIs):
         model = released(model, others, "--floatOtherPOIs")
     else:
         model = model.freeze(others)
-    model = model.with_pois(names).freeze([name for name in names if known[name].fixed])
-    if args.saveInactivePOI and others and args.floatOtherPOIs and args.algo != "none":
-        raise InputError("--saveInactivePOI is supported for floating POIs only with --algo none.")
-    saved = others if args.saveInactivePOI else []
-    if args.algo == "grid":
-        fixed = {name: known[name].start for name in saved}
-        return _grid(job, model, len(others) * args.floatOtherPOIs, fixed)
-    fits = interval_fits(job, model, args.do95 and args.algo == "singles")
-    best = {name: fits[68].values.get(name, known[name].start) for name in (*names, *saved)}
-    if args.algo == "singles":
-        if frozen := [name for name in names if known[name].fixed]:
-            warn(
-                f"The interval of {', '.join(frozen)} has no width, since it is frozen. Combine "
-                "reports the same, or the whole range."
-            )
-        return singles(best, fits)
-    width = max(map(len, names))
+    frozen = [name for name in names if known[name].fixed]
+    if model.masked:  # Masking has warned that the data say nothing about these.
+        idle = set(job.model.pois) - used_by(spec_of(model), spec_of(model).channels)
+        frozen += idle if args.algo == "none" else idle.difference(names)
+    model = model.with_pois(names).freeze(frozen)
+    saves_others = _given_or_impact(args, args.saveInactivePOI) or bool(args.pointsRandProf)
+    branches = Branches(job, model, others * saves_others, len(names) + len(others) * floats)
+    rows = _ALGORITHMS[args.algo](job, model, branches)
+    if rows and rows[0].quantile == -1:
+        job.snapshots["MultiDimFit"] = job.model, rows[0].values or {}
+    return rows
+
+
+def _given_or_impact(args: argparse.Namespace, flag: bool | None) -> bool:
+    return args.algo == "impact" if flag is None else flag
+
+
+def _best_fit(job: Job, model: Model, branches: Branches) -> list[Row]:
+    result = fit(model)
+    _save_fit(job, model, result)
+    row, width = branches.best(result.values, result.nll), max(map(len, model.pois))
     print(f"{_TITLE}\nbest fit parameter values: ")
-    print("\n".join(f"   {name:>{width}} :  {best[name]:+8.3f}" for name in names))
-    return [_row(best)]
+    print("\n".join(f"   {name:>{width}} :  {row.extra[name]:+8.3f}" for name in model.pois))
+    return [row]
 
 
-def _row(values: dict[str, float], quantile: float = -1.0, rise: float = 0.0) -> Row:
-    """Return the row for one point in the parameters, with ``rise`` as its ``deltaNLL``."""
-    return Row(next(iter(values.values())), quantile, extra={**values, "deltaNLL": rise})
+def _singles(job: Job, model: Model, branches: Branches) -> list[Row]:
+    fits = interval_fits(job, model, job.args.do95)
+    _save_fit(job, model, fits[68])
+    if frozen := [name for name in model.pois if name in model.frozen]:
+        warn(
+            f"The interval of {', '.join(frozen)} has no width, since it is frozen. Combine "
+            "reports the same, or the whole range."
+        )
+    return singles(branches.best(fits[68].values, fits[68].nll), fits)
 
 
-def singles(best: dict[str, float], fits: dict[int, FitResult]) -> list[Row]:
+def singles(best: Row, fits: dict[int, FitResult]) -> list[Row]:
     """Print each parameter's intervals, and return the rows of the best fit and of their ends."""
     print(f"{_TITLE}\nbest fit parameter values and profile-likelihood uncertainties: ")
-    rows, width = [_row(best)], max(map(len, fits[68].intervals))
-    for name in fits[68].intervals:
-        parts = []
+    rows, names = [best], list(fits[68].intervals)
+    for name in names:
+        parts, value = [], best.extra[name]
         for percent, result in fits.items():
             (low, high), tail = result.intervals[name], round(1 - percent / 100, 2)
-            rows += [_row(best | {name: low}, -tail), _row(best | {name: high}, tail)]
-            parts.append(f"{-(best[name] - low):+6.3f}/{high - best[name]:+6.3f} ({percent}%)")
-        print(f"   {name:>{width}} :  {best[name]:+8.3f}   {'    '.join(parts)}")
+            for end, quantile in ((low, -tail), (high, tail)):
+                extra = {**best.extra, name: end}
+                rows.append(Row(extra[names[0]], quantile, extra=extra, values=best.values))
+            parts.append(f"{-(value - low):+6.3f}/{high - value:+6.3f} ({percent}%)")
+        print(f"   {name:>{max(map(len, names))}} :  {value:+8.3f}   {'    '.join(parts)}")
     return rows
 
 
-def _grid(job: Job, model: Model, floating: int, fixed: dict[str, float]) -> list[Row]:
-    """Run ``--algo grid``, and return the rows of the best fit and of each point.
+def _save_fit(job: Job, model: Model, result: FitResult) -> None:
+    """Write ``multidimfit.root``. As in Combine, it holds the fit of the last dataset."""
+    args = job.args
+    if args.saveFitResult and args.out != "none" and job.toy == toy_numbers(job)[-1]:
+        from stc_hep.io.roofit.results import write_fit_result
+        from stc_hep.io.root import new_root_file
 
-    ``floating`` counts the other parameters of interest that float, which add to the degrees of
-    freedom of each point's quantile. ``fixed`` holds the values that ``--saveInactivePOI`` stores.
-    """
-    args, names, as_given = job.args, model.pois, model
-    model = model.release(names)
-    if POI in names and model.parameters[POI].high == math.inf:
-        model = model.bound({POI: (model.parameters[POI].low, R_MAX)})
-    axes = _axes(job, model)
-    cells = list(itertools.product(*(range(len(axis)) for axis in axes)))
-    chosen = cells[args.firstPoint : None if args.lastPoint is None else args.lastPoint + 1]
-    if not chosen:
-        raise InputError(f"--firstPoint and --lastPoint select none of the {len(cells)} points.")
-    first, last = np.min(chosen, axis=0), np.max(chosen, axis=0)
-    grids = {
-        name: axis[a : b + 1] for name, axis, a, b in zip(names, axes, first, last, strict=True)
-    }
-    scan = likelihood_scan(model, grids)
-    best, offset = dict(zip(names, scan.best_fit, strict=True)), 0.0
-    if frozen := [name for name in names if name in as_given.frozen]:
-        # The grid varies frozen parameters too, but deltaNLL refers to the fit with them frozen.
-        held = fit(as_given)
-        best = {name: held.values.get(name, model.parameters[name].start) for name in names}
-        offset = held.nll - fit(model).nll
+        with new_root_file(Path(args.out, f"multidimfit{args.name}.root")) as file:
+            write_fit_result(file, "fit_mdf", model, result)
+
+
+def _region(job: Job, model: Model, branches: Branches) -> list[Row]:
+    """Run ``--algo cross`` or ``contour2d``, which starts with the rows of ``cross``."""
+    args, names, tail = job.args, model.pois, 1 - check_level(job.args.cl)
+    slices = range(0)
+    if args.algo == "contour2d":
+        if len(names) != 2 or not args.points:
+            raise InputError("--algo contour2d takes two parameters, and --points of at least 1.")
+        slices = range(args.points + 1)[
+            args.firstPoint : None if args.lastPoint is None else args.lastPoint + 1
+        ]
+    if branches.freedom > len(names):
         warn(
-            f"As in Combine, the grid varies {', '.join(frozen)} although it is frozen, and "
-            "deltaNLL is measured from the fit at the frozen value, so it can be negative."
+            f"As in Combine, the level is that for {branches.freedom} parameters, since it counts "
+            f"the other floating POIs. The region of {', '.join(names)} alone is smaller."
         )
-    for name, value in best.items():
-        low, high = model.parameters[name].low, model.parameters[name].high
-        print(f" POI: {name}= {value:g} -> [{low:g},{high:g}]")
-        if value == high or value == low != 0:
-            warn(f"The best fit of {name} is at the end of its range. Widen the range.")
-    if len(names) == 1 and len(axes[0]) > 1:
-        steps = (best[names[0]] - model.parameters[names[0]].low) / (axes[0][1] - axes[0][0])
-        chosen = chosen[::-1] if steps > last[0] else chosen
-    rows = [_row(best | fixed)]
-    for number, cell in enumerate(chosen, args.firstPoint):
-        point = {name: float(axis[i]) for name, axis, i in zip(names, axes, cell, strict=True)}
-        print(f"Point {number}/{len(cells)}", ", ".join(f"{n} = {x:g}" for n, x in point.items()))
-        if not math.isnan(rise := scan.delta_nll[tuple(cell - first)] - offset):
-            tail = chdtrc(len(names) + floating, 2 * max(rise, 0.0))
-            rows.append(_row(point | fixed, tail, rise))
+    rise = chdtri(branches.freedom, tail) / 2
+    found = region_edges(model.release(names), names, rise, slices, args.points)
+    rows = [branches.best(found.best, found.best.nll)]
+
+    def row(edge: Edge) -> Row:
+        return branches.point(edge.point, edge.point.nll, tail if edge.crosses else None)
+
+    for name, ends in found.extremes.items():
+        for word, edge in zip(("Minimum", "Maximum"), ends, strict=True):
+            where = f"{edge.point[name]:.3f}" + "  (on the boundary)" * (not edge.crosses)
+            print(f"{word} of {name} at {args.cl:.4f} CL for all others floating is {where}")
+            rows.append(row(edge))
+    return rows + [row(edge) for ends in found.slices for edge in ends[::-1] if edge.crosses]
+
+
+def _impact(job: Job, model: Model, branches: Branches) -> list[Row]:
+    """Run ``--algo impact``: the fits with each parameter at the ends of its interval."""
+    names, level = model.pois, one_sigma(job)
+    found = region_edges(model.release(names), names, ndtri((1 + level) / 2) ** 2 / 2)
+    rows, width = [branches.best(found.best, found.best.nll)], max(9, *map(len, names))
+    print(f"{_TITLE}\nParameter impacts: ")
+    titles = "".join(f"  {name:<13}" for name in branches.specified)
+    print(f"  {'Parameter':<{width}} :   {'Best-fit':<21}{titles}")
+    for name, ends in found.extremes.items():
+        rows += [branches.point(edge.point, edge.point.nll, 0.32) for edge in ends]
+        shifts = "".join(
+            "  " + "/".join(f"{edge.point[n] - found.best[n]:+6.3f}" for edge in ends)
+            for n in (name, *branches.specified)
+        )
+        print(f"  {name:<{width}} : {found.best[name]:+8.3f}{shifts}")
     return rows
 
 
-def _axes(job: Job, model: Model) -> list[Array]:
-    """Return the grid of each parameter: the centres of equal cells, unless ``--alignEdges``."""
-    args, names = job.args, model.pois
-    if len(names) > 2:
-        raise InputError(f"--algo grid scans one or two parameters, not {', '.join(names)}.")
-    sizes = [to_number("--gridPoints", text) for text in split(args.gridPoints)]
-    sizes = sizes or [math.ceil(args.points ** (1 / len(names)))] * len(names)
-    if len(sizes) != len(names):
-        raise InputError(f"--gridPoints needs one number for each of {', '.join(names)}.")
-    axes = []
-    for name, size in zip(names, sizes, strict=True):
-        low, high = model.parameters[name].low, model.parameters[name].high
-        if math.isinf(high - low):
-            raise InputError(f"A grid needs a range: give --setParameterRanges {name}=LOW,HIGH.")
-        count = whole_number("The number of points", size, 1, 10 ** (6 // len(names)))
-        centres = low + (np.arange(count) + 0.5) * (high - low) / count
-        axes.append(np.linspace(low, high, count) if args.alignEdges else centres)
-    return axes
+_ALGORITHMS: dict[str, Callable[[Job, Model, Branches], list[Row]]] = {
+    "none": _best_fit,
+    "singles": _singles,
+    "grid": grid,
+    "fixed": fixed_point,
+    "random": random_points,
+    "cross": _region,
+    "contour2d": _region,
+    "impact": _impact,
+}
 
 
 def _flags(add: Add) -> None:
     interval_flags(add)
-    add("--algo", choices=("none", "singles", "grid"), default="none")
-    add("-P", "--parameters", action="append", default=[], help="a parameter to fit or scan")
-    add("--floatOtherPOIs", type=boolean, default=False, help="leave the other POIs free")
-    add("--saveInactivePOI", type=boolean, default=False, help="store the other POIs too")
+    add("--algo", choices=tuple(_ALGORITHMS), default="none")
+    add("-P", "--parameters", "--poi", action="append", default=[], help="one to fit or scan")
+    add("--floatOtherPOIs", type=boolean, help="leave the other POIs free")
+    add("--saveInactivePOI", type=boolean, help="store the other POIs too")
+    add("--saveSpecifiedNuis", default="", help="store these nuisances or groups, or all")
+    add("--saveSpecifiedFunc", default="", help="store these formulas or parameters")
+    add("--saveSpecifiedIndex", default="", help="store these discrete parameters")
+    add("--saveNLL", action="store_true", help="store nll0 and nll, whose sum is the best NLL")
+    add("--saveFitResult", action="store_true", help="write multidimfit<name>.root")
+    add("--out", default=".", metavar="FOLDER", help="the folder of that file")
     add("--points", type=count, default=50, help="the size of the grid (50)")
     add("--gridPoints", default="", help="the points along each parameter, as in 10,20")
     add("--alignEdges", type=boolean, default=False, help="include the ends of the range")
+    add("--squareDistPoiStep", action="store_true", help="put more points near the middle")
+    add("--autoRange", type=number, default=0.0, metavar="N", help="scan N errors around the fit")
+    add("--centeredRange", type=number, default=0.0, metavar="X", help="scan X around the fit")
     add("--firstPoint", type=count, default=0, help="the first point of this job")
     add("--lastPoint", type=count, help="the last point of this job")
+    add("--fixedPointPOIs", default="", metavar="A=1,B=2", help="the point of --algo fixed")
+    add("--fastScan", action="store_true", help="keep the other parameters at the best fit")
+    add("--skipInitialFit", action="store_true", help="measure deltaNLL from the start values")
+    add("--setParametersForGrid", default="", metavar="A=1", help="values to set after the fit")
 
 
 def _idle(args: argparse.Namespace, typed: set[str]) -> Rules:
-    yield from idle_level(args, typed, has_intervals=args.algo == "singles")
-    grid = "points gridPoints alignEdges firstPoint lastPoint"
-    yield args.algo != "grid", grid, "without --algo grid"
-    yield args.algo != "singles", "do95 robustFit", "without --algo singles"
+    algo = args.algo
+    if args.skipInitialFit and algo not in ("grid", "fixed", "random"):
+        raise InputError("--skipInitialFit goes with --algo grid, fixed or random.")
+    if algo not in ("cross", "contour2d"):
+        yield from idle_level(args, typed, has_intervals=algo in ("singles", "impact"))
+    yield algo not in ("grid", "contour2d", "random"), "points", "without --algo grid"
+    own = "gridPoints alignEdges squareDistPoiStep fastScan setParametersForGrid"
+    yield algo != "grid", own, "without --algo grid"
+    yield algo not in ("grid", "random"), "autoRange centeredRange", "without --algo grid"
+    yield algo not in ("grid", "contour2d"), "firstPoint lastPoint", "without --algo grid"
+    yield algo != "singles", "do95", "without --algo singles"
+    yield algo not in ("singles", "impact"), "robustFit", "without --algo singles"
+    yield algo not in ("none", "singles"), "saveFitResult", f"with --algo {algo}, as in Combine"
+    yield not args.saveFitResult, "out", "without --saveFitResult"
+    yield algo != "fixed", "fixedPointPOIs", "without --algo fixed"
     yield bool(args.gridPoints), "points", "with --gridPoints"
 
 
-MULTI_DIM_FIT = Method(_flags, on_each_dataset(multi_dim_fit), f"{TUNING} startFromPreFit=", _idle)
+_STARTS = """startFromPreFit= maxDeltaNLLForProf= skipDefaultStart= pointsRandProf= randPointsSeed=
+    setParameterRandomInitialValueRanges= robustHesseSave= robustHesseLoad="""
+"""The flags that only say where Combine's fits start, or which of them it may save itself."""
+
+MULTI_DIM_FIT = Method(_flags, on_each_dataset(multi_dim_fit), f"{TUNING} {_STARTS}", _idle)

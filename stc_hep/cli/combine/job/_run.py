@@ -3,14 +3,18 @@
 import argparse
 import math
 import statistics
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 from stc_hep.common import CalculationError, warn
 
-from ._datasets import datasets
+from ._datasets import datasets, toy_numbers, with_replaced_data
 from ._setup import Job, load
+from ._tracking import tracked_names, with_tracked
 from ._tree import Row, output_path, write_tree
+from ._truth import with_injected_signal
+from ._workspace import Workspace, with_snapshot
 
 Rows = list[tuple[int, Row]]
 """The rows of the ``limit`` tree, each with the number of its dataset."""
@@ -18,9 +22,46 @@ Rows = list[tuple[int, Row]]
 
 def run_job(args: argparse.Namespace, calculate: Callable[[Job], Rows]) -> None:
     """Load the model, let ``calculate`` print and return the results, and write the output file."""
-    path, job = output_path(args), load(args)
+    path, loaded = output_path(args), load(args)
+    job = with_replaced_data(loaded)
     print(f">>> Random number generator seed is {args.seed}\n>>> Method used is {args.method}")
-    write_tree(path, calculate(job), args, job.parcels)
+    for flag in ("trackParameters", "trackErrors"):
+        tracked_names(job, flag)  # A wrong name should not wait for the calculation.
+    rows = _with_generation_rows(job, calculate(job))
+    if rows and not any(name.startswith("tracked") for name in rows[0][1].extra):
+        tracked = with_tracked(job, [row for _, row in rows], can_fit=args.toys == 0)
+        rows = [(toy, row) for (toy, _), row in zip(rows, tracked, strict=True)]
+    if args.saveWorkspace:
+        job.parcels[args.workspaceName] = [_saved(loaded).packed()]
+    write_tree(path, rows, args, job.parcels, job.objects)
+
+
+def _saved(job: Job) -> Workspace:
+    """Return the workspace of ``--saveWorkspace``: the model with its flags, and the snapshots."""
+    with warnings.catch_warnings(action="ignore"):  # They were given when the datasets were made.
+        model = with_injected_signal(job) if job.args.toys else job.model
+    workspace = replace(job.workspace, model=model)
+    for name, (fitted, values) in job.snapshots.items():
+        workspace = with_snapshot(workspace, name, fitted, values)
+    return workspace
+
+
+def _with_generation_rows(job: Job, rows: Rows) -> Rows:
+    """Add Combine's row of quantile -2 before each dataset that is generated and saved.
+
+    That row repeats the result before it. If a method has branches of its own, Combine's tree is
+    out of step from that row on, so it is left out.
+    """
+    args = job.args
+    is_generated = args.toys > 0 or (args.toys == -1 and not args.toysFrequentist)
+    if not (args.saveToys and is_generated) or args.toysFile or any(row.extra for _, row in rows):
+        return rows
+    merged: Rows = []
+    marks = [(toy, Row(0.0, -2.0)) for toy in toy_numbers(job)]
+    for toy, row in sorted(marks + rows, key=lambda entry: entry[0]):
+        is_repeat = row.quantile == -2 and merged
+        merged.append((toy, replace(merged[-1][1], quantile=-2.0) if is_repeat else row))
+    return merged
 
 
 def on_each_dataset(
@@ -52,10 +93,11 @@ def one_by_one(job: Job, method: Callable[[Job], list[Row]]) -> Rows:
         if toy > 0:
             print(f"Generate toy {toy}/{args.toys}")
         try:
-            found = method(replace(job, model=model, seed=job.seed + max(toy, 0), toy=toy))
+            own = replace(job, model=model, seed=job.seed + max(toy, 0), toy=toy)
+            found = with_tracked(own, method(own))
         except CalculationError as error:
             failures.append(f"Toy {toy}: {error}")
-            if len(failures) >= args.toys:
+            if len(failures) >= len(toy_numbers(job)):
                 raise
         else:
             rows += [(toy, row) for row in found]

@@ -1,9 +1,10 @@
 """The ``limit`` tree of Combine's output file, and the name of that file."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,14 @@ class Row:
     """One entry of the ``limit`` tree.
 
     ``quantile`` is -1 for an observed result, and ``extra`` holds the values of further branches.
+    ``values`` are those of the fitted parameters at this entry, if the method has any.
     """
 
     limit: float
     quantile: float = -1.0
     error: float = 0.0
     extra: Mapping[str, float] = field(default_factory=dict)
+    values: Mapping[str, float] | None = None
 
 
 def output_path(args: argparse.Namespace) -> Path:
@@ -43,6 +46,7 @@ def write_tree(
     rows: Sequence[tuple[int, Row]],
     args: argparse.Namespace,
     parcels: Mapping[str, Sequence[bytes]] | None = None,
+    objects: Sequence[Callable[[Any], None]] = (),
 ) -> None:
     """Write rows, each with the number of its toy, as a TTree with Combine's branches."""
 
@@ -52,7 +56,7 @@ def write_tree(
     branches = {
         "limit": np.array([row.limit for _, row in rows], np.float64),
         "limitErr": np.array([row.error for _, row in rows], np.float64),
-        "mh": constant(args.mass, np.float64),
+        "mh": constant(getattr(args, "tree_mass", args.mass), np.float64),
         "syst": constant(1, np.int32),
         "iToy": np.array([toy for toy, _ in rows], np.int32),
         "iSeed": constant(args.seed, np.int32),
@@ -64,8 +68,12 @@ def write_tree(
     for name in rows[0][1].extra if rows else ():
         if name in branches:
             raise InputError(f"The tree has its own branch {name!r}. Rename that parameter.")
-        branches[name] = np.array([row.extra[name] for _, row in rows], np.float32)
+        column = [row.extra[name] for _, row in rows]
+        kind = np.float64 if name in ("nll", "nll0") else np.float32
+        branches[name] = np.array(column, np.int32 if isinstance(column[0], int) else kind)
     with new_root_file(path) as file:
         write_columns(file, "limit", branches)
         for name, contents in (parcels or {}).items():
             write_parcels(file, name, contents)
+        for write in objects:
+            write(file)

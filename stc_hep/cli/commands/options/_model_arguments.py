@@ -5,18 +5,30 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from stc_hep.common import InputError, PathType
+from stc_hep.common import InputError, PathType, warn
 from stc_hep.io import Format, format_of
-from stc_hep.io.datacard import read_datacard
+from stc_hep.io.datacard import MASS, read_datacard
 from stc_hep.io.root import RootFile
-from stc_hep.model import Model
+from stc_hep.io.stored import foreign_workspace, load_model
+from stc_hep.model import Model, spec_of
+from stc_hep.model.spec import Parameter
 
 from ._values import count_or_edges, fraction, number
 
 _NAME_LISTS = ("signal", "background", "data", "channels", "systematics")
 """The flags that take any number of names."""
 
-_PARAMETER_FLAGS = ("set", "freeze", "freeze_group", "bound", "poi", "split_signals")
+_PARAMETER_FLAGS = (
+    "set",
+    "freeze",
+    "freeze_group",
+    "bound",
+    "poi",
+    "split_signals",
+    "scale",
+    "new_poi",
+    "mask",
+)
 
 _FLAGS: dict[Format, tuple[str, ...]] = {
     "datacard": ("class",),
@@ -26,6 +38,7 @@ _FLAGS: dict[Format, tuple[str, ...]] = {
         *("mc_stats", "rebin", "flow", "unroll", "observable", "nominal"),
     ),
     "workspace": ("measurement", "patchset", "patch"),
+    "saved model": (),
 }
 """The flags that apply to only one kind of file, and are passed on to its reader."""
 
@@ -36,7 +49,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, positional: bool = T
         parser.add_argument(
             "model",
             metavar="MODEL",
-            help="a Combine datacard, a ROOT file of histograms or a HistFactory JSON workspace",
+            help="a datacard, a ROOT file of histograms, a HistFactory workspace or a saved model",
         ).required = False  # argparse may read it as part of a list; see `model_path`.
     parser.add_argument("--mass", type=number, help="the value of $MASS and MH in a datacard")
     parser.add_argument(
@@ -95,6 +108,9 @@ def _add_parameter_flags(group: Any) -> None:
     add("--freeze-group", "GROUP", "fix a group of parameters")
     add("--bound", "NAME=LOW,HIGH", "change the bounds of a parameter")
     add("--poi", "NAME", "the parameters of interest; the first is tested")
+    add("--new-poi", "NAME=START[,LOW,HIGH]", "a new parameter of interest, for --scale")
+    add("--scale", "[CHANNEL/]PROCESS=FORMULA", "scale a process, in place of the signal strength")
+    add("--mask", "CHANNEL", "leave a channel out of the likelihood")
     group.add_argument(
         "--split-signals",
         action="store_true",
@@ -113,7 +129,7 @@ def model_path(args: argparse.Namespace) -> str:
         lists = [getattr(args, flag) or [] for flag in _NAME_LISTS]
         last = [names for names in lists if len(names) > 1 and os.path.isfile(names[-1])]
         if len(last) != 1:
-            raise InputError("Give MODEL: a datacard, a ROOT file or a HistFactory workspace.")
+            raise InputError("Give MODEL: a datacard, a ROOT file, a workspace or a saved model.")
         args.model = last[0].pop()
     return str(args.model)
 
@@ -147,6 +163,8 @@ def read_model(
     if kind == "datacard":
         classes = dict(map(_class_formula, options.get("class", ())))
         model = read_datacard(path, mass=args.mass if mass is None else mass, classes=classes)
+    elif kind == "saved model":
+        model = _saved(path, args.mass if mass is None else mass, is_typed=mass is None)
     elif kind == "workspace":
         from stc_hep.io.histfactory import read_histfactory
 
@@ -155,13 +173,43 @@ def read_model(
         from stc_hep.io.root import read_root
 
         if not {"signal", "background"} <= options.keys():
-            RootFile(path).close()  # Report a missing or broken file first.
+            with RootFile(path) as file:  # This reports a missing or broken file first.
+                if "RooWorkspace" in file.classes.values() and not file.names():
+                    raise InputError(foreign_workspace(path))
             raise InputError(
                 f"{path} is a ROOT file, so --signal and --background must name its histograms. "
                 "'stc inspect' lists them."
             )
         model = read_root(path, **options)
     return _adjusted(model, args)
+
+
+def _saved(path: PathType, mass: float | None, *, is_typed: bool) -> Model:
+    """Return a saved model, with MH at the mass if it has that parameter."""
+    model = load_model(path)
+    if not isinstance(model, Model):
+        raise InputError(f"{path} holds a marginalised model. Load it in Python, with load_model.")
+    if mass is not None and MASS in spec_of(model).parameters:
+        return model.set({MASS: mass})
+    if mass is not None and is_typed:
+        warn(f"--mass has no effect: the templates in {path} were chosen when it was saved.")
+    return model
+
+
+def _new_parameter(text: str) -> Parameter:
+    name, _, values = text.rpartition("=")
+    if not name or values.count(",") not in (0, 2):
+        raise InputError(f"--new-poi takes NAME=START or NAME=START,LOW,HIGH, not {text!r}.")
+    start, low, high = (*values.split(","), "", "")[:3]
+    numbers = (_value("--new-poi", x, text) for x in (start, low or "-inf", high or "inf"))
+    return Parameter(name.strip(), next(numbers), next(numbers), next(numbers))
+
+
+def _scale(text: str) -> tuple[str, str]:
+    pattern, _, formula = (part.strip() for part in text.partition("="))
+    if not (pattern and formula):
+        raise InputError(f"--scale takes PROCESS=FORMULA, as in 'ggH=k^2', not {text!r}.")
+    return pattern, formula
 
 
 def _class_formula(text: str) -> tuple[str, str]:
@@ -175,6 +223,9 @@ def _adjusted(model: Model, args: argparse.Namespace) -> Model:
     """Apply the flags that change parameters, such as ``--set`` and ``--freeze``."""
     if args.split_signals:
         model = model.with_signal_strengths()
+    if args.scale or args.new_poi:
+        new = [_new_parameter(text) for text in args.new_poi or ()]
+        model = model.with_scales(dict(map(_scale, args.scale or ())), new)
     if args.poi:
         model = model.with_pois(list(split_names(args.poi)))
     for text in args.bound or ():
@@ -190,7 +241,7 @@ def _adjusted(model: Model, args: argparse.Namespace) -> Model:
         model = model.freeze(_assignment("--freeze", text) if "=" in text else text)
     if args.freeze_group:
         model = model.freeze(groups=list(split_names(args.freeze_group)))
-    return model
+    return model.mask(list(split_names(args.mask))) if args.mask else model
 
 
 def split_names(texts: list[str] | None) -> Iterator[str]:

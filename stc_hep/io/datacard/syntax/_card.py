@@ -187,6 +187,7 @@ class Card:
     groups: dict[str, dict[str, None]] = field(default_factory=dict)
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
+    may_lack: set[str] = field(default_factory=set)
     global_edits: list[Line] = field(default_factory=list)
     places: dict[str, str] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)

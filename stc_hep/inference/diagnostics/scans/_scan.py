@@ -4,8 +4,7 @@ At each point x of a grid, the NLL is minimised over all other parameters theta:
 
     Delta NLL(x) = min_theta NLL(x, theta) - NLL(best fit)
 
-This is the quantity that Combine's ``MultiDimFit --algo grid`` stores as ``deltaNLL``. The points
-are fitted outwards from the best fit, each starting from the result of its neighbour.
+This is the quantity that Combine's ``MultiDimFit --algo grid`` stores as ``deltaNLL``.
 """
 
 import itertools
@@ -18,12 +17,12 @@ from numpy.typing import ArrayLike
 from stc_hep.common import Array, InputError, Names, checked, select, whole_number
 from stc_hep.fitting import DISTINCT, BestFit, Profile, minimise
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval, note_islands
-from stc_hep.inference.parallel import single_threaded, with_progress
+from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import ScanResult
 from stc_hep.model import BaseModel, spec_of
 from stc_hep.model.spec import DISCRETE, Usage
 
-_MOST_POINTS = 10**6
+from ._points import MOST_POINTS, fit_grid, profile_for
 
 _MOST_SHAPES = 12
 """The most shapes, or combinations of them, whose own curves are given with their envelope."""
@@ -40,6 +39,7 @@ def likelihood_scan(
     *,
     points: int | None = None,
     blind: bool = False,
+    track: Names = (),
 ) -> ScanResult:
     """Scan the profile likelihood on a grid of one or two parameters.
 
@@ -53,6 +53,7 @@ def likelihood_scan(
         points: The length of each grid that is not given. The default is 41, or 21 in two
             dimensions.
         blind: Whether to scan the Asimov dataset at the start values in place of the data.
+        track: Names or patterns of parameters whose fitted values are kept for each point.
 
     Returns:
         The negative log-likelihood above its minimum at each point, or NaN where the fit failed.
@@ -77,18 +78,11 @@ def likelihood_scan(
     analysis = Analysis(model, blind=blind)
     grids, likelihood = _grids(model, parameters), analysis.likelihood
     count = points_per_axis(points, len(grids))
-    bounds = {
-        likelihood.index[name]: (
-            min(grid.min(), spec_of(model).parameters[name].low),
-            max(grid.max(), spec_of(model).parameters[name].high),
-        )
-        for name, grid in grids.items()
-        if grid is not None
-    }
-    profile = analysis.bounded_profile(bounds)
+    tracked = select(track, likelihood.index, "parameter")
+    profile = profile_for(analysis, grids)
     lines = [profile.along(likelihood.index[name]) for name in grids]
-    if math.prod(count if grid is None else len(grid) for grid in grids.values()) > _MOST_POINTS:
-        raise InputError(f"A scan may have at most {_MOST_POINTS:,} points. Use a coarser grid.")
+    if math.prod(count if grid is None else len(grid) for grid in grids.values()) > MOST_POINTS:
+        raise InputError(f"A scan may have at most {MOST_POINTS:,} points. Use a coarser grid.")
 
     def calculate() -> ScanResult:
         intervals = {
@@ -99,11 +93,16 @@ def likelihood_scan(
             _default_grid(line, ends, count) if grid is None else grid
             for line, ends, grid in zip(lines, intervals[ONE_SIGMA], grids.values(), strict=True)
         ]
-        was_rough, positions = profile.fit.is_rough, [line.position for line in lines]
-        nll = _scan(profile.fit, positions, axes)
-        # The scan found a second minimum, so repeat it with a search at every point.
-        if profile.fit.is_rough and not was_rough:
-            nll = np.fmin(nll, _scan(profile.fit, positions, axes))
+        positions = [line.position for line in lines]
+        nll, found = (
+            np.full([len(axis) for axis in axes], np.nan),
+            fit_grid(profile.fit, positions, axes),
+        )
+        profiled = {name: nll.copy() for name in tracked}
+        for cell, point in found.items():
+            nll[cell] = point.nll
+            for name in tracked:
+                profiled[name][cell] = point[name]
         shapes = _each_shape(model, profile.fit, positions[0], axes[0]) if len(axes) == 1 else {}
         nll = np.fmin.reduce([nll, *shapes.values()])
         for cl, pairs in intervals.items():
@@ -122,6 +121,7 @@ def likelihood_scan(
             best_fit=tuple(line.estimate for line in lines),
             intervals=intervals,
             shapes={name: np.maximum(own - profile.best.nll, 0.0) for name, own in shapes.items()},
+            profiled=profiled,
             **analysis.provenance("profile likelihood"),
         )
 
@@ -196,32 +196,3 @@ def _each_shape(model: BaseModel, fit: BestFit, position: int, axis: Array) -> d
     if lowest.is_below(best, DISTINCT):
         fit.improve(lowest)
     return curves
-
-
-def _scan(fit: BestFit, positions: list[int], axes: list[Array]) -> Array:
-    """Return the NLL on the grid, with each fit started from its neighbour nearer the best fit.
-
-    A few points are searched for other minima. Once any search has seen one, all points are.
-    """
-    best = lowest = fit.minimum
-    centre = [
-        int(np.abs(axis - best.theta[at]).argmin())
-        for at, axis in zip(positions, axes, strict=True)
-    ]
-    nll = np.full([len(axis) for axis in axes], np.nan)
-    done: dict[tuple[int, ...], Array] = {}
-    near, probes = None, [np.linspace(0, size - 1, 6 // len(axes)).round() for size in nll.shape]
-    outwards = sorted(np.ndindex(nll.shape), key=lambda c: np.abs(np.subtract(c, centre)).sum())
-    for cell in with_progress(outwards, nll.size, "points"):
-        offset = np.subtract(cell, centre)
-        inwards = cell - np.sign(offset) * (np.arange(len(cell)) == np.abs(offset).argmax())
-        values = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
-        fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best.theta)
-        found = minimise(fixed, start, fit.data, near=near)
-        if fit.is_rough or all(i in chosen for i, chosen in zip(cell, probes, strict=True)):
-            found = fit.search(fixed, found)
-        if found.converged:
-            nll[cell], near, done[cell] = found.nll, found, found.theta
-            lowest = min(lowest, found, key=lambda point: point.nll)
-    fit.improve(lowest)
-    return nll
