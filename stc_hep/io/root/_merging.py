@@ -179,6 +179,8 @@ def _copied(path: PathType, names: Sequence[str]) -> dict[str, Stored]:
         open(path, "rb") as stream,
         uproot.open(stream) as top,
     ):
+        if file.size >= 2**31:  # Its keys are longer, and pointers in an object count from the key.
+            raise UnmergeableError(f"{path} is too large for its objects to be copied.")
         streamers = tuple(s for versions in top.file.streamers.values() for s in versions.values())
         return {
             name: Stored(file.kind(name), top.key(name).fTitle, file.record(name)[1], streamers)
