@@ -1,4 +1,4 @@
-"""The commands that a call of ``combineTool.py`` stands for: one for each mass, card, seed or point.
+"""The commands that a call of ``combineTool.py`` stands for: one for each mass, card or seed.
 
 The real program hands its commands to a shell. Here no shell runs, so names are never code.
 """
@@ -136,7 +136,7 @@ def _unquoted(word: str) -> list[str]:
 
 
 def _values(flag: str, text: str) -> list[str]:
-    """Return the values of a list, whose entries are ``X``, ``FIRST:LAST:STEP`` or ``X:REPEATS``."""
+    """Return the values of a list of entries such as ``X``, ``FIRST:LAST:STEP`` or ``X:REPEATS``."""
     found, repeated = set[str](), list[str]()
     for entry in text.split(","):
         parts = re.split("[:|]", entry.strip())
