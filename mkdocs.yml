@@ -29,6 +29,7 @@ nav:
   - Results:
       - Which method when: methods.md
       - Toys, workers and clusters: toys.md
+      - Bayesian limits and intervals: bayesian.md
       - Diagnostics: diagnostics.md
       - Closed forms: formulas.md
       - Plots: plots.md

@@ -26,7 +26,7 @@ NOT_YET_CHECKED = """
 
 NOT_FOR_USERS = re.compile(
     r"\w*(Result|Error|Warning)|ChannelYields|Impact|LimitScan|ParameterEstimate|ToyDistribution"
-    r"|OrderStep|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
+    r"|OrderStep|Posterior|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
 )
 """What the package itself constructs or calls."""
 
@@ -154,6 +154,7 @@ def good_arguments(folder):
         "plot.likelihood_scan": {"result": stc.likelihood_scan(model, points=3)},
         "plot.limit_scan": {"result": masses.limits[0]},
         "plot.p_values": {"result": masses},
+        "plot.posterior": {"result": stc.credible_interval(model, method=stc.Bayesian(seed=1))},
         "plot.save": {"figure": plt.Figure((1, 1)), "path": "out.png"},
         "plot.stack": {"result": yields},
     }

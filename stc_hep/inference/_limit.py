@@ -4,7 +4,8 @@ The limit is the signal strength mu that solves
 
     CLs(mu) = CLs+b(mu) / CLb(mu) = 1 - cl.
 
-This file checks the arguments. The search itself is in `asymptotics` or in `toy_limits`.
+This file checks the arguments. The search itself is in `asymptotics` or in `toy_limits`. A Bayesian
+limit is a quantile of the posterior instead, and is computed in `bayes`.
 
 Reference: A. L. Read, "Presentation of search results: the CLs technique", J. Phys. G 28 (2002)
 2693.
@@ -19,6 +20,7 @@ from numpy.typing import ArrayLike
 from stc_hep.common import Criterion, InputError, check_level, checked
 from stc_hep.inference.analysis import Analysis, StatisticLike, resolve_statistic
 from stc_hep.inference.asymptotics import AsymptoticTest, asymptotic_limit, resolve_quantiles
+from stc_hep.inference.bayes import Bayesian, bayesian_limit
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import LimitResult
 from stc_hep.inference.toy_limits import toy_limit
@@ -34,7 +36,7 @@ def upper_limit(
     model: BaseModel,
     cl: float = 0.95,
     *,
-    method: Method | None = None,
+    method: Method | Bayesian | None = None,
     statistic: StatisticLike = "qtilde",
     criterion: Criterion = "cls",
     blind: bool = False,
@@ -44,11 +46,13 @@ def upper_limit(
     """Return the observed upper limit on the signal strength, and the expected limits.
 
     The limit is the signal strength at which CLs falls to ``1 - cl``. The search needs no range.
+    With `Bayesian`, it is the strength below which the posterior has the probability ``cl``, and
+    ``statistic``, ``criterion`` and ``grid`` do not apply.
 
     Args:
         model: The model. Without data, only the expected limits are given.
         cl: The confidence level.
-        method: `Asymptotic` (the default) or `Toys`.
+        method: `Asymptotic` (the default), `Toys` or `Bayesian`.
         statistic: The test statistic: ``"qtilde"``, ``"q"``, ``"t"``, ``"ttilde"``, ``"lep"``,
             ``"tevatron"`` or your own `Statistic`. ``"lep"`` and your own need toys.
         criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
@@ -66,7 +70,8 @@ def upper_limit(
         InputError: If ``cl``, ``criterion`` or a quantile is invalid, if ``grid`` has a negative
             value or fewer than two positive ones, or if the statistic is not one for exclusion or
             does not suit the method.
-        CalculationError: If a fit fails, or no signal strength can be excluded.
+        CalculationError: If a fit fails, no signal strength can be excluded, or a posterior is
+            improper.
 
     Examples:
         The data equal the background, so the observed limit equals the median expected one.
@@ -77,6 +82,13 @@ def upper_limit(
         >>> round(result.observed, 2), [round(limit, 2) for limit in result.expected]
         (0.7, [0.37, 0.49, 0.7, 0.99, 1.36])
     """
+    if isinstance(method, Bayesian):
+        if statistic != "qtilde" or criterion != "cls" or grid is not None:
+            raise InputError(
+                "A Bayesian limit has no statistic, criterion or grid. Leave them out."
+            )
+        cl, analysis = check_level(cl), Analysis(model, blind=blind, injected=0.0)
+        return bayesian_limit(analysis, method, cl, resolve_quantiles(model, quantiles))
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=False)
     cl, points = check_level(cl, criterion), None if grid is None else _check_grid(grid)
     analysis = Analysis(model, blind=blind, injected=0.0)

@@ -9,6 +9,7 @@ p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data ov
 `_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts, `_distribution.py` the
 distributions of test statistics, `_scan.py` likelihood scans, `_studies.py` the F-test and the bias
 study, and `_comparison.py` the results of several methods.
+`_posterior.py` draws the posterior of a Bayesian result.
 """
 
 from stc_hep.plot.frame import Label, check_path, save
@@ -19,7 +20,8 @@ from ._distribution import distribution
 from ._impacts import impacts
 from ._limits import brazil, interval, limit_scan, p_values
 from ._nuisances import breakdown, correlation, pulls
-from ._scan import likelihood_scan
+from ._posterior import posterior
+from ._scan import likelihood_scan, region
 from ._stack import stack
 from ._studies import bias, compatibility, f_test
 
@@ -40,7 +42,9 @@ __all__ = [
     "likelihood_scan",
     "limit_scan",
     "p_values",
+    "posterior",
     "pulls",
+    "region",
     "save",
     "stack",
 ]

@@ -5,9 +5,11 @@ import math
 from typing import Any
 
 from stc_hep.cli.commands.options import (
+    add_bayesian,
     add_command,
     add_level,
     add_toys,
+    bayesian_from,
     client_from,
     method_from,
     model_from,
@@ -27,6 +29,7 @@ from stc_hep.inference import (
     upper_limit,
 )
 from stc_hep.inference.analysis import ONE_SIGMA
+from stc_hep.inference.bayes import credible_interval
 from stc_hep.inference.toys import Toys, merge_toys
 from stc_hep.model import Model, spec_of
 
@@ -62,12 +65,16 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--grid", type=numbers, metavar="MU,MU,...", help="draw toys at these mu only"
     )
+    add_bayesian(parser)
     command("significance", "the significance of an excess", _significance, None, "q0")
     parser = command("hypotest", "CLs at one signal strength", _hypotest, 0.95, "qtilde", "q")
     parser.add_argument("--mu", type=number, default=1.0, help="the strength to test (default: 1)")
     parser = command("fit", "the best fit, with intervals and pulls", _fit, ONE_SIGMA)
     parser.add_argument("--correlation-plot", metavar="FILE", help="plot the correlation matrix")
-    command("interval", "the Feldman-Cousins interval, from toys", _interval, 0.9)
+    parser = command("interval", "the Feldman-Cousins interval, or a Bayesian one", _interval, 0.9)
+    add_bayesian(parser).add_argument(
+        "--central", action="store_true", help="equal tails, in place of the shortest interval"
+    )
     parser = command("mass-scan", "limits and p-values against mass", _mass_scan, 0.95)
     parser.add_argument("mass_points", nargs="+", metavar="MASS=MODEL", help="such as 200=card.txt")
     parser.add_argument("--p-value-plot", metavar="FILE", help="plot the local p-values")
@@ -89,17 +96,22 @@ def _tested_model(args: argparse.Namespace) -> Model:
         and (poi.fixed or (poi.start, poi.low, poi.high) != (1, 0, math.inf))
         and (args.set or args.freeze or args.bound)
     ):
+        how = "To inject a signal, use --asimov MU."
+        how += " To limit its range, use --prior-range." * getattr(args, "bayesian", False)
         warn(
             f"Limits and significances always let {poi.name} float from 0 up, whatever it is set, "
-            "frozen or bounded to. To inject a signal, use --asimov MU."
+            f"frozen or bounded to. {how}"
         )
     return model
 
 
 def _limit(args: argparse.Namespace) -> None:
     model = _tested_model(args)
+    options = {key: getattr(args, key) for key in ("statistic", "criterion", "blind", "grid")}
+    if bayesian := bayesian_from(args):
+        report(args, upper_limit(model, args.cl, method=bayesian, **options), "posterior")
+        return
     with method_from(args) as method:
-        options = {key: getattr(args, key) for key in ("statistic", "criterion", "blind", "grid")}
         report(args, upper_limit(model, args.cl, method=method, **options), "limit_scan")
 
 
@@ -139,6 +151,15 @@ def _fit(args: argparse.Namespace) -> None:
 
 
 def _interval(args: argparse.Namespace) -> None:
+    if bayesian := bayesian_from(args):
+        if args.toys is not None:
+            raise InputError(
+                "A Bayesian interval draws no toys. Give --draws N in place of --toys."
+            )
+        options = {"kind": "central" if args.central else "shortest", "blind": args.blind}
+        result = credible_interval(_tested_model(args), args.cl, method=bayesian, **options)
+        report(args, result, "posterior")
+        return
     model = model_from(args)
     with method_from(args, DEFAULT_TOYS) as method:
         assert isinstance(method, Toys)

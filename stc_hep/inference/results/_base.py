@@ -69,7 +69,7 @@ class Result(Printable):
         return [*self._describe(), Table(f"({'; '.join(details)})"), *notes]
 
 
-_SHOWN = ("statistic", "toys")
+_SHOWN = ("statistic", "prior", "toys")
 """The settings that are printed below a result."""
 
 

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import field
+from typing import Literal
 
-from stc_hep.common import Array, Criterion, Table
+from stc_hep.common import Array, Table
 
 from ._base import Result, number, record
+from ._bayesian import Posterior, diagnostics
 
 
 @record
@@ -150,7 +152,8 @@ class HypotestResult(Result):
 class LimitScan:
     """CLs as a function of the signal strength, as found in `LimitResult.scan`.
 
-    If the limit's criterion is CLs+b, the values are those of CLs+b.
+    If the limit's criterion is CLs+b, the values are those of CLs+b. For a Bayesian limit they are
+    the posterior probability of a signal strength above ``mu``.
 
     Attributes:
         mu: The tested signal strengths, in increasing order.
@@ -187,11 +190,13 @@ class LimitResult(Result):
             None if it was not found, as when your grid of mu does not bracket it.
         quantiles: The quantiles of the expected limits, by default five from -2 to +2 sigma.
         cl: The confidence level.
-        criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
+        criterion: ``"cls"`` for CLs, ``"clsb"`` for CLs+b, or ``"posterior"`` for a Bayesian limit.
         scan: The criterion at each tested signal strength.
         poi: The name of the signal strength.
-        observed_error: The Monte Carlo error of ``observed``, or None without toys.
-        expected_error: The Monte Carlo errors of ``expected``, or None without toys.
+        observed_error: The Monte Carlo error of ``observed``, or None with asymptotics.
+        expected_error: The Monte Carlo errors of ``expected``, or None with asymptotics.
+        posterior: For a Bayesian limit, the posterior density and the diagnostics of its chains. If
+            the limit is blind, they are those of the background-only Asimov dataset.
 
     Examples:
         >>> import stc_hep as stc
@@ -207,11 +212,12 @@ class LimitResult(Result):
     expected: tuple[float | None, ...]
     quantiles: tuple[float, ...]
     cl: float
-    criterion: Criterion
+    criterion: Literal["cls", "clsb", "posterior"]
     scan: LimitScan
     poi: str = "mu"
     observed_error: float | None = None
     expected_error: tuple[float | None, ...] | None = None
+    posterior: Posterior | None = None
 
     def _describe(self) -> list[Table]:
         errors = self.expected_error or (None,) * len(self.expected)
@@ -220,10 +226,13 @@ class LimitResult(Result):
             for quantile, value, error in zip(self.quantiles, self.expected, errors, strict=True)
         ]
         if self.observed is not None:
-            rows.insert(0, ("observed", number(self.observed, self.observed_error)))
-        name = {"cls": "CLs", "clsb": "CLs+b"}[self.criterion]
+            is_exact = self.posterior is not None and not self.posterior.chains
+            error = None if is_exact else self.observed_error
+            rows.insert(0, ("observed", number(self.observed, error)))
+        level = {"cls": "CL (CLs)", "clsb": "CL (CLs+b)", "posterior": "credibility"}
         kind = "Expected upper" if self.observed is None else "Upper"
-        return [Table(f"{kind} limit on {self.poi} at {100 * self.cl:g}% CL ({name})", rows)]
+        title = f"{kind} limit on {self.poi} at {100 * self.cl:g}% {level[self.criterion]}"
+        return [Table(title, rows), *([diagnostics(self.posterior)] if self.posterior else [])]
 
 
 @record

@@ -134,6 +134,15 @@ def _interval(result: Any) -> None:
     _shaped(result, (_axis(result, "mu", result.mu),), "p_values", "p_value_errors")
 
 
+def _posterior(posterior: Any) -> None:
+    _shaped(posterior, (_axis(posterior, "mu", posterior.mu, 2),), "density")
+
+
+def _credible_interval(result: Any) -> None:
+    _probabilities(result, "cl", [result.cl])
+    _axis(result, "interval", result.interval)
+
+
 def _mass_scan(result: Any) -> None:
     _shaped(result, (_axis(result, "masses", result.masses),), "limits", "significances")
     _need(result, "limits", all(len(x.expected) == 5 for x in result.limits), "have five quantiles")
@@ -157,8 +166,13 @@ def _scan(result: Any) -> None:
     _need(result, "names", count in (1, 2), "have one or two entries")
     _shaped(result, (count,), "axes", "best_fit", "intervals")
     _shaped(result, tuple(_axis(result, "axes", axis) for axis in result.axes), "delta_nll")
-    _shaped(result, result.delta_nll.shape, "shapes")
+    _shaped(result, result.delta_nll.shape, "shapes", "profiled")
     _probabilities(result, "intervals", result.intervals)
+
+
+def _region(result: Any) -> None:
+    _need(result, "ranges", result.ranges.keys() == result.best_fit.keys(), "match best_fit")
+    _need(result, "contour", result.contour.shape[1:] == (2,), "have two columns")
 
 
 def _channel(channel: Any) -> None:
@@ -211,11 +225,14 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "GoodnessOfFitResult": _goodness,
     "CompatibilityResult": _goodness,
     "IntervalResult": _interval,
+    "Posterior": _posterior,
+    "CredibleIntervalResult": _credible_interval,
     "MassScanResult": _mass_scan,
     "ParameterEstimate": _prefit,
     "Impact": _prefit,
     "FitResult": _fit,
     "ScanResult": _scan,
+    "RegionResult": _region,
     "ChannelYields": _channel,
     "Projection": _projection,
     "OrderStep": _order_step,

@@ -10,11 +10,12 @@ from typing import Any
 from stc_hep.common import InputError, warn
 from stc_hep.inference import Method, asimov, toy_datasets
 from stc_hep.inference.asymptotics import Asymptotic
+from stc_hep.inference.bayes import Bayesian
 from stc_hep.inference.toys import Toys
 from stc_hep.model import Model
 
 from ._model_arguments import add_model_arguments, read_model
-from ._values import count, fraction, number
+from ._values import count, fraction, number, numbers
 
 _NEED_TOYS = ("hybrid", "importance", "save_toys", "grid")
 """The flags that are an error unless toys are used."""
@@ -120,6 +121,48 @@ def add_toys(parser: argparse.ArgumentParser) -> None:
     add("--save-toys", metavar="FILE", help="keep the toys here; resume or extend it if it exists")
     add("--from-toys", nargs="+", metavar="FILE", help="use saved toys, and draw no new ones")
     add_parallel(group)
+
+
+def add_bayesian(parser: argparse.ArgumentParser) -> Any:
+    """Add ``--bayesian`` and the flags that configure it, and return their group."""
+    text = "--seed and --precision apply too. For a limit, --toys N makes the expected band."
+    group = parser.add_argument_group("Bayesian", text)
+    add = group.add_argument
+    add("--bayesian", action="store_true", help="take the result from the posterior density")
+    add("--prior", metavar="FORMULA", help="flat (default), or a formula such as '1/sqrt(mu)'")
+    add("--prior-range", type=numbers, metavar="LOW,HIGH", help="its range (default: 0,inf)")
+    add("--draws", type=count, metavar="N", help="from the posterior (default: as many as needed)")
+    return group
+
+
+def bayesian_from(args: argparse.Namespace) -> Bayesian | None:
+    """Return the method that ``--bayesian`` and its flags ask for, or None without that flag."""
+
+    def given(*flags: str) -> list[str]:
+        values = {flag: getattr(args, flag.replace("-", "_"), None) for flag in flags}
+        return [
+            f"--{flag}" for flag, value in values.items() if not (value is None or value is False)
+        ]
+
+    if not args.bayesian:
+        if flags := given("prior", "prior-range", "draws", "central"):
+            raise InputError(f"{flags[0]} needs --bayesian.")
+        return None
+    if flags := given("hybrid", "importance", "save-toys", "from-toys", "grid"):
+        raise InputError(f"{flags[0]} cannot be combined with --bayesian.")
+    if flags := ["--workers"] * (args.workers != 1) + given("scheduler"):
+        warn(f"{flags[0]} has no effect with --bayesian, which runs in one process.")
+    low, *high = args.prior_range or Bayesian().bounds
+    if len(high) != 1:
+        raise InputError("--prior-range takes LOW,HIGH, such as 0,20 or 0,inf.")
+    return Bayesian(
+        args.draws,
+        prior="flat" if args.prior is None else args.prior,
+        bounds=(low, high[0]),
+        precision=args.precision,
+        toys=args.toys,
+        seed=args.seed,
+    )
 
 
 @contextmanager
