@@ -8,11 +8,10 @@ import numpy as np
 from stc_hep.common import InputError, check_strength, checked, resolve_seed, whole_number
 from stc_hep.inference.analysis import Analysis, Truth, check_model
 from stc_hep.inference.toys import MOST_TOYS
-from stc_hep.model import BaseModel, likelihood_of, with_dataset
-from stc_hep.model.engine import Dataset, ToyKind
+from stc_hep.model import BaseModel, with_dataset
+from stc_hep.model.engine import ToyKind
 
 _M = TypeVar("_M", bound=BaseModel)
-_NUMBERS_AT_ONCE = 2**17
 
 
 @checked
@@ -75,7 +74,7 @@ def toy_datasets(
             them at their start values. Neither of those two uses the data.
 
     Returns:
-        An iterator of models of the same kind. The toys are drawn as they are asked for.
+        An iterator of models of the same kind. Each toy is drawn when it is asked for.
 
     Raises:
         InputError: If ``n``, ``mu``, ``seed`` or ``kind`` is invalid, or if a custom model or
@@ -100,18 +99,10 @@ def toy_datasets(
         truth = Truth.postfit(model, Analysis(model).data, mu)
     else:
         truth = Truth.prefit(model, mu)
-    toys = _drawn(truth, np.random.default_rng(used), kind)
+    rng = np.random.default_rng(used)
     return (
-        with_dataset(model, next(toys), f"toy {number} of seed {used}, {model.poi} = {mu:g}")
+        with_dataset(
+            model, truth.toy(rng, kind), f"toy {number} of seed {used}, {model.poi} = {mu:g}"
+        )
         for number in range(1, count + 1)
     )
-
-
-def _drawn(truth: Truth, rng: np.random.Generator, kind: ToyKind) -> Iterator[Dataset]:
-    """Yield toys without end. The more have been asked for, the more are drawn at once."""
-    likelihood, count = likelihood_of(truth.model), 0
-    while True:
-        size = max(min(count // 50, _NUMBERS_AT_ONCE // likelihood.width), 1)
-        batch = likelihood.draw(truth.theta, size, rng, kind)
-        yield from (batch.take([member]) for member in range(size))
-        count += size
