@@ -83,7 +83,12 @@ class Expression:
         """The numbers in the formula, in the order of their appearance."""
         return [step.constant for step in self._steps if step.operation is None]
 
-    def evaluate(self, values: Sequence[Value], constants: Sequence[Any] | None = None, operate: Callable[..., Value] = apply) -> Value:
+    def evaluate(
+        self,
+        values: Sequence[Value],
+        constants: Sequence[Any] | None = None,
+        operate: Callable[..., Value] = apply,
+    ) -> Value:
         """Return the formula's value, which is NaN outside its domain.
 
         With other ``constants``, such as columns, this evaluates all formulas of the same form.

@@ -20,7 +20,8 @@ class Operation:
     """A function of ``arity`` arrays.
 
     ``slopes`` takes the result followed by the inputs, and returns the partial derivative with
-    respect to each input. It is None for a function that is constant between its jumps.
+    respect to each input. A costly one may be a function that computes it if it is needed.
+    ``slopes`` is None for a function that is constant between its jumps.
     """
 
     arity: int
@@ -51,15 +52,15 @@ def _bell(x: Any) -> Any:
 
 def _power_slopes(y: Any, base: Any, exponent: Any) -> tuple[Any, Any]:
     return (
-        np.where(exponent == 0, 0.0, exponent * np.power(base, exponent - 1)),
-        np.where(y == 0, 0.0, y * np.log(base)),
+        lambda: np.where(exponent == 0, 0.0, exponent * np.power(base, exponent - 1)),
+        lambda: np.where(y == 0, 0.0, y * np.log(base)),
     )
 
 
 def _gaus_slopes(y: Any, x: Any, mean: Any, sigma: Any) -> tuple[Any, ...]:
     z = (x - mean) / sigma
     in_mean = y * z / sigma
-    return -in_mean, in_mean, in_mean * z
+    return lambda: -in_mean, in_mean, lambda: in_mean * z
 
 
 def _breit_wigner(x: Any, mean: Any, width: Any) -> Any:
@@ -73,14 +74,14 @@ def _breit_wigner_slopes(y: Any, x: Any, mean: Any, width: Any) -> tuple[Any, ..
 
 def _pick(first: Any) -> tuple[Any, Any]:
     """Return the two derivatives of a choice that takes its first input where ``first`` is true."""
-    return 1.0 * first, 1.0 - first
+    return lambda: 1.0 * first, lambda: 1.0 - first
 
 
 OPERATIONS: dict[str, Operation] = {
     "+": Operation(2, np.add, lambda y, a, b: (1.0, 1.0)),
     "-": Operation(2, np.subtract, lambda y, a, b: (1.0, -1.0)),
     "*": Operation(2, np.multiply, lambda y, a, b: (b, a)),
-    "/": Operation(2, np.divide, lambda y, a, b: (1 / b, -y / b)),
+    "/": Operation(2, np.divide, lambda y, a, b: (lambda: 1 / b, lambda: y / -b)),
     "<": _test(np.less),
     "<=": _test(np.less_equal),
     ">": _test(np.greater),

@@ -83,22 +83,28 @@ def apply(name: str, *inputs: Value) -> Value:
 
 def _chained(gradient: Array, slope: Any, shape: tuple[int, ...]) -> Array:
     """Return ``gradient * slope``, summed down to the shape of the input."""
-    if isinstance(slope, float) and slope == 1.0:
-        return gradient
+    if callable(slope):
+        slope = slope()
+    if isinstance(slope, float) and abs(slope) == 1.0:
+        return gradient if slope > 0 else -_summed(gradient, shape)
     if not isinstance(slope, np.ndarray) or slope.shape[:1] in ((), (1,)):
         gradient = _summed(gradient, shape)
     part = _summed(gradient * slope, shape)
-    if math.isnan(
-        np.add.reduce(part, axis=None)
-    ):  # A branch that is not taken may be outside its function's domain.
+    # A branch that is not taken may be outside its function's domain.
+    if math.isnan(np.add.reduce(part, axis=None)):
         part = _summed(np.where(gradient == 0, 0.0, gradient * slope), shape)
     return part
 
 
 def _summed(gradient: Array, shape: tuple[int, ...]) -> Array:
     """Sum over the rows, if the input had a single one that was broadcast."""
-    is_broadcast = gradient.ndim == 2 and len(gradient) > shape[0]
-    return gradient.sum(axis=0, keepdims=True) if is_broadcast else gradient
+    return row_sum(gradient) if gradient.ndim == 2 and len(gradient) > shape[0] else gradient
+
+
+def row_sum(array: Array) -> Array:
+    """Return the sum of an array's rows, as one row. ``sum`` is slow for many short rows."""
+    is_narrow = len(array) > 64 > array.shape[1] > 1
+    return np.asarray(np.einsum("ij->j", array) if is_narrow else np.add.reduce(array))[None]
 
 
 def gradients(seeds: Iterable[tuple[Value, Array]]) -> dict[Traced, Array]:

@@ -42,7 +42,7 @@ _MOST_DIPS = 6
 """The largest number of parameters in formulas along which the NLL is scanned for other minima."""
 
 _STRIDE = 8
-"""A constrained parameter's line is first tried at one in this many points, with their slopes."""
+"""A line is first tried at one in this many points, with their slopes."""
 
 _ROUNDING = 1e-2
 """The width over which kinks are rounded off during a search, in standard deviations."""
@@ -172,10 +172,10 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
         line = np.unique(np.clip([value, *(value - steps), *(value + steps), *even], low, high))
         points = np.repeat(found.outer, len(line), axis=1)
         points[at] = line
-        is_constrained = objective.likelihood.parameters[at].constraint is not None
-        if is_constrained and _only_rises(objective, points, at, value, data):
-            continue
-        nll, gradient, _ = objective.at_points(points, data)
+        if at not in objective.likelihood.in_peaks:
+            line, nll, gradient = _where_it_may_dip(objective, points, at, value, data)
+        else:
+            nll, gradient, _ = objective.at_points(points, data)
         if np.ptp(nll) < DISTINCT and 0 in objective.free:
             # Without signal its shape has no effect, but the slope shows where a signal would help.
             nll = np.minimum(gradient[0], 0.0) / np.abs(gradient[0]).max(initial=1e-300)
@@ -186,20 +186,26 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
     return starts
 
 
-def _only_rises(objective: Objective, points: Array, at: int, value: float, data: Dataset) -> bool:
-    """Return whether the NLL rises steadily from ``value`` to both ends of a line of points.
+def _where_it_may_dip(
+    objective: Objective, points: Array, at: int, value: float, data: Dataset
+) -> tuple[Array, Array, Array]:
+    """Return some values along a line of points, with the NLL and its gradient there.
 
-    Between neighbours, it must rise by about what their slopes predict. A dip would upset that.
+    A few points come first. Those between two of them are left out if the NLL rises or falls by
+    about what both slopes predict, which a dip would upset.
     """
     line = points[at]
-    sides = np.flatnonzero(line < value)[::-1], np.flatnonzero(line > value)
-    picks = [np.append(side[:-1][::_STRIDE], side[-1:]) for side in sides]
-    nll, gradient, _ = objective.at_points(points[:, np.concatenate(picks)], data)
-    parts = (np.split(each, [len(picks[0])]) for each in (nll, gradient[at]))
+    picks = np.union1d(np.arange(0, len(line), _STRIDE), [len(line) - 1, line.searchsorted(value)])
+    nll, gradient, _ = objective.at_points(points[:, picks], data)
     with np.errstate(all="ignore"):
-        for pick, heights, slopes in zip(picks, *parts, strict=True):
-            ends = np.diff(line[pick]) * np.array([slopes[:-1], slopes[1:]])
-            least, most, rise = ends.min(axis=0), ends.max(axis=0), np.diff(heights)
-            if not ((least > 0) & (rise > 0.9 * least) & (rise < 1.1 * most)).all():
-                return False
-    return True
+        ratios = (
+            np.array([gradient[at, :-1], gradient[at, 1:]]) * np.diff(line[picks]) / np.diff(nll)
+        )
+    least, most = ratios.min(axis=0), ratios.max(axis=0)
+    is_steady = (least > 0.25) & (least < 1.02) & (most > 0.98) & (most < 2)
+    if len(rest := np.setdiff1d(np.flatnonzero(np.repeat(~is_steady, np.diff(picks))), picks)):
+        more = objective.at_points(points[:, rest], data)
+        picks, nll = np.append(picks, rest), np.append(nll, more.nll)
+        gradient = np.hstack([gradient, more.gradient])
+    order = np.argsort(picks)
+    return line[picks[order]], nll[order], gradient[:, order]

@@ -210,12 +210,24 @@ def _feasible(objective: Objective, outer: Array, data: Dataset) -> Minima:
     The replacement is the best of a few points on the line towards the model's start values.
     """
     if np.isfinite((fit := Minima.at(objective, outer, data)).nll[0]):
-        return fit
+        return _off_cusp(objective, fit, data)
     likelihood = objective.likelihood
     home = objective.clip(column(likelihood.start[: likelihood.outer]))
     home[list(likelihood.choices)] = outer[list(likelihood.choices)]
     points = outer + (home - outer) * np.array([0.01, 0.1, 0.5, 1.0])
     return Minima.at(objective, points[:, [objective.lowest(points, data)[0]]], data)
+
+
+def _off_cusp(objective: Objective, fit: Minima, data: Dataset) -> Minima:
+    """Move a start aside in the parameters that have no finite slope, as sqrt(abs(x)) at 0."""
+    stuck = objective.free[~np.isfinite(fit.gradient[objective.rows, 0])]
+    if not len(stuck):
+        return fit
+    points = np.repeat(fit.outer, 4, axis=1)
+    points[stuck] += np.maximum(np.abs(fit.outer[stuck]), 1.0) * [1e-2, -1e-2, 1e-6, -1e-6]
+    points = objective.clip(points)
+    which, nll = objective.lowest(points, data)
+    return Minima.at(objective, points[:, [which]], data) if nll < fit.nll[0] else fit
 
 
 def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | None) -> Minimum:

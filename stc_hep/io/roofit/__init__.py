@@ -18,3 +18,4 @@ from ._graph import Graph, variable_names
 from ._histograms import histogram_function, intrinsic_bins, shifted_bins
 from ._listing import list_workspaces
 from ._node import scaled
+from ._splines import kernel_estimate

@@ -120,6 +120,14 @@ def _in_range(form: str, x: str, coefficients: str, *first: float) -> Rule:
     return rule
 
 
+def _step_bernstein(node: Node) -> Argument:
+    """Translate a RooStepBernstein, whose threshold is given as a share of the range."""
+    x, (low, high) = node["_x"], node.ends(node.source.one("_x"))
+    start = formula("@0 + @1 * (@2 - @0)", [low, node["_stepThresh"], high])
+    curve = Standard((x, start, high, *_coefficients(node, "_coefList", 1)), "bernstein")
+    return formula("(@0 >= @1) * @2", [x, start, curve])
+
+
 def _modified_z(node: Node) -> Argument:
     """Translate a RooModZPdf: the tail of the Z peak, times an optional polynomial."""
     defaults = {"b": 0.0, "c": 2.0, "m": _Z_MASS, "w": _Z_WIDTH}
@@ -217,6 +225,7 @@ RULES: dict[str, Rule] = {
     "RooChebyshevPDF": _in_range("chebychev", "x", "coefs"),
     "RooBernstein": _in_range("bernstein", "_x", "_coefList"),
     "RooBernsteinFast": _in_range("bernstein", "_x", "_coefList", 1.0),
+    "RooStepBernstein": _step_bernstein,
     "RooGaussStepBernstein": smeared_step,
     "RooModZPdf": _modified_z,
     "RooExpPdf": _falling("exponential", "a1"),

@@ -1,7 +1,7 @@
 """The classes that are made of other pdfs: sums, products, convolutions, choices and morphing."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -94,7 +94,7 @@ def add_pdf(node: Node) -> Density:
 
 def _events(node: Node, source: RooObject) -> Argument:
     """Return the number of events of an extended pdf."""
-    inner = Node(source, node.observables, node.translated, node.value, node.note)
+    inner = replace(node, source=source)
     if source.kind == "RooExtendPdf":
         part = share(inner, as_shape(inner["_pdf"]), "_rangeName")
         return formula("@0 / @1", [inner["_n"], part])
@@ -143,7 +143,7 @@ def prod_pdf(node: Node) -> Density:
 
 
 def convolution(node: Node) -> Density:
-    """Translate a RooFFTConvPdf."""
+    """Translate a RooFFTConvPdf. As in RooFit, the range of its first pdf includes the buffers."""
     x, buffer = node["_x"], node.source.number("_bufFrac")
     first, second = as_shape(node["_pdf1"]), as_shape(node["_pdf2"])
     if not isinstance(x, Coordinate) or {*first.axes, *second.axes} != {x.axis}:
@@ -152,6 +152,12 @@ def convolution(node: Node) -> Density:
         raise node.refusal("is evaluated at another variable, or has too large a buffer")
     if node.source.get("_bufStrat"):
         node.note("buffer", "has its buffer filled with its own tails, whatever strategy it names.")
+    elif not any(isinstance(part, Convolution) for part in first.walk()):
+        observables = list(node.observables)
+        ends = observables[x.axis].edges[[0, -1]]
+        wider = ends + np.ptp(ends) * buffer / 2 * np.array([-1, 1])
+        observables[x.axis] = replace(observables[x.axis], edges=wider)
+        first = as_shape(node.translated_for(node.source.one("_pdf1"), observables))
     return Convolution((x, first, second), buffer=buffer / 2)
 
 

@@ -188,7 +188,7 @@ class Graph:
                     done[source] = self._numbers[whole]
                 else:
                     note = partial(self._note_about, source)
-                    node = Node(source, observables, translated, self.value, note)
+                    node = Node(source, observables, translated, self.value, note, self._translate)
                     found = self._leaf(source) if source.kind in _LEAVES else self._branch(node)
                     done[source] = found
                     if isinstance(found, str):  # It is the same for any other observables.

@@ -25,6 +25,7 @@ class Node:
         translated: Gives the translation of an input.
         value: Gives the number that a parameter or formula has at the start.
         note: Takes the topic and the text of a warning about this object.
+        translated_for: Gives the translation of an input for other observables.
     """
 
     source: RooObject
@@ -32,6 +33,7 @@ class Node:
     translated: Callable[[RooObject], Argument]
     value: Callable[[Argument], float]
     note: Callable[[str, str], None]
+    translated_for: Callable[[RooObject, Sequence[Observable]], Argument]
 
     def __getitem__(self, member: str) -> Argument:
         """Return the input that a proxy points to."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stc_hep.common import Array
+from stc_hep.common import Array, InputError
 from stc_hep.expressions import Spline
-from stc_hep.model.shapes import Argument
+from stc_hep.model.shapes import Argument, Coordinate, Density
 
-from ._node import Node, applied, formula
+from ._node import Node, applied, as_shape, formula
 
-_MAX_ORDER = 20
+_MAX_ORDER, _MAX_EVENTS = 20, 10_000
 
 
 def spline(node: Node) -> Argument:
@@ -45,6 +45,38 @@ def keys_pdf(node: Node) -> Argument:
         raise node.source.fault("has no valid table")
     function = Spline.through(np.linspace(low, high, len(y)), y, cubic=False)
     return formula("max(@0, 0)", [applied(function, [node["_x"]])])
+
+
+def kernel_estimate(values: Array, weights: Array, ends: Array) -> Density:
+    """Return the RooKeysPdf that Combine makes of events: mirrored at both ends, with rho = 1.5.
+
+    Each event is a Gaussian that is the wider, the fewer events a first estimate has there
+    (K. Cranmer, arXiv:hep-ex/0011057).
+    """
+    if not (1 < len(values) <= _MAX_EVENTS and weights.min() > 0):
+        raise InputError(
+            f"a shape takes 2 to {_MAX_EVENTS} events, all of positive weight. Fill a histogram."
+        )
+    if not (spread := float(np.sqrt(np.cov(values, aweights=weights, ddof=0)))) > 0:
+        raise InputError("the events of a shape all have the same value.")
+    centres = np.concatenate([2 * ends[0] - values, values, 2 * ends[1] - values])
+    total, heights = weights.sum(), np.tile(weights, 3)
+    share = 1.5 * (4 / (9 * total)) ** 0.2
+
+    def sums(points: Array, widths: Array | float, heights: Array | float) -> Array:
+        parts = np.array_split(points[:, None], 1 + len(points) * len(centres) // 10**6)
+        distances = ((part - centres) / widths for part in parts)
+        return np.concatenate(
+            [(np.exp(-(d**2) / 2) * (heights / widths)).sum(1) for d in distances]
+        )
+
+    first = sums(centres, share * spread, 1 / np.sqrt(2 * np.pi))
+    widths = share * np.maximum(
+        np.sqrt(spread * total / (heights * first)) / 2, spread * np.sqrt(2) / 10
+    )
+    x = np.linspace(ends[0], ends[1], 1000)
+    table = Spline.through(x, sums(x, widths, heights), cubic=False)
+    return as_shape(applied(table, [Coordinate(0)]))
 
 
 def interpolated_bins(node: Node, edges: Array, heights: Array, order: int) -> Spline:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.expressions import Traced, Value, apply, derived, gradients, linear, plain
+from stc_hep.expressions import Traced, Value, apply, derived, gradients, linear, plain, row_sum
 from stc_hep.model.shapes import (
     Batch,
     Choice,
@@ -31,8 +31,13 @@ from stc_hep.model.shapes import (
     Stack,
     added,
     centres,
+    grid_lines,
     like_shapes,
+    repeated,
+    rows_of,
+    summed,
     total,
+    weighted_sums,
 )
 from stc_hep.model.spec import Channel, Events, Spec, Usage
 
@@ -102,7 +107,7 @@ class Group:
 
     def yields(self, norms: Value) -> Value:
         """Return the yield of each sample."""
-        return _rows(norms, self.rows) * self.rates
+        return rows_of(norms, self.rows) * self.rates
 
     def density(self, batch: Batch, norms: Value, points: Sequence[Points]) -> Value:
         """Return the normalised density of each channel, given the points of each stack.
@@ -117,25 +122,33 @@ class Group:
         fractions = yields / linear(yields, totals, totals)
         for (stack, place), own in zip(self.stacks, points, strict=True):
             at = batch.context(stack)
-            scale = at.scale(stack.shape, self.axes) * _rows(fractions, place, in_one=True)
-            terms.append(_summed(at.value(stack.shape, own) * scale, sums[:, place]))
+            scale = at.scale(stack.shape, self.axes) * rows_of(fractions, place, in_one=True)
+            terms.append(weighted_sums(at, stack.shape, own, scale, sums[:, place]))
         return added(terms)
 
     def events_term(self, batch: Batch, norms: Value, events: tuple[Events, ...]) -> Value:
         """Return what the events of these channels add to the NLL."""
-        if (found := self._arranged.get(events)) is None:
-            found = self._arrange(events)
-            if events[0].weights.shape[1] == 1:  # One dataset is evaluated many times.
-                self._arranged = dict([*self._arranged.items(), (events, found)][-4:])
-        points, weights = found
+        points, weights = self._arrange(events)
         if events[0].weights.shape[1] < batch.size:
-            points = [_repeated(own, batch.size) for own in points]
+            points = [repeated(own, batch.size) for own in points]
             weights = np.tile(weights, batch.size) if len(events) > 1 else weights
         each = _minus_log_sum(self.density(batch, norms, points), weights, self.volumes.sum())
-        return _summed(each, np.ones((1, len(events))))
+        return summed(each, np.ones((1, len(events))))
+
+    def height(self, events: tuple[Events, ...]) -> int:
+        """Return how many numbers one member of a batch puts in the largest array of events."""
+        widths = [stack.size for stack, _ in self.stacks]
+        if events[0].weights.shape[1] == 1:
+            pairs = zip(self.stacks, self._arrange(events)[0], strict=True)
+            widths = [
+                1 if grid_lines(stack.shape, own) else stack.size for (stack, _), own in pairs
+            ]
+        return max(len(events), *widths) * max(len(own.weights) for own in events)
 
     def _arrange(self, events: tuple[Events, ...]) -> tuple[list[Points], Array]:
         """Return the points of each stack and the channels' weights, filled up to one length."""
+        if found := self._arranged.get(events):
+            return found
         count, size = len(events), events[0].weights.shape[1]
         joined = Events.join(events) if count > 1 else events[0]
         first = size * np.arange(count) + np.arange(size)[:, None]
@@ -149,6 +162,8 @@ class Group:
             points.append(
                 FixedPoints(dict(enumerate(values[:, :, :1].copy() if is_shared else values)))
             )
+        if size == 1:  # One dataset is evaluated many times.
+            self._arranged = dict([*self._arranged.items(), (events, (points, weights))][-4:])
         return points, weights
 
     @functools.cached_property
@@ -256,14 +271,8 @@ class Functions:
 
     def height(self, events: Sequence[Events]) -> int:
         """Return how many numbers one member of a batch puts in the largest array of events."""
-        return max(
-            (
-                max(stack.size for stack, _ in group.stacks) * len(events[at].weights)
-                for group, places in self._with_events
-                for at in places
-            ),
-            default=0,
-        )
+        heights = (g.height(tuple(events[at] for at in places)) for g, places in self._with_events)
+        return max(heights, default=0) if events else 0
 
     def __call__(
         self, x: Array, norms: Array, events: Sequence[Events], fineness: int = 1
@@ -283,10 +292,10 @@ class Functions:
                 np.multiply(spread.reshape(out.shape), bins, out=out)
                 end = cells.stop
                 if group.domain.at_centres:
-                    yields = _rows(group.yields(traced), place, in_one=True)
-                    left.append(_summed(yields * (1 - total(shares)), group.to_channels[:, place]))
+                    yields = rows_of(group.yields(traced), place, in_one=True)
+                    left.append(summed(yields * (1 - total(shares)), group.to_channels[:, place]))
             if left:
-                terms.append(_summed(each := added(left), np.ones((1, len(group.bins)))))
+                terms.append(summed(each := added(left), np.ones((1, len(group.bins)))))
                 leftovers += zip(group.bins, plain(each).reshape(size, -1).T, strict=True)
         for group, places in self._with_events if events else ():
             terms.append(group.events_term(batch, traced, tuple(events[at] for at in places)))
@@ -325,34 +334,6 @@ def _kind(channel: Channel, events: float) -> Hashable:
     )
 
 
-def _rows(value: Value, rows: Array | slice, *, in_one: bool = False) -> Value:
-    """Return some rows of a value. ``in_one`` makes them one row, as the columns of a stack."""
-    shape = plain(value).shape
-
-    def back(gradient: Array) -> Array:
-        whole = np.zeros(shape)
-        whole[rows] = gradient.reshape(shape[1], -1).T if in_one else gradient
-        return whole
-
-    return linear(value, lambda y: y[rows].T.reshape(1, -1) if in_one else y[rows], back)
-
-
-def _summed(value: Value, sums: Array) -> Value:
-    """Multiply by a matrix the neighbouring columns that belong to each member of the batch."""
-    if sums.size == 1:
-        return value
-
-    def times(matrix: Array) -> Callable[[Array], Array]:
-        return lambda y: (y.reshape(-1, len(matrix)) @ matrix).reshape(len(y), -1)
-
-    return linear(value, times(sums.T), times(sums))
-
-
-def _repeated(points: Points, size: int) -> Points:
-    """Return the points of a stack for each member of a batch, unless all shapes share them."""
-    return points if points[0].shape[1] == 1 else {a: np.tile(x, size) for a, x in points.items()}
-
-
 def _penalties(choice: Choice, usage: Usage, free: set[str]) -> Array:
     counts = [len(usage.behind(shape.walk()) & free) for shape in choice.arguments[1:]]
     return np.asarray(np.add(choice.penalties or 0.0, choice.per_parameter * np.array(counts)))
@@ -363,6 +344,6 @@ def _minus_log_sum(density: Value, weights: Array, volume: float) -> Value:
     values = plain(density)
     if not values.min() > 0:
         values = np.where(weights == 0, 1.0, np.maximum(values, 0.0))
-    result = -(weights * np.log(values * volume)).sum(axis=0, keepdims=True)
+    result = -row_sum(weights * np.log(values * volume))
     result[np.isinf(result)] = np.inf
     return derived(result, [density], lambda gradient: [weights / values * -gradient])

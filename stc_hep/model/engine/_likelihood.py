@@ -73,6 +73,7 @@ class Likelihood(ABC):
             choose the size of their batches from it.
         in_formulas: The positions of the parameters that can have distant minima: the arguments of
             formulas, and the free parameters of a signal's shape.
+        in_peaks: Those of a signal's shape, whose minima can be as narrow as its peak.
         choices: For the position of each discrete parameter, a table of which outer parameters
             (columns) each of its values (rows) brings in.
     """
@@ -80,6 +81,7 @@ class Likelihood(ABC):
     data: Dataset | None
     width: int
     in_formulas: Sequence[int] = ()
+    in_peaks: Sequence[int] = ()
     choices: Mapping[int, Array] = MappingProxyType({})
 
     def __init__(self, names: Sequence[str], parameters: Mapping[str, Parameter], outer: int):

@@ -11,7 +11,8 @@ at most 1. The deltas of all shapes add up. For ``shapeN``, they are changes of 
 Under Combine's convention, U and D are normally first scaled to the sum of H, and their change of
 normalisation becomes a lognormal factor. The morphed contents are raised to a floor and, without MC
 statistics, scaled back to the sum of H. These rules follow Combine's source. HistFactory's
-convention uses the equation alone, which is then pyhf's interpolation code 4p. So do signed templates.
+convention uses the equation alone, which is then pyhf's interpolation code 4p. So do signed
+templates.
 """
 
 import copy

@@ -53,6 +53,7 @@ class ParametricLikelihood(BinnedLikelihood):
             usage.behind(part for shape in signals for part in shape.walk()) - usage.optional.keys()
         )
         free = [self.index[name] for name in sorted(used) if not spec.parameters[name].constraint]
+        self.in_peaks = free
         self.in_formulas = list(dict.fromkeys([*free, *self.in_formulas]))
         self._fix_nodes()
         totals = self.expected(column(self.start))[:, 0]

@@ -8,11 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.common import Array, InputError
-from stc_hep.expressions import Function, Value, apply, derived, linear, plain
+from stc_hep.expressions import (
+    Expression,
+    Function,
+    Value,
+    apply,
+    derived,
+    linear,
+    plain,
+    with_smooth_steps,
+)
 
 from ._density import Argument, Context, Density, added, columns, spread
 from ._forms import Standard
-from ._integration import FixedPoints, Grid, Points, Rule, lasting
+from ._integration import EvenPoints, FixedPoints, Grid, Points, Rule, lasting
 from ._tables import Histogram
 
 _MANY_POINTS = 500
@@ -28,7 +37,10 @@ class Computed(Density):
     function: Function
 
     def value(self, at: Context, points: Points) -> Value:
-        return self.function.evaluate([at.value(a, points) for a in self.arguments])
+        values = [at.value(a, points) for a in self.arguments]
+        if isinstance(points, EvenPoints) and isinstance(self.function, Expression):
+            return with_smooth_steps(self.function, values)
+        return self.function.evaluate(values)
 
 
 @dataclass(frozen=True, eq=False)

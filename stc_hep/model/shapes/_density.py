@@ -21,7 +21,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.expressions import Value, derived, linear, plain
+from stc_hep.expressions import Value, derived, linear, plain, row_sum
 
 from ._integration import Grid, Points, Rule, calibrated, lasting
 
@@ -210,6 +210,10 @@ class Context:
         rule: Rule = self.constant((shape, finer), grid, lambda: of(grid, finer))
         return rule
 
+    def within(self, ranges: Grid) -> "Context":
+        """Return the context in which shapes are normalised over other ranges."""
+        return Context(ranges, self._lookup, self.constant("kept", ranges, dict), self.fineness)
+
     def subset(self, members: Array) -> "Context":
         """Return the context of some members of the batch."""
         rows: dict[str, Value] = {}
@@ -258,18 +262,19 @@ def _inverse(norm: Value) -> Value:
 def total(value: Value) -> Value:
     """Return the sum over the rows of a value."""
     shape = plain(value).shape
-    return linear(
-        value, lambda y: y.sum(axis=0, keepdims=True), lambda g: np.broadcast_to(g, shape)
-    )
+    return linear(value, row_sum, lambda gradient: np.broadcast_to(gradient, shape))
 
 
 def differences(value: Value) -> Value:
     """Return each row minus the one before, which turns a primitive at edges into integrals."""
-    return linear(
-        value,
-        lambda y: np.diff(y, axis=0),
-        lambda gradient: -np.diff(gradient, axis=0, prepend=0.0, append=0.0),
-    )
+
+    def back(gradient: Array) -> Array:
+        whole = np.zeros((len(gradient) + 1, gradient.shape[1]))
+        whole[1:] = gradient
+        whole[:-1] -= gradient
+        return whole
+
+    return linear(value, lambda y: y[1:] - y[:-1], back)
 
 
 def added(values: Any) -> Value:

@@ -34,6 +34,10 @@ class FixedPoints(dict[int, Array]):
         self.known: dict[Any, Any] = {}
 
 
+class EvenPoints(FixedPoints):
+    """Evenly spaced, rising points along one axis, each of which stands for its surroundings."""
+
+
 def lasting(points: Points, key: Any, compute: Callable[[], Any]) -> Any:
     """Compute something that depends only on the points, once for good if they are fixed."""
     if not isinstance(points, FixedPoints):

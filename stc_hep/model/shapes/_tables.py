@@ -9,7 +9,7 @@ from stc_hep.common import Array
 from stc_hep.expressions import Value, apply, derived, linear, plain
 
 from ._density import Context, Coordinate, Density, axes_of, differences
-from ._integration import Grid, Points, lasting, outer
+from ._integration import EvenPoints, Grid, Points, lasting, outer
 
 _MOST_NODES = 2**16
 
@@ -119,7 +119,7 @@ class Convolution(Density):
     As in RooFit's ``RooFFTConvPdf``, both are sampled at evenly spaced points, multiplied in
     Fourier space, and interpolated linearly. f is sampled over the observable's range and g around
     0, each with a ``buffer`` at both ends. The convolution is cyclic, so tails that are longer than
-    the buffer wrap around.
+    the buffer wrap around. The terms of a sum in g are normalised where g is sampled.
 
     Attributes:
         nodes: The number of sampled points in the range. With 0, it is chosen at the start values.
@@ -161,11 +161,17 @@ class Convolution(Density):
             if not self.nodes
             else nodes + 1 + 2 * spare
         )
-        places = low + step * (np.arange(size) - spare), step * size * np.fft.fftfreq(size)
-        both = [
-            _finite(at.value(shape, {axis: x[:, None]}))
-            for shape, x in zip(self.arguments[1:], places, strict=True)
-        ]
+
+        def places() -> tuple[Points, Points]:
+            along, around = np.arange(size) - spare, size * np.fft.fftfreq(size)
+            return EvenPoints({axis: low + step * along[:, None]}), {axis: step * around[:, None]}
+
+        reach = (high - low) * np.array([-1.0, 1.0]) * (0.5 + self.buffer)
+        contexts = at, at.within({axis: reach})
+        parts = zip(
+            contexts, self.arguments[1:], at.constant((self, nodes), {}, places), strict=True
+        )
+        both = [_finite(own.value(shape, points)) for own, shape, points in parts]
         first, second = (np.fft.rfft(plain(values), axis=0) for values in both)
         inside = slice(spare, spare + nodes + 1)
 

@@ -53,6 +53,8 @@ def test_function(nodes, name):
 def test_the_workspace_has_every_class(nodes):
     # Combine's own code fails on the first three. The cards of the validation have the fourth.
     exempt = {"RooAnaExpNPdf", "RooPowerFunction", "RooRelBWUFParamWidth", "RooMultiPdf"}
-    with RootFile(FILE.with_name("roofit_searches.root")) as file:
-        both = [*nodes.values(), *Workspace(file, "w").nodes.values()]
-    assert RULES.keys() - {node.kind.partition("<")[0] for node in both} <= exempt
+    found = list(nodes.values())
+    for name in ("roofit_searches.root", "roofit_thresholds.root"):
+        with RootFile(FILE.with_name(name)) as file:
+            found += Workspace(file, "w").nodes.values()
+    assert RULES.keys() - {node.kind.partition("<")[0] for node in found} <= exempt
