@@ -31,6 +31,7 @@ nav:
       - Toys, workers and clusters: toys.md
       - Bayesian limits and intervals: bayesian.md
       - Diagnostics: diagnostics.md
+      - Post-fit shapes: post_fit.md
       - Closed forms: formulas.md
       - Plots: plots.md
       - Extending: extending.md

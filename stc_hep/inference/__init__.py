@@ -7,9 +7,9 @@ toy data, and `_methods.py` reads the argument ``method``. `_diagnosis.py` has t
 go into Combine's ``fitDiagnostics.root``.
 
 A function here checks its arguments, sets up an `Analysis` (see the folder
-`analysis`), and hands it to a method: `asymptotics`, `bayes`, or `toys` and `toy_limits`. It returns one of
-the classes in `results`. `diagnostics` has further studies of a fit, and `parallel` spreads work
-over processes.
+`analysis`), and hands it to a method: `asymptotics`, `bayes`, or `toys` and `toy_limits`. It
+returns one of the classes in `results`. `diagnostics` has further studies of a fit, and `parallel`
+spreads work over processes.
 """
 
 from ._diagnosis import Diagnosis, diagnose, fit_datasets

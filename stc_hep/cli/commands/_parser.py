@@ -6,7 +6,17 @@ import functools
 from stc_hep._version import __version__
 from stc_hep.cli.console import Parser
 
-from . import _convert, _demo, _diagnostics, _fit_diagnostics, _formula, _generate, _inference, _inspect, _studies
+from . import (
+    _convert,
+    _demo,
+    _diagnostics,
+    _fit_diagnostics,
+    _formula,
+    _generate,
+    _inference,
+    _inspect,
+    _studies,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -20,6 +30,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"stc-hep {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=exact)  # type: ignore[call-overload]
-    for module in (_demo, _inference, _diagnostics, _fit_diagnostics, _studies, _generate, _formula, _inspect, _convert):
+    for module in (
+        _demo,
+        _inference,
+        _diagnostics,
+        _fit_diagnostics,
+        _studies,
+        _generate,
+        _formula,
+        _inspect,
+        _convert,
+    ):
         module.register(subparsers)
     return parser

@@ -95,6 +95,8 @@ class ToyFitter:
     def _enter(self, table: FitTable, found: Minima, data: Dataset, errors: Array) -> None:
         good = found.converged & np.isfinite(found.nll) & np.isfinite(errors).all(axis=0)
         theta = np.vstack([found.outer, Objective(self._likelihood, {})(found.outer, data).inner])
+        # The NLL is only huge, not infinite, where a bin has events and expects none.
+        good &= ~((self._likelihood.expected(theta) <= 0) & (data.counts > 0)).any(axis=0)
         table.put(np.flatnonzero(good), theta[:, good], found.nll[good], errors[:, good])
 
     def _errors(self, fits: BatchFits, best: Minima, sigmas: Sequence[float]) -> Array:

@@ -59,6 +59,8 @@ def yield_name(channel: Channel, sample: Sample) -> str:
     sums = (side.sum() for shape in sample.shapes for side in (shape.down, shape.up))
     is_final = any(abs(each - total) >= 1e-3 * abs(total) for each in sums)
     is_final |= any(factor.parameter.endswith("__norm") for factor in sample.factors)
+    # The reader folds the _norm of a RooParametricHist into the factors on its bins.
+    is_final |= bool(channel.observable) and any(f.bin is not None for f in sample.factors)
     return f"n_exp{'_final' * is_final}_bin{channel.name}_proc_{sample.name}"
 
 

@@ -88,8 +88,8 @@ def write_fit_diagnostics(
         >>> round(stc.write_fit_diagnostics(model, "fitDiagnostics.root", seed=1).mu_hat, 2)
         1.5
         >>> with uproot.open("fitDiagnostics.root") as file:
-        ...     file.classname_of("fit_s"),
-        file["shapes_fit_s/main/total"].values().round().tolist() ('RooFitResult', [145.0, 100.0])
+        ...     print(file["shapes_fit_s/main/total"].values().round())
+        [145. 100.]
     """
     draws, seed = whole_number("draws", draws, 0, MOST_DRAWS), resolve_seed(seed)
     check_writable(path)

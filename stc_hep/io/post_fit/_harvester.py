@@ -29,6 +29,7 @@ from stc_hep.io.roofit.results import RooFitResult
 from stc_hep.io.root import Stored, histogram, new_root_file, write_objects
 from stc_hep.model import Model, spec_of
 from stc_hep.model.engine import column
+from stc_hep.model.spec import DISCRETE
 
 from ._binning import Binning, binnings, check_names
 
@@ -86,21 +87,37 @@ def harvest(
 
 
 def _estimate(view: Model, fit: RooFitResult, options: HarvestOptions) -> Postfit:
-    """Return the parameters of a stored fit, which are matched to the model's by name."""
+    """Return the parameters of a stored fit, which are matched to the model's by name.
+
+    Of those that were constant in the fit, only the choices among shapes are taken.
+    """
     parameters = spec_of(view).parameters
     usable = parameters.keys() - set(options.held)
-    if not (places := [at for at, v in enumerate(fit.final) if v.name in usable]) and fit.final:
-        warn("No parameter that floats in the fit result is free in the model.")
-    stored = {v.name: v.value for v in (*fit.constant, *fit.final) if v.name in usable}
+    places = [at for at, v in enumerate(fit.final) if v.name in usable]
     names = [fit.final[at].name for at in places]
-    missing = [n for n in spec_of(view).free_names if n not in stored]
+    constant = {v.name: v.value for v in fit.constant if v.name in usable}
+    stored = {fit.final[at].name: fit.final[at].value for at in places}
+    stored |= {name: x for name, x in constant.items() if parameters[name].kind == DISCRETE}
+    for name in stored.keys() - names:
+        if stored[name] not in range(int(parameters[name].high) + 1):
+            raise InputError(
+                f"The fit result has {name} = {stored[name]:g}, which the model lacks."
+            )
+    if other := [
+        f"{name}={value:g}"
+        for name, value in constant.items()
+        if name not in stored and not np.isclose(value, parameters[name].start)
+    ]:
+        warn(
+            f"The fit held {listed(other)}. As in CombineHarvester, the post-fit shapes have the "
+            f"model's values instead. To use the fit's, give them as in --freeze {other[0]}."
+        )
+    missing = [n for n in spec_of(view).free_names if n not in stored and n not in constant]
     if missing:
         warn(
             f"The fit result lacks {listed(missing)}. Such a parameter keeps its start value and "
             "its pre-fit uncertainty."
         )
-    if lost := [v.name for v in fit.constant if v.name in usable and v.name.startswith("prop_bin")]:
-        warn(f"The fit result holds {listed(lost)} constant, so the errors leave that out.")
     errors = np.sqrt(np.maximum(np.diag(fit.covariance)[places], 0.0))
     root = np.diag(errors)
     if options.draws:

@@ -19,8 +19,13 @@ import numpy as np
 
 from stc_hep.common import InputError
 
-TOBJECT = struct.pack(">HII", 1, 0, 0x03000000)
-"""The base of most of ROOT's classes."""
+
+def tobject(identifier: int) -> bytes:
+    """Return the base of most of ROOT's classes. Its bits say that the object is alive."""
+    return struct.pack(">HII", 1, identifier, 0x03000000)
+
+
+TOBJECT = tobject(0)
 
 NULL = bytes(4)
 """A pointer to nothing, or a count of zero."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from stc_hep.common import Array
 
-from ._bytes import NULL, TOBJECT, Stored, doubles, named, pointer, string, versioned
+from ._bytes import NULL, TOBJECT, Stored, doubles, named, pointer, string, tobject, versioned
 
 STYLE = (
     versioned(2, struct.pack(">3h", 602, 1, 1))
@@ -85,7 +85,7 @@ def _axis(
     bins = struct.pack(">i2d", len(edges) - 1, edges[0], edges[-1])
     bins += NULL if is_even else struct.pack(">i", len(edges)) + doubles(edges)
     texts = [
-        pointer("TObjString", versioned(1, struct.pack(">HII", 1, at, 0), string(label))) + b"\0"
+        pointer("TObjString", versioned(1, tobject(at), string(label))) + b"\0"
         for at, label in enumerate(labels, 1)
     ]
     listed = versioned(5, TOBJECT, string(""), struct.pack(">i", len(texts)), *texts)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stc_hep.cli.combine.job import (
+    R_MAX,
     Add,
     Job,
     Method,
@@ -31,6 +32,7 @@ from stc_hep.inference.results import YieldsResult
 from stc_hep.io.post_fit import MOST_DRAWS, Contents, FitDiagnostics, Plan, binnings
 from stc_hep.io.stored import NamedDatasets
 from stc_hep.model import Model, likelihood_of, spec_of
+from stc_hep.model.spec import used_by
 
 from ._intervals import TUNING, idle_level, interval_flags, one_sigma, without_gaussian_bounds
 
@@ -42,7 +44,7 @@ def _calculate(job: Job) -> Rows:
     if args.trackErrors:  # They need a fit of each dataset on its own.
         others = list(others)
     model = without_gaussian_bounds(replace(job, model=first), [])
-    model = released(model, [model.poi], "-M FitDiagnostics")
+    model = _with_range_if_unseen(released(model, [model.poi], "-M FitDiagnostics"))
     plan, contents = _plan(job, model), _contents(job, has_file=path is not None)
     study = FitDiagnostics(model, plan, contents, (batch.batch(model) for batch in others))
     failed = np.isnan((study.fits.fixed if plan.levels is None else study.fits.free).nll)
@@ -79,6 +81,17 @@ def _datasets(job: Job) -> tuple[Model, Iterable[NamedDatasets]]:
     )
     first = next(batches)
     return next(first.models(model)), filter(len, itertools.chain([first.part(1, 256)], batches))
+
+
+def _with_range_if_unseen(model: Model) -> Model:
+    """Give the POI Combine's range if only masked channels depend on it.
+
+    Scripts fit the control regions alone in this way, and then read only ``fit_b``.
+    """
+    spec, poi = spec_of(model), model.parameters[model.poi]
+    if not model.masked or poi.name in used_by(spec, spec.channels, spec.penalties):
+        return model
+    return model.bound({poi.name: (poi.low, R_MAX if poi.high == np.inf else poi.high)})
 
 
 def _path(args: argparse.Namespace) -> Path | None:
@@ -163,7 +176,12 @@ def _rows(study: FitDiagnostics, plan: Plan, at: int, args: argparse.Namespace) 
     for down, up in sides[1:]:
         ends += [(best + up, 0.975), (best - down, 0.025)]
     rows = [replace(row, limit=end, quantile=quantile) for end, quantile in ends]
-    return [*rows * (not args.noErrors), replace(row, error=max(*sides[0], table.errors[0, at]))]
+    if not at and (table.errors[0, at] > 1.01 * max(sides[0]) or not min(sides[0])):
+        warn(
+            f"limitErr in the tree is the longer side of the interval of {fits.model.poi}. Combine "
+            "stores Minuit's parabolic error if that is larger, as it can be near a bound."
+        )
+    return [*rows * (not args.noErrors), replace(row, error=max(sides[0]))]
 
 
 def _draw(study: FitDiagnostics, model: Model, folder: Path) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,13 +11,13 @@ from stc_hep.cli.combine.job import (
     FlagParser,
     boolean,
     count,
+    from_card,
     number,
     open_workspace,
     split,
     to_number,
 )
 from stc_hep.common import Array, InputError, nearest, reserve_output, warn, whole_number
-from stc_hep.io.datacard import read_datacard
 from stc_hep.io.post_fit import MOST_DRAWS, HarvestOptions, Integrals, harvest
 from stc_hep.io.roofit.results import RooFitResult, read_fit_result
 from stc_hep.io.root import RootFile
@@ -107,7 +108,9 @@ def _frozen(model: Model, text: str) -> tuple[Model, list[str]]:
 
 def _edges(args: argparse.Namespace, model: Model) -> dict[str, Array]:
     """Return the edges of the bins in the card of ``-d``."""
-    channels = {c.name: c for c in spec_of(read_datacard(args.datacard, mass=args.mass)).channels}
+    words = ["--X-allow-no-signal", "--X-allow-no-background", os.path.join(".", args.datacard)]
+    words += [] if args.mass is None else [f"--mass={args.mass!r}"]
+    channels = {c.name: c for c in spec_of(from_card(words)[0].model).channels}
     if missing := [name for name in model.channels if name not in channels]:
         raise InputError(
             f"{args.datacard} has no channel {missing[0]!r}. Give the card that the model was made "

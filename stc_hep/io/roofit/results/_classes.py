@@ -1,6 +1,6 @@
 """The streamer infos of the RooFit classes that we write.
 
-The versions are those of ROOT 6.06 to 6.14. Later releases of ROOT convert them when they read.
+The versions are those of ROOT 6.12. Later releases of ROOT convert them when they read.
 Each class has ROOT's checksum of its members, by which ROOT recognises a layout that it knows.
 """
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stc_hep.common import Array
 from stc_hep.inference.results import FitResult
@@ -133,5 +134,9 @@ def _vector(values: Array) -> bytes:
 
 def _global(correlation: Array) -> Array:
     """Return each parameter's largest correlation with any linear combination of the others."""
-    inverse = np.linalg.inv(correlation + 1e-12 * np.eye(len(correlation)))
-    return np.asarray(np.sqrt(np.clip(1 - 1 / np.diag(inverse), 0.0, 1.0)))
+    if np.count_nonzero(correlation) <= len(correlation):
+        return np.zeros(len(correlation))
+    root, is_singular = lapack.dpotrf(correlation + 1e-10 * np.eye(len(correlation)))
+    if is_singular:
+        return np.ones(len(correlation))
+    return np.asarray(np.sqrt(np.clip(1 - 1 / np.diag(lapack.dpotri(root)[0]), 0.0, 1.0)))
