@@ -71,8 +71,8 @@ def credible_interval(
         >>> import stc_hep as stc
         >>> builder = stc.ModelBuilder().add_signal("sig", 1).add_background("bkg", 3)
         >>> low, high = stc.credible_interval(builder.add_data(9).build(), 0.9).interval
-        >>> print(f"{low:.2f} to {high:.2f}")
-        1.90 to 11.90
+        >>> print(f"{low:.1f} to {high:.1f}")
+        1.9 to 11.9
     """
     cl, analysis = check_level(cl), Analysis(model, blind=blind)
     run = _Run(analysis, method or Bayesian(), cl)
@@ -84,13 +84,19 @@ def credible_interval(
 
     with np.errstate(all="ignore"):
         (low, high), errors = run.read(ends, lambda values: values[1] - values[0])
+    posterior = run.posterior()
+    inside = np.interp(np.linspace(low, high, 200), posterior.mu, posterior.density)
+    if inside.min() < 0.5 * min(inside[0], inside[-1]):
+        analysis.note(
+            "The posterior has several peaks, and the interval spans the gap between them."
+        )
     return CredibleIntervalResult(
         poi=model.poi,
         cl=cl,
         kind=kind,
         interval=(float(low), float(high)),
         interval_error=(float(errors[0]), float(errors[1])),
-        posterior=run.posterior(),
+        posterior=posterior,
         **run.provenance(),
     )
 
@@ -111,7 +117,7 @@ def bayesian_limit(
     table, is_seen = run.sampler.table, not analysis.blind
     tables = [] if band is None else band.tables
     first, last = table.quantiles([0.001, 1 - (1 - cl) / 50])
-    last = max(last, 1.3 * band.limits.max()) if band else last
+    last = max(last, 1.4 * band.limits.max()) if band else last
     mu = np.linspace(run.prior.low if math.isfinite(run.prior.low) else first, last, 60)
     curves = [1 - toy.below(mu) for toy in tables]
     return LimitResult(

@@ -18,8 +18,9 @@ class Bayesian:
     bounds for those without a constraint. Without nuisance parameters no chains are needed.
 
     Args:
-        n: The number of draws from the posterior, in all chains together. By default the chains run
-            until they have converged and reached ``precision``. With both, it is the most to draw.
+        n: The number of draws from the posterior, in all chains together, which is rounded up. By
+            default the chains run until they have converged and reached ``precision``. With both,
+            it is the most to draw.
         prior: The prior density of the signal strength, which need not be normalised. It is
             ``"flat"``, a formula such as ``"1/sqrt(mu)"``, or a Python function of mu.
         bounds: The range of mu outside which the prior is 0. As in the other methods, the bounds

@@ -59,9 +59,9 @@ class Prior:
         assert self._function is not None
         try:
             return float(self._function(mu))
-        except ArithmeticError:
+        except (ArithmeticError, ValueError):
             return math.nan
-        except (TypeError, ValueError) as error:
+        except TypeError as error:
             raise InputError(
                 f"The prior must take one value of {self._poi} and return a number, but at "
                 f"{mu:g} it failed: {error}"
@@ -76,7 +76,7 @@ class Prior:
             values = self._values(points)
         is_moderate = (np.abs(points) > 1e-3) & (np.abs(points) < 10)
         wrong = (values < 0) | (is_moderate & ~np.isfinite(values))
-        positive = np.flatnonzero(values > 0)
+        positive = np.flatnonzero((values > 0) & np.isfinite(values))
         if wrong.any():
             at = np.argmin(np.where(wrong, np.abs(np.log(np.abs(points) + 1e-99)), np.inf))
             raise InputError(
@@ -87,7 +87,8 @@ class Prior:
             raise InputError(
                 f"The prior {self.name!r} is 0 everywhere from {self.low:g} to {self.high:g}."
             )
-        # A density that fades away, such as exp(-mu), underflows to 0 but has no end.
+        # A density that fades away, such as exp(-mu), underflows to 0 but has no end. One that
+        # overflows ends there, so a result that depends on that gets a warning.
         first, last = positive[0], positive[-1]
         noticeable = 1e-30 * np.median(values[positive])
         if first > 0 and values[first] > noticeable:

@@ -78,7 +78,7 @@ class Sampler:
     def _scattered(self, minima: Array, best: Array, widths: Array) -> Array:
         """Return a start for each chain. They surround all the known ``minima``."""
         target, rng = self.target, self._rng
-        size = 64 if len(best) > 10 or target.likelihood.width > 100 else 256
+        size = 64 if len(best) > 10 or target.likelihood.width > 20 else 256
         centres = np.repeat(best, size, axis=1)
         centres[0] = self.table.quantiles(rng.uniform(0.01, 0.99, size))
         if others := minima.shape[1] - 1:

@@ -83,7 +83,7 @@ class Table:
             usable &= (lengths * self.stride > 0.01 * (high - low)) | (
                 (middles > first) & (middles < last)
             )
-            usable[[0, -1]] = False
+        usable[[0, -1]] = False  # These were stretched to reach the bounds.
         values = self.steps(self.cdf)[usable] / lengths[usable]
         return grid, np.asarray(np.interp(grid, middles[usable], values))
 

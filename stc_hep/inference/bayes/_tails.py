@@ -84,8 +84,7 @@ def doubts(target: Target, table: Table, x: Array, alpha: float) -> Iterator[str
         # A lower end of 0 or more says what is physical, and is meant to cut the posterior.
         if side * bound <= 0 and (side < 0 or bound == 0):
             continue
-        edge = bound - 0.2 * (bound - min(max(0.0, low), high))
-        cut = abs((side > 0) - float(table.below(edge))) if math.isfinite(bound) else 0.0
+        cut = _cut_off(table, min(max(0.0, low), high), bound)
         masses = [] if cut > _NOTICEABLE * alpha else list(_far_masses(target, table, x, side))
         unseen = sum(max(mass - 3 * seen, 0.0) for mass, seen in masses)
         if math.isfinite(bound):
@@ -101,7 +100,7 @@ def doubts(target: Target, table: Table, x: Array, alpha: float) -> Iterator[str
                 "signal. Give the signal log-normal uncertainties, choose a prior that falls, or "
                 f"end the prior's range with {how}."
             )
-            total = sum(mass for mass, _ in masses)
+            total = sum(mass for mass, _ in masses) + sum(seen for _, seen in masses[2:])
             if total > _NOTICEABLE * alpha or masses[-1][0] > 3 * masses[-2][0]:
                 raise CalculationError(
                     f"The posterior is improper: its tail in {poi} has no finite area. {cause}"
@@ -119,17 +118,27 @@ def doubts(target: Target, table: Table, x: Array, alpha: float) -> Iterator[str
             )
 
 
+def _cut_off(table: Table, origin: float, bound: float) -> float:
+    """Estimate the probability that doubling the range would add, from its last two fifths."""
+    if math.isinf(bound):
+        return 0.0
+    before, last = np.abs(np.diff(table.below(origin + (bound - origin) * np.r_[0.6, 0.8, 1.0])))
+    return float(last * ((last / max(before, last, 1e-300)) ** np.arange(1, 6)).sum())
+
+
 def _far_masses(target: Target, table: Table, x: Array, side: int) -> Iterator[tuple[float, float]]:
     """Yield the estimated and the tabulated probability in each decade of one tail.
 
     This stops at the prior's bound, or where the likelihood has fallen to nothing.
     """
-    centre, inner, near, outer, edge = table.quantiles(0.5 + side * np.r_[0, 0.3, 0.38, 0.45, 0.49])
+    centre, inner, near, outer, edge = table.quantiles(0.5 + side * np.r_[0, 0.1, 0.15, 0.2, 0.49])
+    # Chains that have run into an endless tail must not stretch the scale of the test.
+    reach = min(abs(edge - centre), 30 * abs(outer - centre))
     bound = target.prior.high if side > 0 else target.prior.low
     nll, volume, x = _held_at(target, x, near)
-    base = nll - volume + target.prior.nll(np.array([near]))[0] + np.log(0.15 / abs(outer - inner))
+    base = nll - volume + target.prior.nll(np.array([near]))[0] + np.log(0.1 / abs(outer - inner))
     for decade in range(1, _DECADES + 1):
-        distance = abs(edge - centre) * 10**decade
+        distance = reach * 10**decade
         if distance >= abs(bound - centre):
             return
         mu = centre + side * distance
