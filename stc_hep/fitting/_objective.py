@@ -53,7 +53,19 @@ class Objective:
         return self if likelihood is None else Objective(likelihood, self.bounds)
 
     def __call__(self, outer: Array, data: Dataset) -> Profiled:
-        return self.likelihood.profile(outer, data, *self.inner_bounds)
+        found = self.likelihood.profile(outer, data, *self.inner_bounds)
+        if self.likelihood.in_formulas and not np.isfinite(found.gradient[self.rows]).all():
+            self._mend_slopes(outer, data, found)
+        return found
+
+    def _mend_slopes(self, outer: Array, data: Dataset, found: Profiled) -> None:
+        """Take a slope that is not finite on a bound, as that of sqrt(1 - x), just inside it."""
+        inward = 1.0 * (outer <= self.low) - (outer >= self.high)
+        inward *= ~np.isfinite(found.gradient) & np.isfinite(found.nll)
+        if len(members := np.flatnonzero(inward.any(axis=0))):
+            inside = (outer + 1e-12 * inward * np.maximum(np.abs(outer), 1.0))[:, members]
+            own = data.take(members) if data.size > 1 else data
+            found.gradient[:, members] = self.likelihood.profile(inside, own, *self.inner_bounds)[1]
 
     def at_points(self, outer: Array, data: Dataset) -> Profiled:
         """Evaluate the NLL of one dataset at many points, in pieces that limit the memory used."""

@@ -173,7 +173,7 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
         points = np.repeat(found.outer, len(line), axis=1)
         points[at] = line
         if at not in objective.likelihood.in_peaks:
-            line, nll, gradient = _where_it_may_dip(objective, points, at, value, data)
+            points, nll, gradient = _where_it_may_dip(objective, points, at, value, data)
         else:
             nll, gradient, _ = objective.at_points(points, data)
         if np.ptp(nll) < DISTINCT and 0 in objective.free:
@@ -181,7 +181,7 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
             nll = np.minimum(gradient[0], 0.0) / np.abs(gradient[0]).max(initial=1e-300)
         padded = np.pad(nll, 1, constant_values=np.inf)
         is_dip = nll < np.fmin(padded[:-2], padded[2:]) - 1e-9
-        dips = np.flatnonzero(is_dip & (np.abs(line - value) > 1e-9 * steps[0]))
+        dips = np.flatnonzero(is_dip & (np.abs(points[at] - value) > 1e-9 * steps[0]))
         starts += list(points.T[dips[np.argsort(nll[dips])[:_MOST_DIPS]]])
     return starts
 
@@ -189,7 +189,7 @@ def _along_lines(objective: Objective, found: Minimum, data: Dataset) -> list[Ar
 def _where_it_may_dip(
     objective: Objective, points: Array, at: int, value: float, data: Dataset
 ) -> tuple[Array, Array, Array]:
-    """Return some values along a line of points, with the NLL and its gradient there.
+    """Return some of the points along a line, with the NLL and its gradient there.
 
     A few points come first. Those between two of them are left out if the NLL rises or falls by
     about what both slopes predict, which a dip would upset.
@@ -208,4 +208,4 @@ def _where_it_may_dip(
         picks, nll = np.append(picks, rest), np.append(nll, more.nll)
         gradient = np.hstack([gradient, more.gradient])
     order = np.argsort(picks)
-    return line[picks[order]], nll[order], gradient[:, order]
+    return points[:, picks[order]], nll[order], gradient[:, order]

@@ -17,6 +17,7 @@ from stc_hep.model.shapes import (
     Convolution,
     Coordinate,
     Density,
+    Normalised,
     Points,
     Product,
     Sum,
@@ -158,6 +159,8 @@ def convolution(node: Node) -> Density:
         wider = ends + np.ptp(ends) * buffer / 2 * np.array([-1, 1])
         observables[x.axis] = replace(observables[x.axis], edges=wider)
         first = as_shape(node.translated_for(node.source.one("_pdf1"), observables))
+        if any(isinstance(part, Sum | Normalised | Choice) for part in first.walk()):
+            return Convolution((x, first, second), buffer=buffer / 2, is_widened=True)
     return Convolution((x, first, second), buffer=buffer / 2)
 
 

@@ -124,10 +124,12 @@ class Convolution(Density):
     Attributes:
         nodes: The number of sampled points in the range. With 0, it is chosen at the start values.
         buffer: The size of the buffer at each end, as a share of the range.
+        is_widened: Whether the terms of a sum in f are normalised with the buffers, as in RooFit.
     """
 
     nodes: int = 0
     buffer: float = 0.25
+    is_widened: bool = False
 
     def _nodes(self, at: Context) -> int:
         def enough() -> int:
@@ -167,7 +169,8 @@ class Convolution(Density):
             return EvenPoints({axis: low + step * along[:, None]}), {axis: step * around[:, None]}
 
         reach = (high - low) * np.array([-1.0, 1.0]) * (0.5 + self.buffer)
-        contexts = at, at.within({axis: reach})
+        wide = at.within({axis: (low + high) / 2 + reach}) if self.is_widened else at
+        contexts = wide, at.within({axis: reach})
         parts = zip(
             contexts, self.arguments[1:], at.constant((self, nodes), {}, places), strict=True
         )

@@ -1,6 +1,6 @@
 """Convolutions of steps and of sums, kernel estimates, and pdfs that cards use in rarer ways.
 
-The densities were recorded from ROOT, whose convolutions had 40,000 bins.
+The densities were recorded from ROOT, after it had read the file. Its convolutions had 40,000 bins.
 """
 
 import json

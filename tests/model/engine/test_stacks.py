@@ -6,6 +6,7 @@ from scipy import stats
 
 import stc_hep as stc
 from stc_hep import Parameter, shapes
+from stc_hep.fitting import Objective, minimise
 from stc_hep.model import likelihood_of
 from stc_hep.model.shapes import Context, Coordinate, Standard
 
@@ -111,3 +112,13 @@ def test_a_fit_leaves_a_start_without_a_slope():
     steps = shapes.steps([0, 1, 2], ["1 - copysign(sqrt(abs(f)), f)", 1])
     result = stc.fit(builder.add_signal("s", steps, rate=80).build())
     assert result.values["f"] == pytest.approx(0.4**2, abs=1e-4)
+
+
+def test_a_fit_may_end_on_a_bound_without_a_slope():
+    builder = stc.ModelBuilder().add_data(([30, 50], [0, 1, 2]))
+    builder.add_parameter(Parameter("f", 0.5, 0, 1))
+    steps = shapes.steps([0, 1, 2], ["1 + 2 * sqrt(1 - f) - sqrt(f * (1 - f))", 1])
+    likelihood = likelihood_of(builder.add_signal("s", steps, rate=80).build())
+    objective = Objective(likelihood, {})
+    assert objective(np.ones((2, 1)), likelihood.data).gradient[1, 0] < 0
+    assert minimise(objective, likelihood.start, likelihood.data).theta == pytest.approx([1, 1])
