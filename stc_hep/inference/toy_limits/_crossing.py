@@ -27,6 +27,7 @@ class Curve:
         error: The error of each ``y``.
         is_empty: Whether no toy was in a point's tail. Its ``y`` is then only a guess that stands
             in for a lower bound.
+        toys: The number of toys of each hypothesis at each point.
         origin: The value of ``y`` at ``x = 0``, which is negative.
     """
 
@@ -34,6 +35,7 @@ class Curve:
     y: Array
     error: Array
     is_empty: Array
+    toys: Array
     origin: float
 
     @property
@@ -79,7 +81,7 @@ class Curve:
 
     def crossing(self) -> tuple[float, float]:
         """Return the crossing of a bracketed curve and its error, from all points near it."""
-        split, slope = self.split, self._slope()
+        split, slope = self.split, self.slope
         (low, high), (below, above) = self.x[split - 1 : split + 1], self.y[split - 1 : split + 1]
         share = below / (below - above)
         guess = low + share * (high - low)
@@ -97,21 +99,41 @@ class Curve:
         error = math.hypot((1 - share) * self.error[split - 1], share * self.error[split]) / slope
         # If no point is near the crossing, the curve may bend or jump there: widen the error.
         unknown = 0.0 if near.any() else 0.3 * min(guess - low, high - guess)
-        return float(guess), math.hypot(error, unknown)
+        return float(guess), math.hypot(error, 0.3 * (high - low) if self.jumps else unknown)
 
-    def _slope(self) -> float:
-        """Return the slope between the closest points around the crossing that differ clearly.
+    @property
+    def jumps(self) -> bool:
+        """Whether the curve crosses zero in a step, as the CLs of a few events can."""
+        pair = slice(self.split - 1, self.split + 1)
+        is_clear = (np.abs(self.y[pair]) > 2 * self.error[pair]).all()
+        return bool(is_clear and self.slope * self.x[self.split] > -4 * self.origin)
 
-        If there are no such points nearby, return the slope of the straight line from
+    @property
+    def slope(self) -> float:
+        """The slope between the closest points around the crossing that differ clearly.
+
+        If there are no such points nearby, it is the slope of the straight line from
         ``(0, origin)`` to the crossing.
         """
+        if (ends := self._baseline()) is None:
+            return -self.origin / math.sqrt(self.x[self.split - 1] * self.x[self.split])
+        return float(np.diff(self.y[ends])[0] / np.diff(self.x[ends])[0])
+
+    def _baseline(self) -> list[int] | None:
+        """Return the positions of the two points that give the slope, if there are any."""
         low, high = self.split - 1, self.split
         centre = math.sqrt(self.x[low] * self.x[high])
         distance = np.abs(np.log(np.concatenate([self.x, [np.inf]]) / centre))
         while self.y[high] - self.y[low] < 6 * math.hypot(self.error[low], self.error[high]):
             if min(distance[low - 1], distance[high + 1]) > 1:
-                return float(-self.origin / centre)
+                return None
             low, high = (
                 (low - 1, high) if distance[low - 1] < distance[high + 1] else (low, high + 1)
             )
-        return float((self.y[high] - self.y[low]) / (self.x[high] - self.x[low]))
+        return [low, high]
+
+    def point_for_slope(self, crossing: float) -> float | None:
+        """Return an ``x`` at which to measure the slope, or None if it is known well enough."""
+        ends = self._baseline()
+        offset = 1.0 if ends is None else math.log(math.sqrt(self.x[ends].prod()) / crossing)
+        return None if abs(offset) < 0.2 else crossing * math.exp(-math.copysign(0.25, offset))

@@ -10,16 +10,16 @@ solves the same equation for that quantile of CLs over the background-only toys,
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 
 from stc_hep.common import CalculationError, Criterion
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.inference.asymptotics import note_artefacts
 from stc_hep.inference.results import LimitResult
-from stc_hep.inference.toys import FEW_TOYS, StoredToys, ToyRunner, Toys, stored_files
+from stc_hep.inference.toys import FEW_TOYS, Goal, StoredToys, ToyRunner, Toys, stored_files
 
 from ._points import TestedPoints
+from ._precision import refine
 from ._search import explore, first_guesses
 
 
@@ -33,10 +33,12 @@ def toy_limit(
     grid: Sequence[float] | None,
     *,
     observed: bool = True,
+    goal: Goal | None = None,
 ) -> LimitResult:
     """Return the limits from stored toys, from toys on the user's grid, or from a search in mu.
 
     Without ``observed``, only the expected limits are sought, so a grid need bracket only those.
+    A ``goal`` takes the place of the method's precision.
     """
     guesses: list[float] = []
     if not (grid or stored_files(method)):
@@ -44,7 +46,7 @@ def toy_limit(
         guesses = analysis.settled(lambda: first_guesses(analysis, cl, criterion, quantiles))
 
     def calculate() -> LimitResult:
-        with ToyRunner(analysis, statistic, method) as runner:
+        with ToyRunner(analysis, statistic, method, goal) as runner:
             return _toy_limit(runner, cl, criterion, quantiles, grid, guesses, observed)
 
     return analysis.settled(calculate)
@@ -59,24 +61,22 @@ def _toy_limit(
     guesses: Sequence[float],
     observed: bool,
 ) -> LimitResult:
-    """Test points until the main limit has the requested precision, and build the result."""
+    """Test points until the limits have the requested precision, and build the result."""
     analysis = runner.analysis
     if grid is None and isinstance(runner.source, StoredToys):
         grid = runner.source.grid()
-
-    def attempt() -> tuple[TestedPoints, float]:
-        points = TestedPoints(runner, cl, criterion, quantiles, observed and not analysis.blind)
-        if grid:
-            points.test(grid, pool=True)
-        else:
-            explore(points, guesses)
-        main = points.limit(points.main)
-        if main is None:
-            return points, 0.0 if len(points.curve(points.main).x) else math.inf
-        return points, main[1] / main[0] if main[0] else 0.0
-
-    points = runner.to_precision(attempt)
-    limits = _limits(points)
+    points = TestedPoints(runner, cl, criterion, quantiles, observed and not analysis.blind)
+    names = ["observed limit", *(f"{100 * p:.3g}% expected limit" for p in quantiles)]
+    missed: list[int] = []
+    if runner.goal is not None:
+        missed = refine(points, runner.goal, grid, guesses)
+    elif grid:
+        points.test(grid, pool=True)
+    else:
+        explore(points, guesses)
+    limits = _limits(points, names)
+    if missed:
+        runner.note_missed_goal(" and the ".join(names[at] for at in missed), on_grid=bool(grid))
     values, errors = ([None if pair is None else pair[i] for pair in limits] for i in (0, 1))
     note_artefacts(analysis, values)
     return LimitResult(
@@ -93,10 +93,9 @@ def _toy_limit(
     )
 
 
-def _limits(points: TestedPoints) -> list[tuple[float, float] | None]:
+def _limits(points: TestedPoints, names: Sequence[str]) -> list[tuple[float, float] | None]:
     """Return each target's limit and error, and warn of those that are missing or unreliable."""
     analysis = points.runner.analysis
-    names = ["observed limit", *(f"{100 * p:.3g}% expected limit" for p in points.quantiles)]
     limits: list[tuple[float, float] | None] = [None] * len(names)
     if points.limit(points.main) is None:
         raise CalculationError(

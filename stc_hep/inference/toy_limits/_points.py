@@ -33,10 +33,10 @@ class TestedPoints:
 
     Attributes:
         ratios: For each tested mu, a `Ratio` for every target: the observed limit, then the band.
+        sizes: For each tested mu, its number of toys for each hypothesis.
         targets: The targets that are sought. The observed limit is one only with ``observed``.
         median: The target whose quantile is closest to a half.
-        main: The target that must be found, and to which a requested precision applies: the
-            observed limit or, without it, the median.
+        main: The target that must be found: the observed limit or, without it, the median.
         smallest: The lower end of the range of a search, or 0 if a grid was given.
         largest: The upper end of that range, or 0 if a grid was given.
     """
@@ -52,6 +52,7 @@ class TestedPoints:
         self.runner, self.criterion, self.quantiles = runner, criterion, quantiles
         self.alpha = 1 - cl
         self.ratios: dict[float, list[Ratio]] = {}
+        self.sizes: dict[float, int] = {}
         # The ratios for the band, for which neighbouring points may have pooled their toys.
         self._band: dict[float, list[Ratio]] = {}
         self.targets = range(int(not observed), len(quantiles) + 1)
@@ -70,11 +71,22 @@ class TestedPoints:
             for test in group:
                 expected = test.expected(self.quantiles, self.criterion)
                 self.ratios[test.mu] = [test.at(test.statistic), *expected]
+                self.sizes[test.mu] = len(test.signal.values)
             if (joined := pooled(group)) is None:
                 self._band |= {test.mu: self.ratios[test.mu] for test in group}
             else:
                 expected = joined.expected(self.quantiles, self.criterion)
                 self._band[joined.mu] = [self.ratios[group[0].mu][0], *expected]
+
+    def forget(self) -> None:
+        """Drop all points, so that a search can start again."""
+        self.ratios, self.sizes, self._band = {}, {}, {}
+
+    def unused(self, mu: float) -> float:
+        """Return a short number close to ``mu`` that has not been tested, and so has new toys."""
+        while (mu := float(f"{mu:.6g}")) in self.ratios:
+            mu *= 1 + 1e-5
+        return mu
 
     def _tests(self, strengths: Sequence[float]) -> Iterator[ToyTest]:
         step = max(_TOYS_AT_ONCE // self.runner.size, 1)
@@ -100,6 +112,7 @@ class TestedPoints:
         for mu, ratios in sorted((self._band if target else self.ratios).items()):
             if mu > lowest:
                 thin = pools and sum(self._room(ratio) for _, ratio in pools[-1]) < _ENOUGH
+                thin = thin and self._room(ratios[target]) < 4 * _ENOUGH
                 if not (thin and mu < 1.15 * pools[-1][0][0]):
                     pools.append([])
                 pools[-1].append((mu, ratios[target]))
@@ -116,9 +129,10 @@ class TestedPoints:
                 value, error = summed([ratio for _, ratio in pool]).estimate(self.criterion)
                 y = straighten(math.log(value or 0.5 * min(error, self.alpha)))
                 y_error = error * math.sqrt(math.pi / 2) * math.exp(y**2 / 2)
-                rows.append((weights @ [mu for mu, _ in pool], y - goal, y_error, not value))
-        x, y_values, errors, empty = np.array(rows).reshape(-1, 4).T
-        return Curve(x, y_values, errors, empty > 0, -goal)
+                toys = sum(ratio.clb.size for _, ratio in pool)
+                rows.append((weights @ [mu for mu, _ in pool], y - goal, y_error, not value, toys))
+        x, y_values, errors, empty, sizes = np.array(rows).reshape(-1, 5).T
+        return Curve(x, y_values, errors, empty > 0, sizes, -goal)
 
     def excludes_all(self, curve: Curve) -> bool:
         """Return whether CLs+b excludes even the smallest mu of the search, so the limit is 0."""
@@ -136,6 +150,16 @@ class TestedPoints:
             return 0.0, float(curve.x[0])
         return curve.crossing() if curve.is_bracketed and not self._is_coarse(curve) else None
 
+    def lacks_toys(self, target: int) -> bool:
+        """Return whether a target has no limit because the tails near it hold too few toys."""
+        if self.limit(target) is not None:
+            return False
+        curve = self.curve(target)
+        if curve.is_bracketed:
+            return bool(self.largest)
+        last = max(self.ratios) if curve.split else min(self.ratios)
+        return not len(curve.x) or bool(abs(curve.x[-1 if curve.split else 0] / last - 1) > 0.15)
+
     def why_not(self, target: int) -> str:
         """Return the reason that a target has no limit, as the end of a message to the user."""
         curve, name = self.curve(target), "CLs" if self.criterion == "cls" else "CLs+b"
@@ -145,7 +169,7 @@ class TestedPoints:
                 f"it lies between mu = {low:g} and {high:g}, which are too far apart. Add points."
             )
         last = max(self.ratios) if curve.split else min(self.ratios)
-        if not len(curve.x) or abs(curve.x[-1 if curve.split else 0] / last - 1) > 0.15:
+        if self.lacks_toys(target):
             return f"there are too few toys to resolve {name} = {self.alpha:.3g}. Use more toys."
         if self.largest:
             return (
@@ -157,13 +181,23 @@ class TestedPoints:
             )
         return f"the grid starts too late: its first point, mu = {last:g}, is excluded already."
 
+    def _pools_near(self, target: int, limit: float) -> list[list[tuple[float, Ratio]]]:
+        """Return the closest group of points to a limit, and any others within 5% of it."""
+        pools = sorted(self._pools(target), key=lambda pool: abs(pool[0][0] - limit))
+        return [pools[0], *(pool for pool in pools[1:] if abs(pool[0][0] - limit) < 0.05 * limit)]
+
+    def deciding_toys(self, target: int, limit: float) -> float:
+        """Return about how many toys in the tails of CLs+b decide a target's limit."""
+        return sum(self._room(r) for pool in self._pools_near(target, limit) for _, r in pool) or 1
+
     def tail_counts(self, target: int, limit: float) -> tuple[float, float]:
         """Return about how many toys decide a target's limit: in total, and at a single point.
 
         The second number matters only for the band, where a point also needs background-only toys
         on both sides of the quantile. For the observed limit it is infinite.
         """
-        pool = min(self._pools(target), key=lambda pool: abs(pool[0][0] - limit))
+        pools = self._pools_near(target, limit)
+        pool = [point for pool in pools for point in pool] if self.runner.goal else pools[0]
         rooms = [self._room(ratio) for _, ratio in pool]
         if not target:
             return sum(rooms), math.inf

@@ -81,7 +81,8 @@ def summed(ratios: Sequence[Ratio]) -> Ratio:
     """Add up the tails of neighbouring points, which is not the same as averaging their CLs."""
     if len(ratios) == 1:
         return ratios[0]
-    spread = math.hypot(*(ratio.spread for ratio in ratios)) / len(ratios)
+    size = sum(ratio.clb.size for ratio in ratios)
+    spread = math.hypot(*(ratio.spread * ratio.clb.size for ratio in ratios)) / size
     return Ratio(_sum([r.clsb for r in ratios]), _sum([r.clb for r in ratios]), spread)
 
 

@@ -56,10 +56,22 @@ def first_guesses(
     return [limit for limit in limits if limit]
 
 
-def explore(points: TestedPoints, guesses: Sequence[float]) -> None:
-    """Add points until every target's crossing is located."""
+def explore(points: TestedPoints, guesses: Sequence[float], *, measures_slope: bool = True) -> None:
+    """Add points until every target's crossing is located.
+
+    With ``measures_slope``, further points beside the main limit then reduce its error.
+    """
     points.smallest, points.largest = _SMALLEST * max(guesses), _LARGEST * max(guesses)
-    wanted = [(mu, 0.03) for mu in guesses]
+    _locate(points, [(mu, 0.03) for mu in guesses])
+    if measures_slope:
+        _surround(points)
+        # The new points may have moved a limit out of its bracket.
+        lost = [target for target in points.targets if points.limit(target) is None]
+        _locate(points, [point for target in lost if (point := _next_point(points, target))])
+
+
+def _locate(points: TestedPoints, wanted: Sequence[tuple[float, float]]) -> None:
+    """Test the ``wanted`` points of `_next_point`, and then those that the targets ask for."""
     for _ in range(_ROUNDS):
         strengths: list[float] = []
         for mu, slack in wanted:
@@ -71,7 +83,10 @@ def explore(points: TestedPoints, guesses: Sequence[float]) -> None:
             break
         points.test(strengths)
         wanted = [point for target in points.targets if (point := _next_point(points, target))]
-    # Points just outside the main limit's error measure the slope there, and reduce that error.
+
+
+def _surround(points: TestedPoints) -> None:
+    """Test points at the main limit and just outside its error, which measure the slope there."""
     for least in (0.02, 0.0):
         limit, error = points.limit(points.main) or (0.0, 0.0)
         wanted = [
@@ -94,7 +109,9 @@ def _next_point(points: TestedPoints, target: int) -> tuple[float, float] | None
     curve = points.curve(target)
     if not len(curve.x) or points.excludes_all(curve):
         return None
-    mu = curve.next_point(*((0.004, 0.004) if target == points.main else (0.05, 0.04)))
+    # In a run to a precision, this search only needs to find the place for the toys that follow.
+    is_final = target == points.main and points.runner.goal is None
+    mu = curve.next_point(*((0.004, 0.004) if is_final else (0.05, 0.04)))
     if mu is None or mu > points.largest:
         return None
-    return mu, 0.001 if target == points.main else 0.02
+    return mu, 0.001 if is_final else 0.02

@@ -74,12 +74,7 @@ class Mixture:
         """Return ``sizes[k]`` toys of each component k, and their log-density under each one."""
         pairs = zip(self.components, sizes, strict=True)
         data = Dataset.join([likelihood.draw(at, n, rng, "frequentist") for at, n in pairs if n])
-        densities = []
-        for theta in self.components:
-            nll = likelihood.sampling_nll(np.repeat(column(theta), data.size, axis=1), data)
-            inside = (_log_inside(c, theta[at]) for at, _, c in likelihood.constrained())
-            densities.append(-nll - sum(inside))
-        return data, np.array(densities)
+        return data, np.array([log_density(likelihood, theta, data) for theta in self.components])
 
     def _hybrid(
         self, likelihood: BinnedLikelihood, sizes: list[int], rng: np.random.Generator
@@ -115,6 +110,22 @@ class Mixture:
             )
             densities.append(-nll - sum(inside))
         return Dataset(counts, np.repeat(likelihood.observables, size, axis=1)), np.array(densities)
+
+
+def log_density(likelihood: Likelihood, theta: Array, data: Dataset) -> Array:
+    """Return the log-density of frequentist toys at the parameters ``theta``, up to a constant."""
+    nll = likelihood.sampling_nll(np.repeat(column(theta), data.size, axis=1), data)
+    return -nll - sum(_log_inside(c, theta[at]) for at, _, c in likelihood.constrained())
+
+
+def knows_ratio(likelihood: Likelihood, first: Array, second: Array) -> bool:
+    """Return whether `log_density` gives the true ratio of the densities at two points."""
+    moved = (likelihood.parameters[at] for at in np.flatnonzero(first != second))
+    return (
+        isinstance(likelihood, BinnedLikelihood)
+        and likelihood.parameters[0].constraint is None
+        and all(type(p.constraint) in (Gaussian, Poisson, type(None)) for p in moved)
+    )
 
 
 def _log_inside(

@@ -11,7 +11,7 @@ from stc_hep.model import BaseModel, likelihood_of
 from stc_hep.model.engine import Dataset, Likelihood, ToyKind
 
 from ._file import Chunk, Place
-from ._importance import Mixture
+from ._importance import Mixture, log_density
 
 _CHUNK_NUMBERS = 2**17
 """About how many numbers the largest work array of a chunk should hold: 1 MiB of doubles."""
@@ -40,6 +40,8 @@ class Hypothesis:
         truth: The parameter vector at which the toys are drawn.
         typical: A dataset that resembles the toys, normally their Asimov dataset.
         mixture: The mixture to draw from under importance sampling, and otherwise None.
+        pair: The parameter vectors with and without signal, if the toys are to serve both
+            hypotheses. Their weights are then the signal shares of `_sharing.py`.
     """
 
     mu: float
@@ -47,6 +49,7 @@ class Hypothesis:
     truth: Array
     typical: Dataset
     mixture: Mixture | None = None
+    pair: tuple[Array, Array] | None = None
 
     @property
     def key(self) -> tuple[float, float]:
@@ -112,6 +115,10 @@ def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> 
     fits = BatchFits(job.guide(hypothesis), data)
     values, _ = evaluate(job.statistic, fits, hypothesis.mu)
     values[fits.failed] = np.nan
+    if hypothesis.pair is not None:
+        signal, background = (log_density(likelihood, theta, data) for theta in hypothesis.pair)
+        with np.errstate(all="ignore"):
+            weights = (1 / (1 + np.exp(background - signal)))[copies]
     place = Place(job.seed, *hypothesis.key, number)
     fallbacks = int(np.count_nonzero(fits.fallbacks[copies]))
     return Chunk(place, hypothesis.observed, values[copies], weights, fallbacks)

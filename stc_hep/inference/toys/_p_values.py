@@ -21,7 +21,8 @@ from stc_hep.inference.results import HypotestResult, SignificanceResult, ToyDis
 
 from ._method import Toys
 from ._runner import ToyRunner
-from ._tails import FEW_TOYS, Ratio, Tail, ToyTest, single_tail, tail_of, toy_tests
+from ._sharing import toy_tests
+from ._tails import FEW_TOYS, Ratio, Tail, ToyTest, single_tail, tail_of
 
 
 def toy_significance(
@@ -87,15 +88,37 @@ def _reported_cls(ratio: Ratio) -> float:
     return 1.0 if ratio.clb.is_bound else min(ratio.clsb.reported / ratio.clb.p, 1.0)
 
 
+def precise_test(
+    runner: ToyRunner, mu: float, criterion: str = "cls", quantile: float | None = None
+) -> tuple[ToyTest, Ratio]:
+    """Test ``mu`` with enough toys for the runner's goal, and return the test and its p-values.
+
+    The goal and the p-values are those of the data, or of a quantile of the background-only toys.
+    """
+
+    def attempt() -> tuple[tuple[ToyTest, Ratio], float, float]:
+        (test,) = toy_tests(runner, [mu])
+        if quantile is None:
+            ratio = test.at(test.statistic)
+        else:
+            (ratio,) = test.expected([quantile], criterion)
+        value, error = ratio.estimate(criterion)
+        is_unknown = criterion == "cls" and ratio.clb.is_bound
+        return (test, ratio), value, math.inf if is_unknown else error
+
+    return runner.to_goal(attempt)
+
+
 def toy_hypotest(runner: ToyRunner, mu: float, quantiles: tuple[float, ...]) -> HypotestResult:
     """Return the observed and expected CLs at the signal strength ``mu``, from toys."""
+    return hypotest_result(runner, precise_test(runner, mu)[0], quantiles)
 
-    def attempt() -> tuple[tuple[ToyTest, Ratio], float]:
-        (test,) = toy_tests(runner, [mu])
-        ratio = test.at(test.statistic)
-        return (test, ratio), math.hypot(ratio.clsb.relative_error, ratio.clb.relative_error)
 
-    test, ratio = runner.to_precision(attempt)
+def hypotest_result(
+    runner: ToyRunner, test: ToyTest, quantiles: tuple[float, ...]
+) -> HypotestResult:
+    """Return the observed and expected CLs of a finished test."""
+    mu, ratio = test.mu, test.at(test.statistic)
     analysis, clsb, clb = runner.analysis, ratio.clsb, ratio.clb
     clsb.note_if_few(analysis, "CLs+b")
     clb.note_if_few(analysis, "CLb")

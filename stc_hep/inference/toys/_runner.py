@@ -1,17 +1,18 @@
 """A run of toys: the hypotheses at which they are drawn, their number, and the notes on them."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
-from stc_hep.common import CalculationError, InputError
+from stc_hep.common import CalculationError, InputError, advice
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.inference.results import ToyDistribution
 from stc_hep.model.spec import FLAT_KINDS
 
 from ._file import Header
-from ._importance import mixture_towards_data
+from ._goal import Goal, grown
+from ._importance import knows_ratio, mixture_towards_data
 from ._job import Hypothesis, chunk_size
 from ._method import Toys, most_toys, stored_files
 from ._sources import FreshToys, StoredToys
@@ -21,9 +22,6 @@ _R = TypeVar("_R")
 _MOST_FAILED = 0.05
 """The largest fraction of failed toys that gives a warning and not an error."""
 
-_FIRST_ROUND = 2000
-"""The number of toys with which a run starts if it is to reach a given precision."""
-
 
 class ToyRunner:
     """Supplies the toys for one analysis and test statistic. Use it as a context manager.
@@ -31,16 +29,26 @@ class ToyRunner:
     Attributes:
         source: The object that draws the toys, or reads them from files.
         size: The number of toys that `draw` currently returns for each hypothesis.
+        goal: The error at which to stop, or None for a fixed number of toys. Unless it is given, it
+            is the method's ``precision``.
+        most: The cap on ``size``.
     """
 
     def __init__(
-        self, analysis: Analysis, statistic: Statistic, method: Toys, *, varies_poi: bool = True
+        self,
+        analysis: Analysis,
+        statistic: Statistic,
+        method: Toys,
+        goal: Goal | None = None,
+        *,
+        varies_poi: bool = True,
     ) -> None:
         if varies_poi:
             analysis.note_frozen_poi()
         self.analysis, self.statistic, self.method = analysis, statistic, method
-        self._most = most_toys(method)
-        self.size = self._most if method.precision is None else min(_FIRST_ROUND, self._most)
+        self.goal = goal or (None if method.precision is None else Goal(method.precision))
+        self.most = most_toys(method)
+        self.size = self.most if self.goal is None else min(self.goal.first, self.most)
         self._tally: dict[tuple[float, float], tuple[int, int, int]] = {}
 
     def __enter__(self) -> Self:
@@ -78,6 +86,19 @@ class ToyRunner:
         mixture = mixture_towards_data(analysis, theta, hybrid=hybrid) if weighted else None
         return Hypothesis(mu, observed, theta, typical, mixture)
 
+    def both_hypotheses(self, mu: float, observed: float) -> list[Hypothesis]:
+        """Return the hypotheses with and without signal whose toys test ``mu``.
+
+        In a run to a precision they share their toys where they can. A file has no place for the
+        weights that this takes, so toys that are saved are never shared.
+        """
+        both, method = [self.hypothesis(mu, observed, truth) for truth in (mu, 0.0)], self.method
+        pair = both[0].truth, both[1].truth
+        is_plain = method.kind == "frequentist" and not method.importance and method.output is None
+        if self.goal and is_plain and knows_ratio(self.analysis.likelihood, *pair):
+            return [replace(hypothesis, pair=pair) for hypothesis in both]
+        return both
+
     def draw(self, hypotheses: Sequence[Hypothesis]) -> list[ToyDistribution]:
         """Return the toys of each hypothesis, or raise an error if too many of them failed.
 
@@ -95,23 +116,36 @@ class ToyRunner:
         return distributions
 
     def to_precision(self, attempt: Callable[[], tuple[_R, float]]) -> _R:
+        """Like `to_goal`, for an ``attempt`` that returns a result and its relative error."""
+
+        def scaled() -> tuple[_R, float, float]:
+            result, error = attempt()
+            return result, 1.0, error
+
+        return self.to_goal(scaled)
+
+    def to_goal(self, attempt: Callable[[], tuple[_R, float, float]]) -> _R:
         """Repeat ``attempt`` with ever more toys until it is precise enough, and return its result.
 
-        ``attempt`` returns a result and its relative error. It runs once if no precision was
-        requested.
+        ``attempt`` returns a result, the number in it that matters, and the error of that number.
+        It runs once if there is no goal.
         """
-        goal, most = self.method.precision, self._most
         while True:
-            result, error = attempt()
-            if goal is None or error <= goal:
+            result, value, error = attempt()
+            if self.goal is None or (excess := self.goal.excess(value, error)) <= 1:
                 return result
-            if self.size >= most:
-                self.analysis.note(
-                    f"The precision of {goal:g} was not reached with {most} toys. Allow more."
-                )
+            if self.size >= self.most:
+                self.note_missed_goal()
                 return result
-            growth = min(max(1.1 * (error / goal) ** 2, 1.3), 10.0)
-            self.size = min(math.ceil(self.size * growth), most)
+            self.size = min(grown(self.size, excess), self.most)
+
+    def note_missed_goal(self, what: str = "", *, on_grid: bool = False) -> None:
+        """Warn that the requested precision was not reached, for the results named in ``what``."""
+        more = advice("Allow more", stc="Allow more with --toys", combine="Raise -T for more")
+        self.analysis.note(
+            f"The precision of {self.goal} was not reached{what and f' for the {what}'} with at "
+            f"most {self.most:,} toys. {more}{', or use a finer grid' * on_grid}."
+        )
 
     def provenance(self, **settings: Any) -> dict[str, Any]:
         """Return the fields that all results share, after adding any warnings about the toys."""
@@ -124,7 +158,7 @@ class ToyRunner:
             )
         if method.kind == "hybrid":
             self._note_free_parameters()
-        size = max(sizes) if isinstance(source, StoredToys) else self.size
+        size = max(sizes) if isinstance(source, StoredToys) or self.goal else self.size
         settings |= {
             "statistic": self.statistic.name,
             "toys": size,
@@ -132,7 +166,7 @@ class ToyRunner:
         }
         settings |= {"failed": sum(failed), "fallbacks": sum(fallbacks)}
         if method.precision is not None:
-            settings |= {"precision": method.precision, "most_toys": self._most}
+            settings |= {"precision": method.precision, "most_toys": self.most}
         if isinstance(source, StoredToys):
             settings["seeds"] = source.seeds
         seed = source.seed if isinstance(source, FreshToys) else None

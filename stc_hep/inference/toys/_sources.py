@@ -25,7 +25,8 @@ class _Collection:
     def __init__(self, hypothesis: Hypothesis, size: int) -> None:
         self.hypothesis = hypothesis
         self.values = np.empty(size)
-        self.weights = None if hypothesis.mixture is None else np.empty(size)
+        is_plain = hypothesis.mixture is None and hypothesis.pair is None
+        self.weights = None if is_plain else np.empty(size)
         self.chunks: dict[int, tuple[int, int]] = {}
 
     def put(self, start: int, chunk: Chunk) -> None:

@@ -33,7 +33,7 @@ FEW_TOYS = 10
 _FEW_WEIGHTED = 50
 """A tail of weighted toys gets a warning if its effective number of toys is below this."""
 
-_BLOCK = 2**19
+BLOCK = 2**19
 """The number of toys that are processed at once, which bounds the memory of long runs.
 
 Tails are counted block by block, and quantiles are taken from the first block alone.
@@ -87,21 +87,26 @@ class Tail:
             analysis.note(f"The tail of {name} holds {what}only {self.count:.3g} toys. Use more.")
 
 
-def tail_of(toys: ToyDistribution, value: float, tie: float) -> Tail:
-    """Return the tail of the toys whose statistic is at least ``value``.
+def edge_of(toys: ToyDistribution, value: float, tie: float) -> float:
+    """Return the smallest statistic that belongs to the tail of ``value``.
 
     A toy that is below ``value`` by no more than ``tie``, or by rounding, counts as equal to it.
     """
     sample = np.abs(toys.values[:64])
     scale = max(abs(value), np.max(sample, initial=0.0, where=np.isfinite(sample)))
-    edge = value - max(tie, 1e-10 * scale) if math.isfinite(value) else value
+    return float(value - max(tie, 1e-10 * scale)) if math.isfinite(value) else value
+
+
+def tail_of(toys: ToyDistribution, value: float, tie: float) -> Tail:
+    """Return the tail of the toys whose statistic is at least ``value``, or ties with it."""
+    edge = edge_of(toys, value, tie)
     total = squares = 0.0
-    for first in range(0, len(toys.values), _BLOCK):
-        inside = toys.values[first : first + _BLOCK] >= edge
+    for first in range(0, len(toys.values), BLOCK):
+        inside = toys.values[first : first + BLOCK] >= edge
         if toys.weights is None:
             total = squares = total + int(np.count_nonzero(inside))
         else:
-            weights = toys.weights[first : first + _BLOCK][inside]
+            weights = toys.weights[first : first + BLOCK][inside]
             total, squares = total + float(weights.sum()), squares + float(weights @ weights)
     size, weighted = len(toys.values) - toys.failed, toys.weights is not None
     variance = squares - total**2 / size
@@ -121,11 +126,13 @@ class Ratio:
         clb: The tail of the background-only toys, CLb.
         spread: A further error, for when the value of the statistic is itself uncertain because it
             is a quantile of toys.
+        covariance: That of the two p-values, which is 0 unless they come from the same toys.
     """
 
     clsb: Tail
     clb: Tail
     spread: float = 0.0
+    covariance: float = 0.0
 
     def estimate(self, criterion: str) -> tuple[float, float]:
         """Return CLs or CLs+b with its error. CLs is taken as 1 if the tail of CLb is empty."""
@@ -135,7 +142,8 @@ class Ratio:
             return 1.0, 1.0
         cls = self.clsb.p / self.clb.p
         errors = self.clsb.error / self.clb.p, cls * self.clb.relative_error, self.spread
-        return min(cls, 1.0), math.hypot(*errors)
+        variance = math.hypot(*errors) ** 2 - 2 * cls * self.covariance / self.clb.p**2
+        return min(cls, 1.0), math.sqrt(max(variance, 0.0))
 
 
 @dataclass(frozen=True)
@@ -185,11 +193,11 @@ class ToyTest:
 
         CLs+b falls as the statistic grows. CLs need not, so it is computed for every toy.
         """
-        values = self.background.values[:_BLOCK]
+        values = self.background.values[:BLOCK]
         rising = np.sort(values[~np.isnan(values)])
         if criterion == "clsb":
             return rising[::-1]
-        edges, signal = rising - self.tie, self.signal.values[:_BLOCK]
+        edges, signal = rising - self.tie, self.signal.values[:BLOCK]
         if self.signal.weights is None:
             signal = np.sort(signal[~np.isnan(signal)])
             clsb = len(signal) - np.searchsorted(signal, edges)
@@ -199,16 +207,6 @@ class ToyTest:
             clsb = beyond[np.searchsorted(signal[order], edges)]
         cls = clsb / (len(rising) - np.searchsorted(rising, edges))
         return rising[::-1][np.argsort(cls[::-1], kind="stable")]
-
-
-def toy_tests(runner: ToyRunner, strengths: Sequence[float]) -> list[ToyTest]:
-    """Draw toys with and without signal for each signal strength, and return the tests."""
-    observed = [runner.analysis.fits.statistic(runner.statistic, mu) for mu in strengths]
-    pairs = list(zip(strengths, observed, strict=True))
-    toys = runner.draw(
-        [runner.hypothesis(mu, q, truth) for mu, (q, _) in pairs for truth in (mu, 0.0)]
-    )
-    return [ToyTest(mu, q, tie, *toys[2 * i : 2 * i + 2]) for i, (mu, (q, tie)) in enumerate(pairs)]
 
 
 def single_tail(
