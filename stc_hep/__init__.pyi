@@ -63,15 +63,15 @@ from .io.datacard import write_datacard as write_datacard
 from .io.events import fill_templates as fill_templates
 from .io.histfactory import read_histfactory as read_histfactory
 from .io.histfactory import write_histfactory as write_histfactory
-from .io.post_fit import write_fit_diagnostics as write_fit_diagnostics
 from .io.histograms import from_histograms as from_histograms
 from .io.histograms import prepare as prepare
+from .io.post_fit import write_fit_diagnostics as write_fit_diagnostics
 from .io.root import read_root as read_root
 from .io.stored import load_datasets as load_datasets
 from .io.stored import load_model as load_model
 from .io.stored import load_result as load_result
-from .io.stored import save_model as save_model
 from .io.stored import save_datasets as save_datasets
+from .io.stored import save_model as save_model
 from .io.stored import save_result as save_result
 from .model import CustomModel as CustomModel
 from .model import Model as Model

@@ -12,12 +12,6 @@ returns one of the classes in `results`. `diagnostics` has further studies of a 
 spreads work over processes.
 """
 
-from ._diagnosis import Diagnosis, diagnose, fit_datasets
-from ._feldman_cousins import DEFAULT_TOYS, feldman_cousins
-from ._fit import fit
-from ._formula_limit import formula_limit
-from ._hypotest import hypotest, significance
-from ._limit import upper_limit
-from ._mass_scan import mass_scan
-from ._methods import Method
-from ._pseudodata import asimov, toy_datasets
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,5 +10,6 @@ The files in this folder work across formats. `_formats.py` tells which format a
 `_template_checks.py` finds in its templates.
 """
 
-from ._formats import Format, format_of, own_format
-from ._inspection import inspect_model, inspect_root, inspect_toys
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stc_hep.common import Array, InputError, warn
 from stc_hep.model.engine import FLOOR
-from stc_hep.model.spec import Channel, Convention, McStats, Sample
+from stc_hep.model.spec import Channel, Convention, McStats, Sample, variations_of
 
 
 def check_sample(channel: str, sample: Sample, convention: Convention, mc: McStats | None) -> None:
@@ -41,13 +41,14 @@ def _check_totals(where: str, sample: Sample, mc: McStats | None) -> None:
             f"{sample.template.values.argmin()} the lowest. It must be positive: merge the process "
             "with another, or leave it out. In Python, add an interference term with signed=True."
         )
-    for shape in sample.shapes if mc is None or mc.mode == 1 else ():
-        for side, values in (("down", shape.down), ("up", shape.up)):
-            if values.sum() <= 0:
-                raise InputError(
-                    f"{where}, variation {shape.parameter!r} {side}: the yield is "
-                    f"{values.sum():g}. It must be positive: use a lognormal uncertainty instead."
-                )
+    if not sample.shapes or (mc is not None and mc.mode != 1):
+        return
+    totals = variations_of(sample.shapes).sum(axis=2)
+    for at, side in np.argwhere(totals <= 0)[:1]:
+        raise InputError(
+            f"{where}, variation {sample.shapes[at].parameter!r} {('down', 'up')[side]}: the yield "
+            f"is {totals[at, side]:g}. It must be positive: use a lognormal uncertainty instead."
+        )
 
 
 def _warn_of_floors(where: str, values: Array, mc: McStats | None) -> None:
@@ -116,11 +117,12 @@ def unexpected_bins(channel: Channel) -> Array:
     """Return the bins that hold events although all their templates are empty."""
     if channel.data is None:
         return np.zeros(0, dtype=int)
-    possible = np.zeros(channel.size, dtype=bool)
-    for sample in channel.samples:
-        for values in (sample.template.values, *(v for s in sample.shapes for v in (s.down, s.up))):
-            possible |= values > 0
+    possible = np.any([sample.template.values > 0 for sample in channel.samples], axis=0)
     possible[[term.bin for term in channel.mc_terms]] = True
     # An Asimov dataset holds the floors of the templates, which must not count as events.
     least = min(1e-6 + 100 * FLOOR * channel.data.sum(), 0.5)
-    return np.flatnonzero(~possible & (channel.data > least))
+    unexpected = ~possible & (channel.data > least)
+    for sample in channel.samples:
+        if sample.shapes and unexpected.any():
+            unexpected &= ~(variations_of(sample.shapes) > 0).any(axis=(0, 1))
+    return np.flatnonzero(unexpected)

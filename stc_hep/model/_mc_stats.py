@@ -49,7 +49,9 @@ def with_mc_terms(spec: Spec) -> Spec:
         return spec
     # Without constraints no parameter is inner, so `Expectation.samples` applies every factor.
     plain = {name: replace(p, constraint=None) for name, p in spec.parameters.items()}
-    expectation = Expectation(replace(spec, parameters=plain))
+    at_rest = {name for name, parameter in plain.items() if parameter.start == 0}
+    simpler = tuple(_without_idle_shapes(channel, at_rest) for channel in spec.channels)
+    expectation = Expectation(replace(spec, channels=simpler, parameters=plain))
     layout = expectation.layout
     with np.errstate(all="ignore"):
         norms, contents = expectation.samples(column([plain[name].start for name in layout.outer]))
@@ -69,6 +71,17 @@ def with_mc_terms(spec: Spec) -> Spec:
         channels.append(channel)
         first = stop
     return replace(spec, channels=tuple(channels), parameters=parameters)
+
+
+def _without_idle_shapes(channel: Channel, at_rest: set[str]) -> Channel:
+    """Drop the shapes that do nothing at the start values, since they are slow to compile."""
+    samples = (
+        replace(sample, shapes=())
+        if all(shape.parameter in at_rest and not shape.log for shape in sample.shapes)
+        else sample
+        for sample in channel.samples
+    )
+    return replace(channel, samples=tuple(samples))
 
 
 def _terms(

@@ -6,11 +6,10 @@ experiment. A plot with two panels splits ``ax``, or takes a pair of axes.
 
 To read the code, start with the folder `frame`, which makes the axes. `_limits.py` draws limits and
 p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data over stacked yields,
-`_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts, `_distribution.py` the
-distributions of test statistics, `_scan.py` likelihood scans, `_studies.py` the F-test and the bias
-study, and `_comparison.py` the results of several methods.
-`_posterior.py` draws the posterior of a Bayesian result.
-"""
+`_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts,
+`_distribution.py` the distributions of test statistics, `_scan.py` likelihood scans, `_studies.py`
+the F-test and the bias study, and `_comparison.py` the results of several methods. `_posterior.py`
+draws the posterior of a Bayesian result. """
 
 from stc_hep.plot.frame import Label, check_path, save
 

@@ -8,5 +8,6 @@ and datasets, and the folders `limits`, `fits` and `tools` implement the methods
 ``combineTool.py``, and runs the commands that `_plans.py` works out.
 """
 
-from ._main import main
-from ._stand_ins import STAND_INS, run_stand_in, write_stand_ins
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,14 +8,14 @@ import argparse
 import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import stc_hep.cli.combine.fits as fits
+import stc_hep.cli.combine.limits as limits
+import stc_hep.cli.combine.tools as tools
 from stc_hep._version import __version__
-from stc_hep.cli.combine.fits import METHODS as FITS
 from stc_hep.cli.combine.job import DEFAULT_SEED, Add, FlagParser, Method, boolean, count, number
-from stc_hep.cli.combine.limits import METHODS as LIMITS
-from stc_hep.cli.combine.tools import METHODS as TOOLS
 from stc_hep.common import InputError
 
 from ._other_flags import idle_flags, method_for, note_idle_flags, renamed, unsupported
@@ -60,8 +60,23 @@ def _common(add: Add) -> None:
     add("--X-rtd", action="append", default=[], help=argparse.SUPPRESS)
 
 
-METHODS: dict[str, Method] = {**LIMITS, **FITS, **TOOLS}
-"""The methods, by the names that ``-M`` takes."""
+METHODS: dict[str, Callable[[], Method]] = {
+    "AsymptoticLimits": lambda: limits.ASYMPTOTIC_LIMITS,
+    "Significance": lambda: limits.SIGNIFICANCE,
+    "HybridNew": lambda: limits.HYBRID_NEW,
+    "MarkovChainMC": lambda: limits.MARKOV_CHAIN_MC,
+    "BayesianSimple": lambda: limits.BAYESIAN_SIMPLE,
+    "BayesianToyMC": lambda: limits.BAYESIAN_TOY_MC,
+    "MultiDimFit": lambda: fits.MULTI_DIM_FIT,
+    "FitDiagnostics": lambda: fits.FIT_DIAGNOSTICS,
+    "GoodnessOfFit": lambda: fits.GOODNESS_OF_FIT,
+    "ChannelCompatibilityCheck": lambda: fits.CHANNEL_COMPATIBILITY,
+    "Impacts": lambda: fits.IMPACTS,
+    "GenerateOnly": lambda: fits.GENERATE_ONLY,
+    "CollectLimits": lambda: tools.COLLECT_LIMITS,
+    "CollectGoodnessOfFit": lambda: tools.COLLECT_GOODNESS,
+}
+"""For each name that ``-M`` takes, a function that imports the method and returns it."""
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -82,13 +97,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown:
         raise InputError(f"Give one datacard; {unknown[0]!r} is one argument too many.")
     args.method = method
-    if METHODS[method].takes_card:
+    if METHODS[method]().takes_card:
         # argparse does not apply a default to a name that the namespace already has. Parsing into
         # a namespace of Nones therefore finds every typed flag, even one with its default value.
         blank = argparse.Namespace(**dict.fromkeys(vars(args)))
         typed = vars(parser.parse_intermixed_args(words, blank))
         given = {name for name, value in typed.items() if value is not None}
-        note_idle_flags(METHODS[method], args, given)
+        note_idle_flags(METHODS[method](), args, given)
         args.typed = sorted(given)
     args.method_name = name
     args.given = {k: v for k, v in vars(args).items() if v != parser.get_default(k)}
@@ -135,11 +150,11 @@ def _parser(method: str) -> tuple[FlagParser, list[str]]:
     add("-M", "--method", default="AsymptoticLimits", help="the method (AsymptoticLimits)")
     add("-v", "--verbose", type=int, help=argparse.SUPPRESS)
     add("--version", action="version", version=f"stc-combine {__version__}")
-    if METHODS[method].takes_card:
+    if METHODS[method]().takes_card:
         _common(add)
-        for flag in idle_flags(METHODS[method]):
+        for flag in idle_flags(METHODS[method]()):
             names = [f"--{flag.rstrip('=')}", *_SHORT.get(flag, ())]
             action = "append" if flag.endswith("=") else "store_true"
             add(*names, action=action, default=None, help=argparse.SUPPRESS)
-    METHODS[method].flags(add)
+    METHODS[method]().flags(add)
     return parser, known

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str]) -> None:
     args = parse(argv)
-    method = METHODS[args.method]
+    method = METHODS[args.method]()
     if not method.takes_card:
         method.run(args)
         return

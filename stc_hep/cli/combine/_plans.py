@@ -60,7 +60,7 @@ def plan(words: Sequence[str]) -> Plan:
     parser = FlagParser(prog="combineTool.py", add_help=False, allow_abbrev=False)
     _job_flags(parser)
     method = parser.parse_known_args(words)[0].method
-    is_loop = method != "Impacts" and (method not in METHODS or METHODS[method].takes_card)
+    is_loop = method != "Impacts" and (method not in METHODS or METHODS[method]().takes_card)
     if method == "T2W":
         parser.add_argument("-i", "--input", nargs="+", required=True, help="cards and folders")
         parser.add_argument("-m", "--mass", help="default: the folder's name, if it is a number")
@@ -136,7 +136,7 @@ def _unquoted(word: str) -> list[str]:
 
 
 def _values(flag: str, text: str) -> list[str]:
-    """Return the values of a list of entries such as ``X``, ``FIRST:LAST:STEP`` or ``X:REPEATS``."""
+    """Return the values of a list with entries like ``X``, ``FIRST:LAST:STEP`` or ``X:REPEATS``."""
     found, repeated = set[str](), list[str]()
     for entry in text.split(","):
         parts = re.split("[:|]", entry.strip())

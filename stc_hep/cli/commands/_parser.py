@@ -2,25 +2,26 @@
 
 import argparse
 import functools
+import importlib
 
 from stc_hep._version import __version__
 from stc_hep.cli.console import Parser
 
-from . import (
-    _convert,
-    _demo,
-    _diagnostics,
-    _fit_diagnostics,
-    _formula,
-    _generate,
-    _inference,
-    _inspect,
-    _studies,
+_MODULES = (
+    "_demo",
+    "_inference",
+    "_diagnostics",
+    "_fit_diagnostics",
+    "_studies",
+    "_generate",
+    "_formula",
+    "_inspect",
+    "_convert",
 )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of ``stc``, with all its commands."""
+def build_parser(command: str = "") -> argparse.ArgumentParser:
+    """Return the parser of ``stc``, with its commands up to ``command``, or else all of them."""
     # Without abbreviations, a new flag can never change what an old command line means.
     exact = functools.partial(Parser, allow_abbrev=False)
     parser = exact(
@@ -30,16 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"stc-hep {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=exact)  # type: ignore[call-overload]
-    for module in (
-        _demo,
-        _inference,
-        _diagnostics,
-        _fit_diagnostics,
-        _studies,
-        _generate,
-        _formula,
-        _inspect,
-        _convert,
-    ):
-        module.register(subparsers)
+    for name in _MODULES:
+        importlib.import_module(f".{name}", __package__).register(subparsers)
+        if command in subparsers.choices:  # The other modules would only slow the start.
+            break
     return parser

@@ -11,12 +11,6 @@ and `_compatibility.py` compares the signal strengths of channels. `_transfer.py
 tests share.
 """
 
-from stc_hep.inference.diagnostics.predictions import yields
-from stc_hep.inference.diagnostics.scans import confidence_region, likelihood_scan, points_per_axis
+import lazy_loader
 
-from ._bias import bias_study
-from ._compatibility import CompatibilityTest, channel_compatibility
-from ._f_test import f_test
-from ._goodness import GoodnessTest, goodness_of_fit
-from ._impacts import impacts, uncertainty_breakdown
-from ._toy_fits import FitTable, ToyFitter
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

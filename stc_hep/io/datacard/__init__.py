@@ -13,7 +13,6 @@ The rules follow the source of Combine v10.6.0. The program is described in CMS 
 CMS statistical analysis and combination tool: Combine", arXiv:2404.06614 (2024).
 """
 
-from ._combination import combine_cards, merge_cards
-from ._parameters import MASS
-from ._reader import build_model, read_datacard
-from ._writer import write_datacard
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,18 +3,18 @@
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from stc_hep.common import InputError, advice, nearest
+from stc_hep.common import Array, InputError, advice, nearest
 from stc_hep.io.datacard.syntax import FAKE, Card, Column, ShapeRule, Variable, located
 from stc_hep.io.roofit import Binned, Unbinned, as_binned, dataset, tree_events
 from stc_hep.io.roofit.stream import RooObject, Workspace
-from stc_hep.io.root import RootFile, is_table
+from stc_hep.io.root import RootFile, Th1, is_table
 from stc_hep.model import TemplateWithUnknownErrors
 from stc_hep.model.shapes import Observable
 from stc_hep.model.templates import Template, as_template
@@ -155,6 +155,26 @@ class ShapeFiles:
                 found = self._th1(file, name, errors, is_nominal=not variation)
             as_template(found.template, f"{file.path}, histogram {name!r}")
             return found
+
+    def plain_variations(
+        self, column: Column, variations: Sequence[str]
+    ) -> Iterator[tuple[list[str], Array, Th1]]:
+        """Read a column's variations at once, in groups as `RootFile.th1s` gives them.
+
+        The rows have no flow bins. Whatever needs a warning or an error, or is no TH1 in the file
+        of the nominal histogram, is left out, for `histogram` to read.
+        """
+        if not variations or self.is_counted(column):
+            return
+        rule = self._rule(column)
+        if ":" in rule.nominal or "$SYSTEMATIC" in rule.file or not rule.systematic:
+            return
+        with located(self.place(column)):
+            file, pattern = self._find(column, "\0")
+        names = {pattern.replace("\0", variation): variation for variation in variations}
+        for found, rows, first in file.th1s(list(names)) if isinstance(file, RootFile) else ():
+            if first.zoom is None and np.isfinite(rows[:, 1:-1]).all():
+                yield [names[name] for name in found], rows[:, 1:-1], first
 
     def place(self, column: Column) -> str:
         """Return the line, channel and process of a column, for a message."""

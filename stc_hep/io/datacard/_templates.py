@@ -98,7 +98,8 @@ class ChannelReader:
         if lines.control is not None:
             rate = control_rate(lines.control, column, rate, what)
         scale = 1.0 if self.mc_stats else rate / template.total
-        modifiers = [self._modifier(nuisance, column, found, scale) for nuisance in lines.shapes]
+        ready = self._plain_variations(column, lines.shapes, found, scale)
+        modifiers = [self._modifier(line, column, found, scale, ready) for line in lines.shapes]
         acting: list[Shape | Factor] = [m for m in modifiers if m is not None]
         if scale < 0 and self._files.is_counted(column):
             # A template cannot be negative, so an interference term gets a constant factor of -1.
@@ -136,32 +137,59 @@ class ChannelReader:
             self._card.notes.add("rate", where, f"{mismatch}. As in Combine, {used} counts.")
         return rate
 
+    def _plain_variations(
+        self, column: Column, lines: list[Nuisance], nominal: Histogram, scale: float
+    ) -> dict[str, Array]:
+        """Return the scaled variations for which `_variation` would have nothing to say or do."""
+        ready: dict[str, Array] = {}
+        if nominal.visible is not None or self._first is None:
+            return ready
+        stems = [line.template_names.get(column, line.name) for line in lines]
+        wanted = [stem + side for stem in stems for side in ("Down", "Up")]
+        edges, labels = self._first[1].edges, self._first_labels and self._first_labels[1]
+        for names, rows, first in self._files.plain_variations(column, wanted):
+            same_edges = edges is not None and np.array_equal(first.edges, edges)
+            if same_edges and first.bin_labels in (None, labels):
+                ready.update(zip(names, rows * scale, strict=True))
+        return ready
+
     def _modifier(
-        self, line: Nuisance, column: Column, nominal: Histogram, scale: float
+        self,
+        line: Nuisance,
+        column: Column,
+        nominal: Histogram,
+        scale: float,
+        ready: dict[str, Array],
     ) -> Shape | LogNormal | None:
         """Return the modifier that a shape line gives a column, or None if it has no effect.
 
-        A ``shape?`` line gives a lognormal factor where the column has no Up template.
+        A ``shape?`` line gives a lognormal factor where the column has no Up template. ``ready``
+        holds the variations that have been read already.
         """
         value, name = line.entries[column], line.template_names.get(column, line.name)
         what = f"{line.name!r} on process {column[1]!r} in channel {column[0]!r}"
-        if line.kind.endswith("?") and not self._files.has_variation(column, f"{name}Up"):
+        down, up = ready.get(f"{name}Down"), ready.get(f"{name}Up")
+        is_optional = line.kind.endswith("?")
+        if is_optional and up is None and not self._files.has_variation(column, f"{name}Up"):
             if value == 1:
                 message = f"{what} has no template, so it is an lnN of 1 and has no effect."
                 self._card.notes.add("idle shape?", line.where, message)
                 return None
             return log_normal(line.name, value)
-        if self._files.is_counted(column):
+        if up is None and self._files.is_counted(column):
             message = f"the shape {what} has no effect without histograms, as in Combine."
             self._card.notes.add("counted shape", line.where, message)
             return None
         if isinstance(value, tuple):
             raise InputError(f"{line.where}: {what} has templates, so it takes no down/up entry.")
-        if line.kind.endswith("?") and value != 1 and 0.7 < value < 1.5:
+        if is_optional and value != 1 and 0.7 < value < 1.5:
             message = f"{what} has templates, so {value:g} scales them and is not an lnN factor."
             self._card.notes.add("scaled shape?", line.where, message)
-        down, up = (self._variation(line, column, name + x, nominal) for x in ("Down", "Up"))
-        return Shape(line.name, down * scale, up * scale, value, line.kind.startswith("shapeN"))
+        if down is None:
+            down = self._variation(line, column, f"{name}Down", nominal) * scale
+        if up is None:
+            up = self._variation(line, column, f"{name}Up", nominal) * scale
+        return Shape(line.name, down, up, value, line.kind.startswith("shapeN"))
 
     def _variation(self, line: Nuisance, column: Column, name: str, nominal: Histogram) -> Array:
         """Return the contents of an Up or Down histogram.

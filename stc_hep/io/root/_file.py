@@ -6,39 +6,27 @@ and ``"top;2"`` names the second cycle of ``top``.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from stc_hep.common import InputError, PathType, StcError, nearest, note_input
-from stc_hep.io.histograms import Grid, as_grid, count_variances
+from stc_hep.common import Array, InputError, PathType, StcError, nearest
 from stc_hep.model.templates import contents, root_axis
 
-from ._th1 import Th1, decode_th1, zoom_of
+from ._records import Key, Records, open_stream
+from ._th1 import Th1, decode_alike, decode_th1, zoom_of
 
-_MAGIC = b"root\0"
+if TYPE_CHECKING:
+    from stc_hep.io.histograms import Grid
+
 _HISTOGRAM = re.compile(r"TH1[CSILFD]")
 _ANY_HISTOGRAM = re.compile(r"TH[123][CSILFD]")
 _FOLDERS = ("TDirectory", "TDirectoryFile")
 _MAX_DEPTH = 100
 _MAX_RECORD = 1 << 30
 """ROOT cannot write an object of more bytes than this."""
-
-
-def is_root_file(path: PathType) -> bool:
-    """Return whether a file starts with the bytes that mark a ROOT file.
-
-    The answer is False for a file that cannot be read, or that cannot be rewound, such as a pipe.
-    """
-    try:
-        if not Path(path).is_file():
-            return False
-        with open(path, "rb") as stream:
-            return stream.read(len(_MAGIC)) == _MAGIC
-    except (OSError, ValueError):
-        return False
 
 
 def is_table(kind: str) -> bool:
@@ -53,27 +41,40 @@ class RootFile:
     """
 
     def __init__(self, path: PathType) -> None:
-        import uproot
-
         self.path = Path(path)
-        self._listings: dict[str, dict[str, list[Any]]] = {}
+        self._listings: dict[str, dict[str, list[Key]]] = {}
         with ExitStack() as stack, self.reading("it"):
-            stream = stack.enter_context(_open(self.path))
-            file = stack.enter_context(
-                uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None, use_threads=False)
-            )
-            size = self.size = self.path.stat().st_size
-            if size < file.fEND:
+            self._stream = stack.enter_context(open_stream(self.path))
+            records = self._records = Records(self._stream)
+            size = self.size = records.size
+            if size < records.end:
                 raise InputError(
-                    f"{self.path} is truncated: it has {size} of {file.fEND} bytes. Copy it again."
+                    f"{self.path} is truncated: it has {size} of {records.end} bytes. "
+                    "Copy it again."
                 )
-            self._top = file.root_directory
-            if self._top.fSeekKeys == 0:
+            if not records.list_of(records.top)[0]:
                 raise InputError(
                     f"{self.path} has no list of contents: the program that wrote it did not "
                     "close it. Write it again."
                 )
-            self._close = stack.pop_all().close
+            self._listing("")
+            self._opened = stack.pop_all()
+
+    @cached_property
+    def _uproot(self) -> Any:
+        """The top folder in uproot. It gets the stream, as it takes a name for more than a path."""
+        import uproot
+
+        options = {"object_cache": None, "array_cache": None, "use_threads": False}
+        file = self._opened.enter_context(uproot.ReadOnlyFile(self._stream, **options))
+        return file.root_directory
+
+    def _uproot_key(self, key: Key) -> Any:
+        import uproot
+
+        file, cursor = self._uproot.file, uproot.Cursor(key.place)
+        chunk = file.chunk(key.place, min(key.place + key.length + 8, self.size))
+        return uproot.reading.ReadOnlyKey(chunk, cursor, {}, file, self._uproot, read_strings=True)
 
     def __enter__(self) -> Self:
         return self
@@ -83,7 +84,7 @@ class RootFile:
 
     def close(self) -> None:
         """Close the file."""
-        self._close()
+        self._opened.close()
 
     def __contains__(self, name: str) -> bool:
         """Return whether the file has an object of this name, of any class."""
@@ -116,48 +117,51 @@ class RootFile:
         """Return the newest cycle of an object, as uproot reads it."""
         key = self._key(name, first_cycle=False)
         with self.reading(repr(name)):
-            return key.get()
+            return self._uproot_key(key).get()
 
     def kind(self, name: str) -> str:
         """Return the ROOT class of an object."""
-        return str(self._key(name, first_cycle=False).fClassName)
+        return self._key(name, first_cycle=False).kind
 
     def record(self, name: str) -> tuple[str, bytes, int]:
         """Return an object's class, its decompressed bytes, and the length of its key."""
         key = self._key(name, first_cycle=False)
-        return key.fClassName, *self._unpacked(key, repr(name))
+        return key.kind, self._unpacked(key, repr(name)), key.length
 
     def record_at(self, place: int, what: str) -> tuple[bytes, int]:
         """Return the decompressed bytes of the record at a position, and the length of its key."""
-        import uproot
-
-        file = self._top.file
         with self.reading(what):
-            chunk = file.chunk(place, min(place + 64, self.size))
-            key = uproot.reading.ReadOnlyKey(chunk, uproot.Cursor(place), {}, file, file)
-        return self._unpacked(key, what)
+            key = self._records.key_at(place)
+        return self._unpacked(key, what), key.length
 
     def streamer_record(self) -> tuple[bytes, int]:
         """Return the record in which the file describes its classes, as `record_at` does."""
-        return self.record_at(self._top.file.fSeekInfo, "the description of its classes")
+        return self.record_at(self._records.streamers, "the description of its classes")
 
-    def _unpacked(self, key: Any, what: str) -> tuple[bytes, int]:
-        if not (0 <= key.fObjlen <= _MAX_RECORD and 0 < key.fNbytes <= self.size):
-            raise InputError(
-                f"{self.path} is damaged: {what} claims {key.fObjlen} bytes, stored in "
-                f"{key.fNbytes}, which ROOT cannot have written."
-            )
+    def _unpacked(self, key: Key, what: str) -> bytes:
         with self.reading(what):
-            chunk, cursor = key.get_uncompressed_chunk_cursor()
-            return chunk.remainder(cursor.index, cursor, {})[: key.fObjlen].tobytes(), key.fKeylen
+            return self._bytes(key, what)
+
+    def _bytes(self, key: Key, what: str) -> bytes:
+        if not (0 <= key.size <= _MAX_RECORD and 0 < key.stored <= self.size):
+            raise InputError(
+                f"{self.path} is damaged: {what} claims {key.size} bytes, stored in "
+                f"{key.stored}, which ROOT cannot have written."
+            )
+        if (data := self._records.unpacked(key)) is not None:
+            return data
+        chunk, cursor = self._uproot_key(key).get_uncompressed_chunk_cursor()
+        return bytes(chunk.remainder(cursor.index, cursor, {})[: key.size])
 
     def is_newest(self, name: str) -> bool:
         """Return whether a name with a cycle, such as ``"top;2"``, refers to the newest cycle."""
         return self._key(name, False) is self._key(name.rpartition(";")[0], False)
 
-    def grid(self, name: str) -> Grid:
+    def grid(self, name: str) -> "Grid":
         """Return a histogram of up to three dimensions, with its underflow and overflow bins."""
-        if self._key(name, first_cycle=False).fClassName.startswith(("TH2", "TH3")):
+        from stc_hep.io.histograms import Grid, as_grid, count_variances
+
+        if self._key(name, first_cycle=False).kind.startswith(("TH2", "TH3")):
             with self.reading(repr(name)):
                 return as_grid(self.get(name), f"{self.path}, histogram {name!r}")
         found = self.th1(name)
@@ -174,14 +178,13 @@ class RootFile:
         in the file is read instead, as Combine does. A name such as ``"top;2"`` selects one cycle.
         """
         key = self._key(name, first_cycle)
-        if not _HISTOGRAM.fullmatch(key.fClassName):
-            raise InputError(f"{self.path}: {name!r} is {_describe(key.fClassName)}.")
+        if not _HISTOGRAM.fullmatch(key.kind):
+            raise InputError(f"{self.path}: {name!r} is {_describe(key.kind)}.")
         with self.reading(repr(name)):
-            chunk, cursor = key.get_uncompressed_chunk_cursor()
-            found = decode_th1(key.fClassName, chunk.remainder(cursor.index, cursor, {}).tobytes())
+            found = decode_th1(key.kind, self._bytes(key, repr(name)))
             if found is not None:
                 return found
-            source = key.get()
+            source = self.get(name)
             try:
                 values, sumw2, (axis,) = contents(source)
             except InputError as error:
@@ -189,14 +192,33 @@ class RootFile:
             zoom = zoom_of(*(source.axis().member(key) for key in ("@fBits", "fFirst", "fLast")))
             return Th1(values, sumw2, source.axis().edges(), axis.label, axis.bin_labels, zoom)
 
-    def _key(self, name: str, first_cycle: bool) -> Any:
+    def th1s(self, names: Sequence[str]) -> Iterator[tuple[list[str], Array, Th1]]:
+        """Read many TH1s at once, and yield them in groups that have the same axis.
+
+        A group is the names, their contents as rows, and the first of its histograms. Whatever is
+        missing, damaged, unusual or written twice is left out, for `th1` to read or to explain.
+        """
+
+        def records() -> Iterator[tuple[str, str, bytes]]:
+            for name in names:
+                folder, _, leaf = name.rpartition("/")
+                try:
+                    (key,) = self._listings.get(folder, {}).get(leaf) or self._keys(name)
+                    if key.cycle == 1 and key.kind.startswith("TH1"):
+                        yield name, key.kind, self._bytes(key, name)
+                except Exception:
+                    continue
+
+        return decode_alike(records())
+
+    def _key(self, name: str, first_cycle: bool) -> Key:
         """Return the key of one cycle of an object, or raise an error if there is none."""
         keys = self._keys(name)
         if keys:
-            return keys[0] if first_cycle else max(keys, key=lambda key: abs(key.fCycle))
+            return keys[0] if first_cycle else max(keys, key=lambda key: abs(key.cycle))
         for outer in self._keys(re.split("[:/]", name)[0]):
-            if outer.fClassName.startswith("Roo"):
-                raise InputError(f"{self.path}: {name!r} is in {_describe(outer.fClassName)}.")
+            if outer.kind.startswith("Roo"):
+                raise InputError(f"{self.path}: {name!r} is in {_describe(outer.kind)}.")
         raise InputError(f"{self.path} has no {name!r}. {nearest(name, self._similar(name))}")
 
     def _similar(self, name: str, count: int = 300) -> list[str]:
@@ -213,69 +235,35 @@ class RootFile:
 
         return sorted(self.classes, key=distance)[:count]
 
-    def _keys(self, name: str) -> list[Any]:
+    def _keys(self, name: str) -> list[Key]:
         """Return the keys of all cycles of an object, in the order in which the file lists them."""
         folder, _, leaf = "/".join(filter(None, name.split("/"))).rpartition("/")
         listing = self._listing(folder)
         if leaf in listing:
             return listing[leaf]
         leaf, _, cycle = leaf.rpartition(";")
-        return [key for key in listing.get(leaf, []) if str(key.fCycle) == cycle]
+        return [key for key in listing.get(leaf, []) if str(key.cycle) == cycle]
 
-    def _listing(self, folder: str) -> dict[str, list[Any]]:
+    def _listing(self, folder: str) -> dict[str, list[Key]]:
         """Return the keys in a folder by name, or an empty dict if there is no such folder."""
         if folder not in self._listings:
             if folder.count("/") >= _MAX_DEPTH:
                 raise InputError(f"{self.path}: folders nest more than {_MAX_DEPTH} deep.")
-            listing: dict[str, list[Any]] = {}
-            with self.reading(f"the folder {folder!r}"):
-                found = (
-                    [k for k in self._keys(folder) if k.fClassName in _FOLDERS] if folder else []
-                )
-                directory = found[0].get() if found else None if folder else self._top
-                # uproot has no public way to list the keys in the order of the file.
-                for key in () if directory is None else directory._keys:  # noqa: SLF001
-                    listing.setdefault(key.fName, []).append(key)
-            self._listings[folder] = listing
+            with self.reading(f"the folder {folder!r}" if folder else "it"):
+                found = [k for k in self._keys(folder) if k.kind in _FOLDERS] if folder else []
+                places = [k.place + k.length for k in found] if folder else [self._records.top]
+                self._listings[folder] = self._records.keys(places[0]) if places else {}
         return self._listings[folder]
 
     def _walk(self, folder: str) -> Iterator[tuple[str, str]]:
         """Yield the path and class of each object in a folder and its subfolders."""
         for leaf, keys in self._listing(folder).items():
             name = f"{folder}/{leaf}" if folder else leaf
-            kind = max(keys, key=lambda key: abs(key.fCycle)).fClassName
+            kind = max(keys, key=lambda key: abs(key.cycle)).kind
             if kind in _FOLDERS:
                 yield from self._walk(name)
             else:
                 yield name, kind
-
-
-def _open(path: Path) -> Any:
-    """Open a ROOT file as a stream, or raise an error that says why it cannot be read.
-
-    uproot is given the stream and not the name, which it might interpret as more than a path.
-    """
-    if path.is_file() and not is_root_file(path):
-        try:
-            with open(path, "rb") as stream:
-                start = stream.read(40)
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        if not start:
-            raise InputError(f"{path} is empty. Write or copy it again.")
-        if start.startswith(b"version https://git-lfs"):
-            raise InputError(f"{path} is a Git LFS pointer. Fetch the file with 'git lfs pull'.")
-        raise InputError(f"{path} is not a ROOT file: it starts with {start[:12]!r}.")
-    if path.is_file():
-        note_input(path)
-        return open(path, "rb")
-    if path.exists():
-        raise InputError(f"{path} is a folder or a device. Give a ROOT file.")
-    if re.match(r"\w{2,}:/", str(path)):
-        raise InputError(f"{path} is not a local file. Copy it here first, with xrdcp or curl.")
-    siblings = [other.name for other in path.parent.glob("*.root")]
-    hint = nearest(path.name, siblings, 3) if siblings else "Check the path."
-    raise InputError(f"The ROOT file {path} does not exist. {hint}")
 
 
 def _describe(kind: str) -> str:

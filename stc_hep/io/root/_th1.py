@@ -3,11 +3,14 @@
 uproot builds some twenty objects for each histogram, which takes minutes for the shapes of a large
 analysis. In ROOT's binary format each class starts with its length in bytes, so most members can be
 skipped without decoding them. A histogram whose layout is not the usual one is left to uproot.
+
+The variations of a template mostly differ in nothing but their names and numbers. Only the first
+of them is decoded, and the others are compared with it byte by byte.
 """
 
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -103,24 +106,83 @@ class _Stream:
         return self.data[self.at - size : self.at].decode(errors="replace")
 
 
+@dataclass
+class _Alike:
+    """TH1s that differ only in their names, titles, statistics, errors and contents.
+
+    ``marks`` holds the bytes that they share, each with its position from the end of the TNamed.
+    """
+
+    first: Th1
+    kind: str
+    size: int
+    marks: list[tuple[int, bytes]]
+    names: list[str] = field(default_factory=list)
+    contents: list[bytes] = field(default_factory=list)
+
+    def take(self, name: str, kind: str, data: bytes) -> bool:
+        """Add a histogram if it is like the others, and return whether it is."""
+        start = _end_of_name(data)
+        if kind != self.kind or len(data) - start != self.size:
+            return False
+        for at, mark in self.marks:
+            if not data.startswith(mark, start + at):
+                return False
+        self.names.append(name)
+        self.contents.append(data[start + at + len(mark) :])
+        return True
+
+
+def _end_of_name(data: bytes) -> int:
+    """Return where a TH1's TNamed ends, which follows the headers of two classes."""
+    return 16 + (int.from_bytes(data[12:16]) ^ _HAS_LENGTH)
+
+
 def decode_th1(kind: str, data: bytes) -> Th1 | None:
     """Decode a TH1 from its uncompressed bytes, or return None if their layout is unusual."""
+    group = _group_for(kind, data)
+    return None if group is None else group.first
+
+
+def decode_alike(
+    records: Iterable[tuple[str, str, bytes]],
+) -> Iterator[tuple[list[str], Array, Th1]]:
+    """Decode TH1s from their names, classes and bytes, with the result of `RootFile.th1s`."""
+    groups: list[_Alike] = []
+    for record in records:
+        for group in groups[-4:]:
+            if group.take(*record):
+                break
+        else:
+            if (new := _group_for(*record[1:])) and new.take(*record):
+                groups.append(new)
+    for group in groups:
+        rows = np.frombuffer(b"".join(group.contents), _TYPES[group.kind])
+        yield group.names, rows.astype(float).reshape(len(group.names), -1), group.first
+
+
+def _group_for(kind: str, data: bytes) -> _Alike | None:
     try:
-        return _decode(_Stream(data), _TYPES[kind])
+        return _decode(_Stream(data), kind)
     except (KeyError, ValueError, struct.error):
         return None
 
 
-def _decode(stream: _Stream, dtype: str) -> Th1 | None:
+def _decode(stream: _Stream, kind: str) -> _Alike | None:
+    data, dtype = stream.data, _TYPES[kind]
     end = stream.enter(range(1, 4))
     end_of_base = stream.enter(range(5, 9))
     stream.skip(4)  # TNamed and the line, fill and marker attributes.
     (cells,) = stream.take(">i")
     axis = _axis(stream, cells - 2)
     stream.skip(2)  # The y and z axes.
+    start = _end_of_name(data)
+    shared = [(start, stream.at)]
     stream.take(">2h8d")  # Bar geometry and statistics.
+    contours = stream.at
     stream.array(">f8")  # Contours.
     sumw2 = stream.array(">f8")
+    option = stream.at
     stream.text()  # The drawing option.
     stream.skip(1)  # The functions.
     if stream.take(">i")[0]:  # A buffer of entries is rare, and left to uproot.
@@ -129,7 +191,9 @@ def _decode(stream: _Stream, dtype: str) -> Th1 | None:
     values = stream.array(dtype)
     if stream.at != end or len(values) != cells or len(sumw2) not in (0, cells):
         return None
-    return Th1(values, sumw2 if len(sumw2) else None, *axis)
+    shared += [(contours, option - 8 * len(sumw2)), (option, end_of_base + 4)]
+    marks = [(low - start, data[low:high]) for low, high in shared]
+    return _Alike(Th1(values, sumw2 if len(sumw2) else None, *axis), kind, end - start, marks)
 
 
 def _axis(stream: _Stream, bins: int) -> tuple[Array, str, tuple[str, ...] | None, slice | None]:

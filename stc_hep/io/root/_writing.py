@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import uproot
 
 from stc_hep.common import InputError, PathType, atomic_path
 
@@ -24,6 +23,8 @@ _BASKET = 2**24
 @contextmanager
 def new_root_file(path: PathType, *, may_be_input: bool = False) -> Iterator[Any]:
     """Open a ROOT file for writing with uproot. It appears under its name only once it is whole."""
+    import uproot
+
     with (
         atomic_path(path, may_be_input=may_be_input) as scratch,
         open(scratch, "w+b") as stream,

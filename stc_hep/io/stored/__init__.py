@@ -7,15 +7,6 @@ toys are written while the toys run, so their format is in `stc_hep.inference.to
 `_datasets.py` has the file of datasets, and `_named_datasets.py` matches them with a model.
 """
 
-from ._datasets import decode_datasets, encode_datasets, load_datasets, read_datasets, save_datasets
-from ._models import (
-    WORKSPACE,
-    foreign_workspace,
-    is_model_archive,
-    load_model,
-    pack_model,
-    read_saved,
-    save_model,
-)
-from ._named_datasets import ChannelData, NamedDatasets, signature
-from ._results import load_result, save_result
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -102,7 +102,9 @@ def pack_model(model: BaseModel, extras: Mapping[str, Any] | None = None) -> byt
         raise InputError("The model needs more than 2 GB, which a saved model may not have.")
     with zipfile.ZipFile(stream, "w") as archive:
         for name, data in members.items():  # ZipInfo has a fixed date, so equal models are equal.
-            archive.writestr(zipfile.ZipInfo(name), bytes(data), zipfile.ZIP_DEFLATED, 1)
+            # Numbers shrink little, and inflating them would take longer than the rest of a load.
+            method = zipfile.ZIP_DEFLATED if name == _TABLE else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(name), bytes(data), method, 1)
     return stream.getvalue()
 
 

@@ -7,8 +7,9 @@ from a file. The format is described in ``docs/formats.md``.
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,12 +61,24 @@ class Packer:
         if isinstance(item, np.generic):
             return self.value(item.item())
         if isinstance(item, tuple | list):
+            if {*map(type, item)} == {spec.Shape}:
+                return self._shapes(item)
             if item and all(hasattr(part, "__dataclass_fields__") for part in item):
                 return {"rows": [self._row(part) for part in item]}
             return [self.value(part) for part in item]
         if isinstance(item, Mapping):
             return {"keys": list(item), "values": self.value(list(item.values()))}
         return {"row": self._row(item)}
+
+    def _shapes(self, shapes: Sequence[spec.Shape]) -> dict[str, Any]:
+        """Return a sample's shapes as columns, since a large model has 100,000 of them."""
+        self.rows.append(self._fields(spec.variations_of(shapes)))
+        return {
+            "shapes": [shape.parameter for shape in shapes],
+            "scales": [float(shape.scale) for shape in shapes],
+            "logs": [int(shape.log) for shape in shapes],
+            "templates": len(self.rows) - 1,
+        }
 
     def _row(self, item: Any) -> int:
         if (number := self._numbers.get(id(item))) is None:
@@ -126,6 +139,10 @@ class Unpacker:
             return tuple(map(self._parts.__getitem__, stored["rows"]))
         if "keys" in stored:
             return dict(zip(stored["keys"], self.value(stored["values"]), strict=True))
+        if "shapes" in stored:
+            down, up = self._parts[stored["templates"]].transpose(1, 0, 2)
+            columns = stored["shapes"], down, up, stored["scales"], map(bool, stored["logs"])
+            return tuple(itertools.starmap(spec.Shape, zip(*columns, strict=True)))
         return float(stored["float"])
 
     def _array(self, type: str, shape: tuple[int, ...], start: int) -> np.ndarray:

@@ -22,7 +22,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.spec import Channel, Factor, LogNormal, Sample, Shape, Spec, unmasked
+from stc_hep.model.spec import (
+    Channel,
+    Factor,
+    LogNormal,
+    Sample,
+    Shape,
+    Spec,
+    unmasked,
+    variations_of,
+)
 
 from ._factors import Pullback
 from ._interpolation import rounded_abs
@@ -68,13 +77,15 @@ class Column:
     def factors(self) -> Iterator[Factor]:
         """Yield the sample's own factors, and then the normalisation effects of its shapes."""
         yield from self.sample.factors
-        total = self.sample.template.total
-        for shape in self.shapes if self.rescales else ():
-            down, up = float(shape.down.sum()) / total, float(shape.up.sum()) / total
-            # Combine drops a change below 1e-3, and prints the others with six decimals.
-            if max(abs(down - 1), abs(up - 1)) >= 1e-3:
-                down, up = (max(round(ratio**shape.scale, 6), 1e-6) for ratio in (down, up))
-                yield LogNormal(shape.parameter, down, up)
+        if not (self.rescales and self.shapes):
+            return
+        ratios = variations_of(self.shapes).sum(axis=2) / self.sample.template.total
+        # Combine drops a change below 1e-3, and prints the others with six decimals.
+        kept = np.flatnonzero(np.abs(ratios - 1).max(axis=1) >= 1e-3)
+        for at, (down, up) in zip(kept.tolist(), ratios[kept].tolist(), strict=True):
+            shape = self.shapes[at]
+            down, up = round(down**shape.scale, 6), round(up**shape.scale, 6)
+            yield LogNormal(shape.parameter, max(down, 1e-6), max(up, 1e-6))
 
     def deltas(self, shape: Shape) -> tuple[Array, Array]:
         """Return the (down, up) changes of the contents, or of their logarithm."""

@@ -42,6 +42,7 @@ from ._spec import (
     Shape,
     Spec,
     Tabulated,
+    variations_of,
 )
 from ._systematics import (
     GAUSSIAN_RANGE,

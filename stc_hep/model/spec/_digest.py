@@ -17,7 +17,7 @@ from stc_hep.expressions import Expression
 from stc_hep.model.shapes import Density
 from stc_hep.model.templates import Template
 
-from ._spec import Channel, Factor, Linear, LogNormal, Sample, Tabulated
+from ._spec import Channel, Factor, Linear, LogNormal, Sample, Shape, Tabulated, variations_of
 
 
 def digest_of(*parts: Any) -> str:
@@ -39,6 +39,8 @@ def _pieces(item: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
         yield b"%r;" % (item,)
     elif isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
         yield b"%r;" % (item.shape,) + item.astype("<f8").tobytes()
+    elif isinstance(item, tuple) and len(parents) < 9 and {*map(type, item)} == {Shape}:
+        yield _shapes(item)
     elif id(item) not in parents and len(parents) < 12:
         yield b"("
         for part in _parts(item):
@@ -96,6 +98,21 @@ def _factors(factors: Sequence[Factor]) -> list[Any]:
     kappas = [value for f in factors if isinstance(f, LogNormal) for value in (f.down, f.up)]
     lines = [value for f in factors if isinstance(f, Linear) for value in (f.offset, f.slope)]
     return [names, np.array(kappas + lines), [f.curve for f in factors if isinstance(f, Tabulated)]]
+
+
+def _shapes(shapes: Sequence[Shape]) -> bytes:
+    """Return the bytes that `_parts` would lead to for a sample's shapes, but much faster."""
+    sides = variations_of(shapes).astype("<f8", copy=False)
+    data, size = sides.tobytes(), sides[0, 0].nbytes
+    form = b"('Shape';('parameter';%%r;)('down';(%d,);%%b)('up';(%d,);%%b)" % (sides.shape[2:] * 2)
+    pieces = [b"("]
+    for at, shape in zip(range(0, len(data), 2 * size), shapes, strict=True):
+        up = at + size
+        pieces.append(form % (shape.parameter, data[at:up], data[up : up + size]))
+        if shape.scale != 1:
+            pieces.append(b"('scale';%r;)" % float(shape.scale))
+        pieces.append(b"('log';1.0;))" if shape.log else b")")
+    return b"".join([*pieces, b")"])
 
 
 def _is_default(value: Any, field: "dataclasses.Field[Any]") -> bool:

@@ -1,9 +1,11 @@
 """The description of a model, which the builder makes, writers read and the engine compiles."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
+
+import numpy as np
 
 from stc_hep.common import Array, InputError, checked
 from stc_hep.expressions import Expression, Formula
@@ -133,6 +135,12 @@ class Shape:
     up: Array
     scale: float = 1.0
     log: bool = False
+
+
+def variations_of(shapes: Sequence[Shape]) -> Array:
+    """Return the templates of a sample's shapes as one array, by shape, (down, up) and bin."""
+    sides = [side for shape in shapes for side in (shape.down, shape.up)]
+    return np.array(sides).reshape(len(shapes), 2, -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 
 import hist
 import numpy as np
@@ -11,7 +10,6 @@ import uproot
 from uproot.writing.identify import to_TAxis, to_TH1x
 
 import stc_hep as stc
-from stc_hep.io.root import _file as _root_file
 from tests.cards import SHAPES
 from tests.reference import ROOT
 
@@ -27,25 +25,23 @@ SUMW2 = {"sig": [0.2, 0.5, 2, 1], "bkg": [60, 40, 20, 12], "top": [12, 10, 6, 4]
 
 
 @pytest.fixture
-def card(tmp_path, monkeypatch):
+def card(tmp_path):
     """Reads a card, and returns the model and the warnings."""
 
     def card(zooms=(), errors=(), mc="", rate=-1, observation=-1, order=("sig", "bkg", "top")):
-        with uproot.recreate(tmp_path / "h.root") as file:
+        with uproot.recreate(tmp_path / "h.root", compression=None) as file:
             for name, values in CONTENTS.items():
                 sumw2 = np.array([0.0, *SUMW2.get(name, values), 0])
                 if name in errors:
                     sumw2[3] = errors[name]
                 axis = to_TAxis("xaxis", "", 4, 0.0, 4.0)
+                if name in zooms:
+                    ends = {"fFirst": zooms[name].start, "fLast": zooms[name].stop - 1}
+                    axis = to_TAxis("zoomed", "", 4, 0.0, 4.0, **ends)
                 file[name] = to_TH1x(name, "", np.array([0.0, *values, 0]), *[1] * 5, sumw2, axis)
-        # uproot cannot write the bit that marks a zoom.
-        read = _root_file.RootFile.th1
-
-        def zoomed(file, name, **options):
-            found = read(file, name, **options)
-            return replace(found, zoom=zooms[name]) if name in zooms else found
-
-        monkeypatch.setattr(_root_file.RootFile, "th1", zoomed)
+        # uproot cannot write the bit that marks a zoom. An axis has its bits before its name.
+        data = (tmp_path / "h.root").read_bytes()
+        (tmp_path / "h.root").write_bytes(data.replace(b"\0\0\x06zoomed", b"\x08\0\x06zoomed"))
         columns = {"sig": (0, -1, "-"), "bkg": (1, rate, 1), "top": (2, -1, "-")}
         ids, rates, jes = (" ".join(str(columns[name][i]) for name in order) for i in range(3))
         (tmp_path / "card.txt").write_text(

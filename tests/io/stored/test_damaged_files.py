@@ -106,7 +106,7 @@ def test_an_edited_result_is_drawn_or_refused(tmp_path, name, edit, data):
     [
         ("limit", ("observed",), "blinded", "'observed' of LimitResult must be a number"),
         ("limit", ("expected", 0), REMOVED, "'expected' of LimitResult must have 5 entries"),
-        ("limit", ("criterion",), "CLx", "'cls' or 'clsb'"),
+        ("limit", ("criterion",), "CLx", "'cls', 'clsb' or 'posterior'"),
         ("limit", ("cl",), 95, "between 0 and 1"),
         ("fit", ("mu_hat",), REMOVED, "lacks its field 'mu_hat'"),
         ("fit", ("covariance_names",), ["mu"], r"shape \(1, 1\)"),

@@ -7,18 +7,6 @@ has what they share. `_goodness.py` has GoodnessOfFit, and `_impacts.py` has Imp
 `_compatibility.py` has ChannelCompatibilityCheck.
 """
 
-from ._compatibility import CHANNEL_COMPATIBILITY
-from ._fit_diagnostics import FIT_DIAGNOSTICS
-from ._generate import GENERATE_ONLY
-from ._goodness import GOODNESS_OF_FIT
-from ._impacts import IMPACTS
-from ._multi_dim_fit import MULTI_DIM_FIT
+import lazy_loader
 
-METHODS = {
-    "MultiDimFit": MULTI_DIM_FIT,
-    "FitDiagnostics": FIT_DIAGNOSTICS,
-    "GoodnessOfFit": GOODNESS_OF_FIT,
-    "ChannelCompatibilityCheck": CHANNEL_COMPATIBILITY,
-    "Impacts": IMPACTS,
-    "GenerateOnly": GENERATE_ONLY,
-}
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

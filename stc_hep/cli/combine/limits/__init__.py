@@ -5,15 +5,6 @@ flags in `_hybrid_flags.py` and its saved toys in `_hybrid_toys.py`. `_bayesian.
 Bayesian methods.
 """
 
-from ._asymptotic import ASYMPTOTIC_LIMITS, SIGNIFICANCE
-from ._bayesian import BAYESIAN_SIMPLE, BAYESIAN_TOY_MC, MARKOV_CHAIN_MC
-from ._hybrid import HYBRID_NEW
+import lazy_loader
 
-METHODS = {
-    "AsymptoticLimits": ASYMPTOTIC_LIMITS,
-    "Significance": SIGNIFICANCE,
-    "HybridNew": HYBRID_NEW,
-    "MarkovChainMC": MARKOV_CHAIN_MC,
-    "BayesianSimple": BAYESIAN_SIMPLE,
-    "BayesianToyMC": BAYESIAN_TOY_MC,
-}
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,28 +1,9 @@
 """The programs that come with Combine, which prepare its input or read its output.
 
 `_cards.py` has combineCards.py and text2workspace.py. `_collect.py` has CollectLimits and
-CollectGoodnessOfFit. `_hadd.py` merges files.
+CollectGoodnessOfFit. `_hadd.py` merges files, and `_programs.py` lists all programs.
 """
 
-from stc_hep.cli.combine.job import Program
-from stc_hep.cli.combine.plots import PROGRAMS as PLOTS
-from stc_hep.cli.combine.post_fit import PROGRAMS as POST_FIT
+import lazy_loader
 
-from ._cards import add_card_flags, combine_cards, text2workspace, write_combination
-from ._collect import COLLECT_GOODNESS, COLLECT_LIMITS
-from ._hadd import hadd
-
-METHODS = {
-    "CollectLimits": COLLECT_LIMITS,
-    "CollectGoodnessOfFit": COLLECT_GOODNESS,
-}
-"""The methods of ``combineTool.py`` that fit nothing."""
-
-PROGRAMS: dict[str, Program] = {
-    "text2workspace.py": text2workspace,
-    "combineCards.py": combine_cards,
-    "hadd": hadd,
-    **PLOTS,
-    **POST_FIT,
-}
-"""For the name of each program, the function that runs it on a list of arguments."""
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,14 @@
+from ._diagnosis import Diagnosis as Diagnosis
+from ._diagnosis import diagnose as diagnose
+from ._diagnosis import fit_datasets as fit_datasets
+from ._feldman_cousins import DEFAULT_TOYS as DEFAULT_TOYS
+from ._feldman_cousins import feldman_cousins as feldman_cousins
+from ._fit import fit as fit
+from ._formula_limit import formula_limit as formula_limit
+from ._hypotest import hypotest as hypotest
+from ._hypotest import significance as significance
+from ._limit import upper_limit as upper_limit
+from ._mass_scan import mass_scan as mass_scan
+from ._methods import Method as Method
+from ._pseudodata import asimov as asimov
+from ._pseudodata import toy_datasets as toy_datasets

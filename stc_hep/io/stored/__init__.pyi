@@ -1,0 +1,17 @@
+from ._datasets import decode_datasets as decode_datasets
+from ._datasets import encode_datasets as encode_datasets
+from ._datasets import load_datasets as load_datasets
+from ._datasets import read_datasets as read_datasets
+from ._datasets import save_datasets as save_datasets
+from ._models import WORKSPACE as WORKSPACE
+from ._models import foreign_workspace as foreign_workspace
+from ._models import is_model_archive as is_model_archive
+from ._models import load_model as load_model
+from ._models import pack_model as pack_model
+from ._models import read_saved as read_saved
+from ._models import save_model as save_model
+from ._named_datasets import ChannelData as ChannelData
+from ._named_datasets import NamedDatasets as NamedDatasets
+from ._named_datasets import signature as signature
+from ._results import load_result as load_result
+from ._results import save_result as save_result
