@@ -7,9 +7,10 @@ Arrays have one column for each fit of a batch.
 
 Start with `_single.py`, which fits one dataset and calls on iminuit where needed. `_batch.py` fits
 many toys at once. Both minimise the function of `_objective.py` with the steps of `_descent.py` and
-the second derivatives of `_curvature.py`. `_best_fit.py` and `_restarts.py` search for lower
-minima, `_profile.py` profiles the likelihood in one parameter, and `_covariance.py` gives the
-errors and correlations. `_choices.py` profiles discrete parameters.
+the second derivatives of `_curvature.py`, which `_memory.py` corrects from the latest steps.
+`_best_fit.py` and `_restarts.py` search for lower minima, `_profile.py` profiles the likelihood in
+one parameter, and `_covariance.py` gives the errors and correlations. `_choices.py` profiles
+discrete parameters.
 """
 
 from ._batch import BatchFits, Guide

@@ -9,6 +9,7 @@ all others fixed, 1 / sqrt(H_jj). The adaptation is our own. `Metric` inverts H,
 where it can, with the standard Schur-complement formula.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -152,6 +153,10 @@ class Metric:
         errors = np.abs(np.diag(hessian)) ** -0.5
         unit = hessian * np.outer(errors, errors)
         hubs, blocks = _partition(unit)
+        self._blocks = None
+        if not blocks:
+            self._hubs = Matrix(_positive_inverse(unit) * np.outer(errors, errors))
+            return
         bridge = np.zeros((len(unit), len(hubs)))
         bridge[hubs, np.arange(len(hubs))] = 1.0
         entries = []
@@ -164,13 +169,9 @@ class Metric:
             )
         core = _positive_inverse(unit[hubs] @ bridge)
         bridge *= errors[:, None]
-        self._blocks = None
-        if blocks:
-            parts = (np.concatenate(part) for part in zip(*entries, strict=True))
-            self._blocks = Matrix.of((len(unit), len(unit)), *parts)
-            self._hubs, self._bridge = Matrix(bridge @ core), Matrix(bridge)
-        else:
-            self._hubs = Matrix(bridge @ core @ bridge.T)
+        parts = (np.concatenate(part) for part in zip(*entries, strict=True))
+        self._blocks = Matrix.of((len(unit), len(unit)), *parts)
+        self._hubs, self._bridge = Matrix(bridge @ core), Matrix(bridge)
 
     @classmethod
     def from_inverse(cls, inverse: Array) -> "Metric":
@@ -189,7 +190,13 @@ class Metric:
 
 def _positive_inverse(unit: Array) -> Array:
     """Return the inverse with all eigenvalues made positive, so that Newton steps go downhill."""
-    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    unit = (unit + unit.T) / 2
+    if len(unit) > 16:  # Most are positive already, and then this is several times as fast.
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(unit - _SMALLEST_EIGENVALUE * np.eye(len(unit)))
+            inverse = np.linalg.inv(unit)
+            return np.asarray((inverse + inverse.T) / 2)
+    values, vectors = np.linalg.eigh(unit)
     return np.asarray(vectors / np.maximum(np.abs(values), _SMALLEST_EIGENVALUE) @ vectors.T)
 
 

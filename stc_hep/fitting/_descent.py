@@ -17,8 +17,8 @@ L-BFGS and Powell's damping are described in J. Nocedal and S. J. Wright, Numeri
 2nd edition (2006). Sharing the first estimate within a batch is our own addition.
 """
 
-from dataclasses import dataclass, field
-from typing import TypeAlias
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,30 +26,17 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset
 
 from ._curvature import Metric
+from ._memory import Inverse, Recursion, Triangle, dot, memory_for
 from ._objective import Minima, Objective
 
 TOLERANCE = 1e-6
 """The expected distance to the minimum, in NLL, at which a toy's fit has converged."""
-
-_MEMORY = 24
-"""The largest number of past steps that L-BFGS remembers."""
 
 _MOST_HELD = 8
 """The largest number of parameters at bounds that one step eliminates from the inverse Hessian."""
 
 _SHORT_STEP = 0.05
 """A step counts as short if it predicts a smaller fall in the NLL than this."""
-
-_History: TypeAlias = list[tuple[Array, Array, Array]]
-
-
-def _take(history: _History, keep: Array) -> _History:
-    return [(s.take(keep, axis=1), y.take(keep, axis=1), w[keep]) for s, y, w in history]
-
-
-def _dot(left: Array, right: Array) -> Array:
-    result: Array = left[0] * right[0] if len(left) == 1 else np.einsum("ij,ij->j", left, right)
-    return result
 
 
 @dataclass
@@ -61,8 +48,9 @@ class _Search:
         budget: The largest fall in NLL that the next step may predict. It acts as a trust region.
         trusted: Whether the last step was short and found the curvature that it had assumed. Only
             then does a small expected distance to the minimum mean convergence.
-        history: For each of the latest steps: the step, the change in the gradient over it, and the
-            reciprocal of their scalar product.
+        memory: The latest steps, which correct the shared inverse Hessian.
+        held: If each fit has a parameter of its own that stays fixed, a 1 in that row and otherwise
+            0, and then the column of the shared inverse Hessian for it, over its diagonal entry.
     """
 
     fits: Minima
@@ -70,7 +58,8 @@ class _Search:
     members: Array
     budget: Array
     trusted: Array
-    history: _History = field(default_factory=list)
+    memory: Recursion | Triangle
+    held: tuple[Array, ...]
 
     def take(self, keep: Array) -> "_Search":
         return _Search(
@@ -79,7 +68,8 @@ class _Search:
             self.members[keep],
             self.budget[keep],
             self.trusted[keep],
-            _take(self.history, keep),
+            self.memory.take(keep),
+            tuple(array.take(keep, axis=1) for array in self.held),
         )
 
 
@@ -91,10 +81,12 @@ def descend(
     *,
     tolerance: float = TOLERANCE,
     iterations: int = 400,
+    held: Array | None = None,
 ) -> Minima:
     """Minimise the NLL of each dataset from ``start``, which is overwritten.
 
-    A fit that does not converge raises no error: its entry of ``converged`` is False.
+    A fit that does not converge raises no error: its entry of ``converged`` is False. ``held``
+    may give each fit the position of one more parameter that it leaves as it is.
     """
     size = data.size
     if not len(objective.free):
@@ -102,13 +94,18 @@ def descend(
         return start
     start.converged = np.zeros(size, dtype=bool)
     stepper = _Stepper(objective, metric)
-    search = _Search(start, data, np.arange(size), np.full(size, 1e4), np.zeros(size, dtype=bool))
+    first = np.arange(size), np.full(size, 1e4), np.zeros(size, dtype=bool)
+    memory, own = memory_for(len(objective.free), size), tuple[Array, ...]()
+    if held is not None:
+        unit = (objective.free[:, None] == held).astype(float)
+        own = unit, (response := metric(unit)) / dot(unit, response)
+    search = _Search(start, data, *first, memory, own)
     result = None
     with np.errstate(all="ignore"):
         for remaining in range(iterations, -1, -1):
             fits = search.fits
             gradient, ascent = stepper.direction(search)
-            distance = _dot(gradient, ascent)
+            distance = dot(gradient, ascent)
             fits.converged |= np.abs(distance) <= 2 * tolerance * search.trusted
             going = (distance > 0) & (search.budget > 1e-6 * tolerance) & ~fits.converged
             if not remaining or np.count_nonzero(going) < 0.75 * len(going):
@@ -133,40 +130,46 @@ class _Stepper:
     def __init__(self, objective: Objective, metric: Metric) -> None:
         self._objective, self._metric, self._rows = objective, metric, objective.rows
         self._low, self._high = objective.low[self._rows], objective.high[self._rows]
-        self._memory = min(2 * len(objective.free) - 1, _MEMORY)
 
     def _touches_bounds(self, x: Array) -> bool:
-        lowest, highest = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+        lowest = highest = x
+        if x.shape[1] > 256:  # Otherwise the comparisons cost less than this.
+            lowest, highest = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
         return not ((lowest > self._low) & (highest < self._high)).all()
 
     def direction(self, search: _Search) -> tuple[Array, Array]:
         """Return the gradient g and the uphill direction V g, both 0 where a bound blocks them."""
         x, gradient = search.fits.outer[self._rows], search.fits.gradient[self._rows]
+        if search.held:
+            gradient = np.where(search.held[0], 0.0, gradient)
         if not self._touches_bounds(x):
-            return gradient, self._inverse(search.history, gradient)
+            return gradient, self._inverse(search.memory, search.held, gradient)
         side = (x <= self._low).astype(float) - (x >= self._high)
+        if search.held:
+            side *= 1 - search.held[0]
         pinned = (side != 0) & (side * gradient >= 0)
         gradient = np.where(pinned, 0.0, gradient)
-        ascent = self._inverse(search.history, gradient)
+        ascent = self._inverse(search.memory, search.held, gradient)
         at = np.flatnonzero(side.any(axis=0) & gradient.any(axis=0))
         if len(x) > 1 and len(at):
             parts = (array.take(at, axis=1) for array in (ascent, pinned, side))
-            ascent[:, at] = self._hold(_take(search.history, at), *parts)
+            held = tuple(array.take(at, axis=1) for array in search.held)
+            inverse = functools.partial(self._inverse, search.memory.take(at), held)
+            ascent[:, at] = self._hold(inverse, *parts)
         return gradient, ascent
 
-    def _inverse(self, history: _History, vectors: Array) -> Array:
-        """Multiply each column by its fit's inverse Hessian, with the L-BFGS two-loop recursion."""
-        shares = []
-        for step, change, weight in reversed(history):
-            shares.append(_dot(step, vectors) * weight)
-            vectors = vectors - change * shares[-1]
-        result = self._metric(vectors)
-        for (step, change, weight), share in zip(history, reversed(shares), strict=True):
-            share -= _dot(change, result) * weight
-            result += step * share
-        return result
+    def _inverse(
+        self, memory: Recursion | Triangle, held: tuple[Array, ...], vectors: Array
+    ) -> Array:
+        """Multiply each column by its fit's inverse Hessian."""
 
-    def _hold(self, history: _History, ascent: Array, pinned: Array, side: Array) -> Array:
+        def without_held(vectors: Array) -> Array:
+            result = self._metric(vectors)
+            return np.where(held[0], 0.0, result - held[1] * dot(held[0], result))
+
+        return memory.times(without_held if held else self._metric, vectors)
+
+    def _hold(self, inverse: Inverse, ascent: Array, pinned: Array, side: Array) -> Array:
         """Return the Newton direction with the parameters that push against a bound held fixed.
 
         They are eliminated from the inverse Hessian one after another. Any beyond the first
@@ -181,7 +184,7 @@ class _Stepper:
                 break
             unit = np.zeros(ascent.shape)
             unit[rows, fits] = 1.0
-            response = self._inverse(history, unit)
+            response = inverse(unit)
             for earlier_rows, earlier in eliminated:
                 response -= earlier * response[earlier_rows, fits]
             response = np.where(chosen, response / response[rows, fits], 0.0)
@@ -203,9 +206,11 @@ class _Stepper:
         outer[self._rows] = moved
         trial = Minima.at(self._objective, outer, search.data)
         trial.converged = fits.converged
-        predicted, rise = -_dot(gradient, step), trial.nll - fits.nll
+        predicted, rise = -dot(gradient, step), trial.nll - fits.nll
         change = trial.gradient[self._rows] - fits.gradient[self._rows]
-        bend = _dot(step, change)
+        if search.held:
+            change = np.where(search.held[0], 0.0, change)
+        bend = dot(step, change)
         assumed = length * predicted
         usable = (rise < 1.0) & np.isfinite(bend)
         flat = bend < 0.1 * assumed
@@ -216,12 +221,11 @@ class _Stepper:
             change[:, at] -= gradient[:, at] * (length[at] * (0.1 - bend[at] / assumed[at]))
             bend[at] = 0.1 * assumed[at]
         weight = 1 / bend
-        useless = np.flatnonzero(~(usable & (bend > 1e-100)))
-        weight[useless], change[:, useless], step[:, useless] = 0.0, 0.0, 0.0
-        search.history.append((step, change, weight))
-        del search.history[: -self._memory]
+        if len(useless := (~(usable & (bend > 1e-100))).nonzero()[0]):
+            weight[useless], change[:, useless], step[:, useless] = 0.0, 0.0, 0.0
+        search.memory.add(step, change, weight)
         search.budget = np.maximum(search.budget, 8 * predicted)
-        refused = np.flatnonzero(~(usable & (rise + 1e-4 * predicted <= 1e-11)))
+        refused = (~(usable & (rise + 1e-4 * predicted <= 1e-11))).nonzero()[0]
         if len(refused):
             trial.put(refused, fits.take(refused))
             fall = predicted[refused]

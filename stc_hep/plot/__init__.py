@@ -9,7 +9,8 @@ p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data ov
 `_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts,
 `_distribution.py` the distributions of test statistics, `_scan.py` likelihood scans, `_studies.py`
 the F-test and the bias study, and `_comparison.py` the results of several methods. `_posterior.py`
-draws the posterior of a Bayesian result. """
+draws the posterior of a Bayesian result.
+"""
 
 from stc_hep.plot.frame import Label, check_path, save
 

@@ -17,7 +17,7 @@ from stc_hep.model.spec import Curve
 
 def rounded_abs(x: Array, sharpness: Array | float) -> tuple[Array, Array]:
     """Return a smoothed ``|x|``, which is ``x * S(sharpness * x)``, and its derivative."""
-    z = np.clip(x * sharpness, -1.0, 1.0)
+    z = np.minimum(np.maximum(x * sharpness, -1.0), 1.0)
     square = z * z
     sign = ((0.375 * square - 1.25) * square + 1.875) * z
     slope = ((2.25 * square - 5.0) * square + 3.75) * z

@@ -1,5 +1,6 @@
 """Constant matrices, each stored dense or sparse according to which multiplies faster."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -63,23 +64,6 @@ class Matrix:
         sparse.eliminate_zeros()
         return cls(sparse)
 
-    @classmethod
-    def of_strips(
-        cls, shape: tuple[int, int], strips: Sequence[tuple[int, int, Array]]
-    ) -> "Matrix":
-        """Build a matrix from vertical strips, each given as (first row, column, values).
-
-        For a dense matrix, this avoids making an index for each entry.
-        """
-        if _is_dense(shape, sum(len(values) for _, _, values in strips)):
-            dense = np.zeros(shape[::-1])
-            for row, at, values in strips:
-                dense[at, row : row + len(values)] += values
-            return cls(dense.T)
-        rows = [np.arange(row, row + len(values)) for row, _, values in strips]
-        columns = np.repeat([at for _, at, _ in strips], [len(part) for part in rows])
-        return cls.of(shape, np.concatenate(rows), columns, np.concatenate([s[2] for s in strips]))
-
     def __call__(self, batch: Array) -> Array:
         return _product(self._dense if batch.shape[1] <= self._narrow else self._stored, batch)
 
@@ -88,6 +72,70 @@ class Matrix:
         return _product(
             self._dense.T if batch.shape[1] <= self._narrow else self._transposed, batch
         )
+
+
+class Blocks:
+    """A matrix whose rows come in blocks that each use only some of its columns.
+
+    It is made from the columns and the entries of each block, and multiplies as `Matrix` does.
+    Neighbouring blocks of one height are padded to one width, and multiplied in one call.
+    """
+
+    def __init__(self, width: int, blocks: Sequence[tuple[Array, Array]]) -> None:
+        self._stacks: list[tuple[Array, slice, slice]] = []
+        picks, first = list[int](), 0
+        for run in _runs(blocks):
+            stack = np.zeros((len(run), len(run[0][1]), max(len(own) for own, _ in run)))
+            start = len(picks)
+            for padded, (own, entries) in zip(stack, run, strict=True):
+                padded[:, : len(own)] = entries
+                picks += [*own.tolist(), *[own[0]] * (stack.shape[2] - len(own))]
+            rows = slice(first, first := first + stack.shape[0] * stack.shape[1])
+            self._stacks.append((stack, rows, slice(start, len(picks))))
+        self._height, self._picks = first, np.array(picks)
+        self._scatter = Matrix.of((width, len(picks)), picks, range(len(picks)))
+
+    def __call__(self, batch: Array) -> Array:
+        picked, result = batch.take(self._picks, axis=0), np.empty((self._height, batch.shape[1]))
+        for stack, rows, own in self._stacks:
+            shape = len(stack), -1, batch.shape[1]
+            np.matmul(stack, picked[own].reshape(shape), out=result[rows].reshape(shape))
+        return result
+
+    def back(self, batch: Array) -> Array:
+        """Multiply by the transpose, which carries a gradient back through the product."""
+        picked = np.empty((len(self._picks), batch.shape[1]))
+        for stack, rows, own in self._stacks:
+            shape = len(stack), -1, batch.shape[1]
+            turned = stack.transpose(0, 2, 1)
+            np.matmul(turned, batch[rows].reshape(shape), out=picked[own].reshape(shape))
+        return self._scatter(picked)
+
+
+def _runs(blocks: Sequence[tuple[Array, Array]]) -> list[list[tuple[Array, Array]]]:
+    return [list(run) for _, run in itertools.groupby(blocks, lambda block: len(block[1]))]
+
+
+def of_blocks(width: int, blocks: Sequence[tuple[Array, Array]]) -> Matrix | Blocks:
+    """Return the matrix of such blocks as `Blocks` takes, in the form that multiplies fastest."""
+    ends = np.cumsum([0, *(len(entries) for _, entries in blocks)]).tolist()
+    shape, count = (ends[-1], width), sum(entries.size for _, entries in blocks)
+    # Measured costs, in dense multiplications: 20 to pick a column, 250 for each block, and 3,000
+    # for each call.
+    cost = sum(
+        3000 + len(run) * (250 + (len(run[0][1]) + 20) * max(len(own) for own, _ in run))
+        for run in _runs(blocks)
+    )
+    if cost < 0.7 * min(shape[0] * shape[1], count / _DENSE_ABOVE):
+        return Blocks(width, blocks)
+    if _is_dense(shape, count):
+        dense = np.zeros(shape)
+        for (own, entries), first, last in zip(blocks, ends, ends[1:], strict=False):
+            dense[first:last, own] = entries
+        return Matrix(dense)
+    rows = np.repeat(range(shape[0]), [len(own) for own, entries in blocks for _ in entries])
+    columns = np.concatenate([np.tile(own, len(entries)) for own, entries in blocks])
+    return Matrix.of(shape, rows, columns, np.concatenate([e.ravel() for _, e in blocks]))
 
 
 def _is_dense(shape: tuple[int, int], entries: int | np.integer[Any]) -> bool:

@@ -35,7 +35,7 @@ from stc_hep.model.spec import (
 
 from ._factors import Pullback
 from ._interpolation import rounded_abs
-from ._matrix import Matrix, as_index, column
+from ._matrix import Matrix, as_index, column, of_blocks
 
 FLOOR = 1e-9
 """The least content that Combine allows in a bin of a template.
@@ -89,17 +89,21 @@ class Column:
 
     def deltas(self, shape: Shape) -> tuple[Array, Array]:
         """Return the (down, up) changes of the contents, or of their logarithm."""
+        down, up = self.all_deltas([shape])
+        return down[0], up[0]
+
+    def all_deltas(self, shapes: Sequence[Shape]) -> tuple[Array, Array]:
+        """Return the same for several shapes, with a row for each."""
         nominal = self.sample.template.values
-
-        def change(varied: Array) -> Array:
-            if self.rescales:
-                varied = varied * (nominal.sum() / varied.sum())
-            if not shape.log:
-                return np.asarray(varied - nominal)
+        varied = np.reshape([(s.down, s.up) for s in shapes], (-1, 2, len(nominal)))
+        if self.rescales:
+            varied = varied * (nominal.sum() / varied.sum(axis=2, keepdims=True))
+        if self.is_log:
             positive = (varied > 0) & (nominal > 0)
-            return np.log(np.divide(varied, nominal, out=np.ones(len(nominal)), where=positive))
-
-        return change(shape.down), change(shape.up)
+            varied = np.log(np.divide(varied, nominal, out=np.ones(varied.shape), where=positive))
+        else:
+            varied = varied - nominal
+        return varied[:, 0], varied[:, 1]
 
 
 def columns_of(spec: Spec) -> list[Column]:
@@ -148,10 +152,12 @@ class Morphing:
         self._base = column(np.concatenate([c.base for c in columns]))
         self._floor = column(np.repeat([c.floor for c in columns], sizes))
         self._has_floor = bool(np.isfinite(self._floor).any())
+        self._ceiling = self._floor
         self._owner = np.repeat(np.arange(len(columns)), sizes)
         self._sum = Matrix.of((len(columns), self.size), self._owner, np.arange(self.size))
         self._totals = column([c.sample.template.total for c in columns])
         self._kept = np.array([c.keeps_total for c in columns])[:, None]
+        self._any_kept = bool(self._kept.any())
         # Linear deltas sum to zero, so the other samples need rescaling only if a bin is floored.
         self._always_rescale = any(
             c.is_log or (c.keeps_total and c.base.sum() != c.sample.template.total) for c in columns
@@ -168,7 +174,8 @@ class Morphing:
         if not self._spread.any():
             return None
         twin = copy.copy(self)
-        twin.rounding = np.maximum(width * self._spread, 1e-300)
+        rounding = np.maximum(width * self._spread, 1e-300)
+        vars(twin).update(rounding=rounding, _ceiling=self._floor + width * self._spread)
         return twin
 
     def _compile_deltas(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
@@ -178,25 +185,30 @@ class Morphing:
         columns for each shape parameter and value of q.
         """
         features: dict[tuple[int, float], int] = {}
-        strips, row, variance = [], 0, np.zeros(self.size)
+        blocks, variances, moves = [], [], []
         for item in columns:
-            smallest = min(1.0, *(shape.scale for shape in item.shapes))
-            for shape in item.shapes:
-                key = index[shape.parameter], shape.scale / smallest
-                at = features.setdefault(key, len(features))
-                down, up = item.deltas(shape)
-                strips.append((row, 2 * at, (up - down) * (shape.scale / 2)))
-                strips.append((row, 2 * at + 1, (up + down) * (shape.scale / 2)))
-                if not item.is_log and np.isfinite(item.floor):
-                    variance[row : row + len(up)] += (up**2 + down**2) * shape.scale**2 / 2
-            row += len(item.base)
+            scales = column([shape.scale for shape in item.shapes])
+            smallest = min(1.0, float(scales.min()))
+            keys = ((index[shape.parameter], shape.scale / smallest) for shape in item.shapes)
+            own = 2 * np.array([features.setdefault(key, len(features)) for key in keys])
+            down, up = (delta * (scales / 2) for delta in item.all_deltas(item.shapes))
+            blocks.append(
+                (np.concatenate([own, own + 1]), np.concatenate([up - down, up + down]).T)
+            )
+            moves.append(blocks[-1][1].any(axis=1))
+            has_floor = not item.is_log and np.isfinite(item.floor)
+            variances.append(2 * (up**2 + down**2).sum(axis=0) * has_floor)
+        # A bin that nothing moves is raised to its floor once and for all.
+        is_stuck = ~np.concatenate(moves)[:, None] & (self._base < self._floor)
+        self._base = np.where(is_stuck, self._floor, self._base)
+        self._always_rescale |= bool((is_stuck & self._kept[self._owner]).any())
         # Variations that differ from the nominal template only by rounding do not move a bin.
-        self._spread = column(np.sqrt(variance))
+        self._spread = column(np.sqrt(np.concatenate(variances)))
         self._spread[self._spread < np.abs(self._floor)] = 0.0
         parameters = [parameter for parameter, _ in features]
         self._parameters = as_index(parameters)
         self._sharpness = column([sharpness for _, sharpness in features])
-        self._deltas = Matrix.of_strips((self.size, 2 * len(features)), strips)
+        self._deltas = of_blocks(2 * len(features), blocks)
         self._scatter = Matrix.of((len(index), len(features)), parameters, range(len(features)))
 
     def __call__(self, x: Array) -> tuple[Array, Pullback]:
@@ -206,27 +218,32 @@ class Morphing:
         features[1::2], slope = rounded_abs(x, self._sharpness)
         raw = self._deltas(features)
         raw[self._plain] += self._base[self._plain]
-        raw[self._log] = np.exp(raw[self._log]) * self._base[self._log]
+        if has_logs := self._plain.stop < self.size:
+            raw[self._log] = np.exp(raw[self._log]) * self._base[self._log]
         contents, finish_back = self._finish(raw)
 
         def pullback(gradient: Array, out: Array) -> None:
             """Add the gradient with respect to ``x`` to ``out``. Overwrites ``gradient``."""
             finish_back(gradient)
-            gradient[self._log] *= raw[self._log]
+            if has_logs:
+                gradient[self._log] *= raw[self._log]
             in_features = self._deltas.back(gradient)
             out += self._scatter(in_features[::2] + in_features[1::2] * slope)
 
         return contents, pullback
 
     def _finish(self, raw: Array) -> tuple[Array, Callable[[Array], None]]:
-        """Floor the contents and restore the totals. Return them with an in-place pullback."""
-        above = raw >= self._floor if self._has_floor else None
-        clipped = above is not None and not above.all()
-        contents = np.maximum(raw, self._floor) if clipped else raw
-        if self.rounding is not None:
-            above, clipped = np.clip((raw - self._floor) / (2 * self.rounding) + 0.5, 0, 1), True
-            contents = np.where(above < 1, self._floor + self.rounding * above**2, raw)
-        rescale = self._always_rescale or (clipped and bool(self._kept.any()))
+        """Floor the contents in place, and restore the totals. The pullback works in place too."""
+        contents, low = raw, np.flatnonzero(raw < self._ceiling) if self._has_floor else ()
+        if clipped := bool(len(low)):  # Few cells are, so only those are worked on.
+            cells = low // raw.shape[1]
+            floor, slopes = self._floor.take(cells), np.zeros(1)
+            if self.rounding is not None:
+                width = self.rounding.take(cells)
+                slopes = np.maximum((raw.take(low) - floor) / (2 * width) + 0.5, 0.0)
+                floor += width * slopes * slopes
+            contents.put(low, floor)
+        rescale = self._always_rescale or (clipped and self._any_kept)
         if rescale:
             sums = np.where(self._kept, self._sum(contents), np.inf)
             ratios = np.where(self._kept, self._totals / sums, 1.0)[self._owner]
@@ -236,6 +253,6 @@ class Morphing:
                 gradient -= (self._sum(gradient * contents) / sums)[self._owner]
                 gradient *= ratios
             if clipped:
-                gradient *= above
+                gradient.put(low, gradient.take(low) * slopes)
 
         return contents * ratios if rescale else contents, back
