@@ -16,11 +16,14 @@ _OWN_HEAD = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"format":\s*"stc-hep (toys|re
 
 
 def own_format(path: PathType) -> str | None:
-    """Return ``"toys"`` or ``"result"`` for a file that stc-hep saved, and None for any other."""
+    """Return ``"toys"``, ``"result"`` or ``"datasets"`` for such a file of ours, or else None."""
     with suppress(OSError, ValueError):
         if Path(path).is_file():
             with open(path, "rb") as stream:
-                found = _OWN_HEAD.match(stream.read(256))
+                head = stream.read(256)
+            if head.startswith(b"PK") and b"stc-hep-datasets.json" in head[:64]:
+                return "datasets"
+            found = _OWN_HEAD.match(head)
             return found[1].decode() if found else None
     return None
 
@@ -29,8 +32,8 @@ def format_of(path: PathType) -> Format:
     """Return the format of a model file, judged by its content.
 
     The file's suffix decides in only two cases: for a broken file, so that the right reader can
-    explain what is wrong, and for a pipe, which can be read only once. Saved toys and results raise
-    an `InputError`, since they are not models.
+    explain what is wrong, and for a pipe, which can be read only once. Saved toys, datasets and
+    results raise an `InputError`, since they are not models.
     """
     file = check_name(path)
     suffixes = [suffix.lower() for suffix in file.suffixes]
@@ -40,6 +43,9 @@ def format_of(path: PathType) -> Format:
                 f"{path} is a saved result, not a model. 'stc inspect' shows it, and in Python "
                 "load_result reads it."
             )
+        if own == "datasets":
+            use = advice("Give it to load_datasets", stc="Give it to --dataset", combine="Use it")
+            raise InputError(f"{path} holds saved datasets, not a model. {use}, beside its model.")
         use = advice(
             "Give it to Toys.from_files, or to stc's --from-toys.",
             stc="Give it to --from-toys, beside its model. 'stc inspect' shows what it holds.",
@@ -56,10 +62,10 @@ def format_of(path: PathType) -> Format:
         if ".root" not in suffixes:
             raise
         text = ""
-    if text.startswith(("{", "[")):
+    if text.startswith(("{", "[", "<")):
         return "workspace"
     if re.search(r"^[ \t]*rate\s", text, re.MULTILINE):
         return "datacard"
-    return (
-        "ROOT file" if ".root" in suffixes else "workspace" if ".json" in suffixes else "datacard"
-    )
+    if ".root" in suffixes:
+        return "ROOT file"
+    return "workspace" if {".json", ".xml"} & set(suffixes) else "datacard"

@@ -1,4 +1,4 @@
-"""Listing the contents of a ROOT file, a model or a file of toys, for ``stc inspect``."""
+"""Listing the contents of a ROOT file, a model, or saved toys or datasets, for ``stc inspect``."""
 
 import math
 from collections import Counter
@@ -14,6 +14,7 @@ from stc_hep.inference.toys import ToyFile
 from stc_hep.io.histograms import NOMINAL, Grid, looks_like_data, split_variation
 from stc_hep.io.roofit import list_workspaces
 from stc_hep.io.root import Place, RootFile, by_pattern, is_table
+from stc_hep.io.stored import read_datasets
 from stc_hep.model import Model, spec_of
 
 from ._template_checks import Flag, check_channel, check_contents, check_variation
@@ -96,6 +97,34 @@ def inspect_toys(path: PathType) -> Inventory:
         "settings": [asdict(file.header)],
         "hypotheses": [
             dict(zip(keys, (*key, n), strict=True)) for key, n in sorted(counts.items())
+        ],
+    }
+
+
+def inspect_datasets(path: PathType) -> Inventory:
+    """List the channels and the datasets in a file that `save_datasets` wrote."""
+    saved = read_datasets(path)
+    totals = sum(channel.counts.sum(axis=1) for channel in saved.channels.values())
+    return {
+        "channels": [
+            {
+                "name": name,
+                "bins": channel.counts.shape[1] if channel.events is None else None,
+                "unbinned": channel.events is not None,
+                "mean_events": float(channel.counts.sum(axis=1).mean()),
+            }
+            for name, channel in saved.channels.items()
+        ],
+        "datasets": [
+            {
+                "number": number,
+                "label": label,
+                "events": float(total),
+                "global_observables": len(saved.constraints),
+            }
+            for number, (label, total) in enumerate(
+                zip(saved.labels, np.ravel(totals), strict=False), 1
+            )
         ],
     }
 

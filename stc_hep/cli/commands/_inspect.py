@@ -31,7 +31,7 @@ def register(subparsers: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from stc_hep.io import inspect_model, inspect_root, inspect_toys
+    from stc_hep.io import inspect_datasets, inspect_model, inspect_root, inspect_toys
 
     path = model_path(args)
     own = own_format(path)
@@ -44,7 +44,7 @@ def _run(args: argparse.Namespace) -> None:
         _show_result(path, kind, as_json=args.json)
         return
     if own:
-        inventory = inspect_toys(path)
+        inventory = inspect_toys(path) if own == "toys" else inspect_datasets(path)
     elif kind == "ROOT file" and set(flags_in_use(args)) <= {"pattern"}:
         inventory = inspect_root(path, args.pattern)
     else:

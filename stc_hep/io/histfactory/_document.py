@@ -103,14 +103,21 @@ class Node:
         return np.array(value, dtype=float)
 
 
-def load(source: Source, what: str) -> Node:
-    """Return the top node of a JSON file, or of JSON data that have been parsed already."""
+def text_of(source: Source, what: str) -> str | None:
+    """Return the text of a file, or None for JSON data that have been parsed already."""
     if not isinstance(source, str | os.PathLike):
-        return Node(source, f"The {what}")
+        return None
     if isinstance(source, str) and source.lstrip().startswith(("{", "[")) and '"' in source:
         raise InputError(f"Give the {what} as a path or a dict. For JSON text, use json.loads.")
-    where = os.fspath(source)
-    text = read_text(source)
+    return read_text(source)
+
+
+def load(source: Source, what: str, text: str | None = None) -> Node:
+    """Return the top node of JSON data or of a JSON file, whose ``text`` may be known already."""
+    text = text_of(source, what) if text is None else text
+    if text is None:
+        return Node(source, f"The {what}")
+    where = str(source)
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         members = dict(pairs)

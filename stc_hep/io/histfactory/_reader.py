@@ -11,10 +11,12 @@ from stc_hep.model import Model, ModelBuilder, draft_of
 from stc_hep.model.spec import Factor, Linear, LogNormal, Shape
 from stc_hep.model.templates import Template
 
-from ._document import NO_DATA, VERSION, Node, Source, load
+from ._document import NO_DATA, VERSION, Node, Source, load, text_of
 from ._doubts import warn_of_doubts
 from ._parameters import KINDS, parameter_set, strength
 from ._patches import Patch, patched
+from ._xml_extras import Extras
+from ._xml_workspace import from_xml
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,14 @@ def read_histfactory(
     patchset: Source | None = None,
     patch: Patch | None = None,
 ) -> Model:
-    """Read a HistFactory workspace in pyhf's JSON format.
+    """Read a HistFactory model from pyhf's JSON format, or from XML and ROOT files.
 
     The interpolation, parameter names, start values and bounds are those of pyhf, except that the
     parameter of interest is always free in [0, inf). pyhf itself is not needed.
 
     Args:
-        source: A JSON file, which may be gzipped, or a dict such as a ``pyhf.Workspace``.
+        source: A JSON file, which may be gzipped, a dict such as a ``pyhf.Workspace``, or the
+            top-level XML file that ``hist2workspace`` takes.
         measurement: The name of the measurement to use. The default is the first.
         patchset: A pyhf patch set, as a file or a dict. Its digests must match the workspace.
         patch: The patch to apply. With ``patchset``, this is the name or the tuple of values of one
@@ -79,7 +82,13 @@ def read_histfactory(
         >>> round(stc.hypotest(model, mu=1.0).cls, 3)
         0.053
     """
-    workspace = patched(load(source, "workspace"), patchset, patch)
+    text, extras = text_of(source, "workspace"), Extras()
+    if text is None or not text.lstrip().startswith("<"):
+        workspace = patched(load(source, "workspace", text), patchset, patch)
+    elif patchset is None and patch is None:
+        (workspace, extras), measurement = from_xml(text, str(source), measurement), None
+    else:
+        raise InputError(f"{source} is XML, and patches apply only to JSON workspaces.")
     _check_kind(workspace)
     poi, settings = _measurement(workspace, measurement)
     builder = ModelBuilder(poi=poi, convention="histfactory")
@@ -88,7 +97,8 @@ def read_histfactory(
     for name, channel in channels.items():
         _add_channel(builder, name, channel, poi, uses)
     _add_data(builder, workspace, channels)
-    _check_poi(workspace, poi, uses)
+    if poi not in extras.variables:
+        _check_poi(workspace, poi, uses)
     for name, places in uses.items():
         given = settings.get(name, Node({}, f"{workspace.where}, parameter {name!r}"))
         if name == poi:
@@ -97,10 +107,11 @@ def read_histfactory(
                 warn(f"{given.where}: the parameter of interest is fixed there, but free here.")
         else:
             _add_modifier(builder, name, places, given)
-    if unused := [name for name in settings if name not in uses and name != "lumi"]:
+    if unused := [name for name in settings if name not in uses and name != extras.lumi]:
         warn(f"{workspace.where}: no modifier uses the settings for {', '.join(unused[:10])}.")
+    extras.enter(draft_of(builder), workspace.where)
     try:
-        model = builder.build()
+        model = extras.finish(builder.build())
     except InputError as error:
         workspace.refuse(str(error))
     warn_of_doubts(workspace, model, is_patched=patchset is not None or patch is not None)

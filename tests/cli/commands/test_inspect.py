@@ -6,6 +6,7 @@ import pytest
 import uproot
 
 import stc_hep as stc
+from stc_hep.cli import main
 from stc_hep.cli.commands import _inspect
 from stc_hep.io import format_of
 from tests.io.root.test_reader import write
@@ -106,3 +107,15 @@ def test_a_file_of_events_points_to_fill_templates(inspect, tmp_path):
     text = inspect(tmp_path / "events.root")
     assert "fill_templates" in text
     assert "suspicious" not in text
+
+
+def test_saved_datasets_are_listed_and_are_no_model(tmp_path, capsys):
+    model = stc.ModelBuilder().add_signal("s", [3, 4]).add_background("b", [10, 20]).build()
+    path = str(tmp_path / "saved.data")
+    stc.save_datasets([stc.asimov(model, mu) for mu in (0, 1)], path)
+    assert main(["inspect", path, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["kind"], found["channels"][0]["bins"]) == ("saved datasets", 2)
+    assert [row["events"] for row in found["datasets"]] == pytest.approx([30, 37])
+    assert main(["limit", path]) == 2
+    assert "--dataset" in capsys.readouterr().err

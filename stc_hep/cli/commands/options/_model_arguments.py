@@ -49,7 +49,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, positional: bool = T
         parser.add_argument(
             "model",
             metavar="MODEL",
-            help="a datacard, a ROOT file of histograms, a HistFactory workspace or a saved model",
+            help="a datacard, a ROOT file of histograms, HistFactory JSON or XML, or a saved model",
         ).required = False  # argparse may read it as part of a list; see `model_path`.
     parser.add_argument("--mass", type=number, help="the value of $MASS and MH in a datacard")
     parser.add_argument(
