@@ -82,9 +82,12 @@ from .model.spec import Gaussian as Gaussian
 from .model.spec import Parameter as Parameter
 from .model.spec import Poisson as Poisson
 from .model.templates import Template as Template
+from .selection import OvertrainingResult as OvertrainingResult
+from .selection import ScoreComparison as ScoreComparison
 from .selection import SelectionResult as SelectionResult
 from .selection import best_binning as best_binning
 from .selection import best_cut as best_cut
 from .selection import classifier_limit as classifier_limit
 from .selection import classifier_scorer as classifier_scorer
 from .selection import classifier_significance as classifier_significance
+from .selection import overtraining as overtraining

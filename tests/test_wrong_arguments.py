@@ -26,7 +26,7 @@ NOT_YET_CHECKED = """
 
 NOT_FOR_USERS = re.compile(
     r"\w*(Result|Error|Warning)|ChannelYields|Impact|LimitScan|ParameterEstimate|ToyDistribution"
-    r"|OrderStep|Posterior|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
+    r"|OrderStep|ScoreComparison|Posterior|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
 )
 """What the package itself constructs or calls."""
 
@@ -122,7 +122,10 @@ def good_arguments(folder):
     builder = counting(3, 9).add_data(12)
     orders = [builder.build(), builder.add_factor("norm").build()]
     study = {"truth": model, "fitted": model, "toys": 5}
+    events = {f"{x}_{y}": shared[y] for x in ("train", "test") for y in ("scores", "labels")}
     special = {
+        "overtraining": events,
+        "plot.overtraining": {"result": stc.overtraining(**events)},
         "bias_study": study,
         "channel_compatibility": {"mu": 1.0},
         "f_test": {"models": orders},

@@ -9,7 +9,7 @@ p-values, and `_band.py` smooths their expected bands. `_stack.py` draws data ov
 `_curves.py` data with fitted curves, `_nuisances.py` pulls, `_impacts.py` impacts,
 `_distribution.py` the distributions of test statistics, `_scan.py` likelihood scans, `_studies.py`
 the F-test and the bias study, and `_comparison.py` the results of several methods. `_posterior.py`
-draws the posterior of a Bayesian result.
+draws the posterior of a Bayesian result, and `_overtraining.py` a classifier's scores.
 """
 
 from stc_hep.plot.frame import Label, check_path, save
@@ -20,6 +20,7 @@ from ._distribution import distribution
 from ._impacts import impacts
 from ._limits import brazil, interval, limit_scan, p_values
 from ._nuisances import breakdown, correlation, pulls
+from ._overtraining import overtraining
 from ._posterior import posterior
 from ._scan import likelihood_scan, region
 from ._stack import stack
@@ -41,6 +42,7 @@ __all__ = [
     "interval",
     "likelihood_scan",
     "limit_scan",
+    "overtraining",
     "p_values",
     "posterior",
     "pulls",

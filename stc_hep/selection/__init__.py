@@ -2,7 +2,7 @@
 
 Start with `_classifier.py`, which has the public functions. `_scored_events.py` sums the events by
 score, `_goal.py` computes the significance or limit of a choice of bins, and `_partition.py`
-searches for the best choice.
+searches for the best choice. `_overtraining.py` compares training and test scores.
 """
 
 from ._classifier import (
@@ -13,3 +13,4 @@ from ._classifier import (
     classifier_scorer,
     classifier_significance,
 )
+from ._overtraining import OvertrainingResult, ScoreComparison, overtraining

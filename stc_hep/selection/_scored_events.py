@@ -48,16 +48,10 @@ class ScoredEvents:
         cls, scores: Any, labels: Any, weights: Any, totals: tuple[float | None, float | None]
     ) -> "ScoredEvents":
         """Check, sort and sum the events, scaling signal and background to any ``totals``."""
-        check_pairing(scores=scores, labels=labels, weights=weights)
-        values = _scores(scores)
-        is_signal = _is_signal(_vector(labels, "labels", len(values)))
-        weight = (
-            np.ones(len(values)) if weights is None else _vector(weights, "weights", len(values))
-        )
+        values, is_signal, weight = checked_events(scores, labels, weights, totals)
         order = np.argsort(values)[::-1]
         values, is_signal, weight = values[order], is_signal[order], weight[order]
-        signal = _scaled(np.where(is_signal, weight, 0.0), totals[0], "signal")
-        background = _scaled(np.where(is_signal, 0.0, weight), totals[1], "background")
+        signal, background = np.where(is_signal, weight, 0.0), np.where(is_signal, 0.0, weight)
         last = np.flatnonzero(np.append(values[1:] != values[:-1], True))[::-1]
         # Summing from the top keeps the precision of the small yields at high scores.
         sums = (np.append(np.cumsum(x)[last], 0.0) for x in (signal, background, background**2))
@@ -90,6 +84,19 @@ class ScoredEvents:
         """Round edges to the scores' precision, so that a float32 score of 0.9 is not below 0.9."""
         with np.errstate(over="ignore"):
             return np.asarray(edges).astype(self.precision).astype(float)
+
+
+def checked_events(
+    scores: Any, labels: Any, weights: Any, totals: tuple[float | None, float | None]
+) -> tuple[Array, Array, Array]:
+    """Return the scores, which events are signal, and the weights scaled to any ``totals``."""
+    check_pairing(scores=scores, labels=labels, weights=weights)
+    values = _scores(scores)
+    is_signal = _is_signal(_vector(labels, "labels", len(values)))
+    weight = np.ones(len(values)) if weights is None else _vector(weights, "weights", len(values))
+    signal = _scaled(np.where(is_signal, weight, 0.0), totals[0], "signal")
+    background = _scaled(np.where(is_signal, 0.0, weight), totals[1], "background")
+    return values, is_signal, signal + background
 
 
 def _precision(scores: Any) -> type[np.floating[Any]]:

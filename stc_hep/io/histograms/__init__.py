@@ -5,8 +5,8 @@ process of the model is one dataset or the sum of a group of them.
 
 Start with `_reader.py`, which has `from_histograms`. `_categories.py` sorts the histograms by
 channel, dataset and variation, and `_variations.py` knows the usual spellings of up and down.
-`_binning.py` cuts and rebins, `_processes.py` groups and scales the datasets, and `_templates.py`
-sums them. `_extras.py` removes bookkeeping such as cut flows. `_channel_checks.py` and
+`_binning.py` cuts and rebins, `_processes.py` groups the datasets, `_weights.py` scales them, and
+`_templates.py` sums them. `_extras.py` removes cut flows and their like. `_channel_checks.py` and
 `_role_checks.py` look for likely mistakes, such as events that count twice or data that are used as
 a background. They use `_dataset_names.py`, which guesses a dataset's role from its name.
 `_new_axes.py` describes the axes after rebinning.

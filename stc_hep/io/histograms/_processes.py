@@ -1,18 +1,11 @@
-"""Grouping datasets into processes, assigning their roles, and normalising them.
-
-The role of a process is signal, background or data. Each simulated dataset is scaled by
-
-    luminosity * cross section / sum of weights,
-
-where a quantity that the user has not given counts as 1.
-"""
+"""Grouping datasets into processes, and giving each its role: signal, background or data."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stc_hep.common import InputError, Names, listed, nearest, select
+from stc_hep.common import InputError, Names, select
 
 
 def as_list(names: Names | None, what: str) -> list[str]:
@@ -103,32 +96,6 @@ def _grouped(datasets: Collection[str], groups: Mapping[str, Names]) -> dict[str
             raise InputError(f"{dataset!r} names a group, and a dataset that is not in it.")
         processes.setdefault(owners.get(dataset, dataset), []).append(dataset)
     return processes
-
-
-def dataset_weights(
-    datasets: Collection[str],
-    luminosity: float | str | None,
-    cross_sections: Mapping[str, float] | None,
-    sum_of_weights: Mapping[str, float] | None,
-) -> dict[str, float]:
-    """Return luminosity * cross section / sum of weights for each dataset, as far as given."""
-    if cross_sections is not None and luminosity is None:
-        raise InputError("cross_sections needs the luminosity, in the inverse unit.")
-    common = 1.0 if luminosity is None else positive(luminosity, "luminosity")
-    weights = dict.fromkeys(datasets, common)
-    for what, table, power in (
-        ("cross_sections", cross_sections, 1),
-        ("sum_of_weights", sum_of_weights, -1),
-    ):
-        if table is None:
-            continue
-        if not isinstance(table, Mapping):
-            raise InputError(f"{what} must be a dict by dataset, not {table!r:.60}.")
-        if missing := [name for name in datasets if name not in table]:
-            raise InputError(f"{what} lacks {listed(missing)}. {nearest(missing[0], table)}")
-        for name in datasets:
-            weights[name] *= positive(table[name], f"{what}[{name!r}]") ** power
-    return weights
 
 
 def positive(value: Any, what: str) -> float:

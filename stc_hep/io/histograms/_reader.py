@@ -12,10 +12,11 @@ from ._binning import Binning, Flow, Range, Rebin
 from ._categories import Layout, Level, catalogue
 from ._channel_checks import check_independent, check_normalisation
 from ._extras import without_extras, without_tallies
-from ._processes import Roles, as_list, assign_roles, dataset_weights, positive
+from ._processes import Roles, as_list, assign_roles, positive
 from ._role_checks import check_names, check_roles
 from ._templates import Collector, add, pair_variations
 from ._variations import NOMINAL
+from ._weights import dataset_weights
 
 
 @checked
@@ -33,9 +34,9 @@ def from_histograms(
     background_uncertainty: float | str | None = None,
     mc_stats: bool | float | None = False,
     builder: ModelBuilder | None = None,
-    luminosity: float | str | None = None,
-    cross_sections: Mapping[str, Any] | None = None,
-    sum_of_weights: Mapping[str, Any] | None = None,
+    luminosity: float | str | Mapping[Any, Any] | None = None,
+    cross_sections: Mapping[Any, Any] | None = None,
+    sum_of_weights: Mapping[Any, Any] | None = None,
     observable: str | int | Mapping[str, str | int] | None = None,
     range: Range | None = None,
     rebin: Rebin | None = None,
@@ -73,11 +74,14 @@ def from_histograms(
             ``autoMCStats 0``. A number is the threshold of that line, so 0 is the same as True.
         builder: A `ModelBuilder` to add the histograms to. Use it for further uncertainties, as in
             ``builder=ModelBuilder().add_lognormal("lumi", 1.025)``.
-        luminosity: The integrated luminosity, which multiplies every dataset except the data.
+        luminosity: The integrated luminosity, which multiplies every dataset except the data. It
+            may be a dict by period, such as ``{"2017": 41.5, "2018": 59.8}``, whose keys are parts
+            of the names of the datasets or of the channels.
         cross_sections: The cross section of each simulated dataset, by name. It multiplies the
             dataset, and needs a ``luminosity`` in the inverse unit.
         sum_of_weights: The sum of generator weights of each simulated dataset, by name. It divides
-            the dataset.
+            the dataset. If a dataset spans several periods, its entry is a dict by period, as that
+            in ``cross_sections`` may be.
         observable: The one axis to keep, as in `prepare`, or a dict of these by channel.
         range: The interval to keep, as in `prepare`, or a dict of these by channel.
         rebin: The number of bins to merge or the new edges, as in `prepare`, or a dict of these by
@@ -151,7 +155,7 @@ def from_histograms(
         every,
         binning,
         list(every),
-        dataset_weights(simulated, luminosity, cross_sections, sum_of_weights),
+        dataset_weights(found, simulated, luminosity, cross_sections, sum_of_weights),
         pair_variations(found, simulated, systematics),
         symmetrize,
     )
@@ -159,7 +163,7 @@ def from_histograms(
     used = {name: _add_channel(builder, name, roles, collector) for name in found}
     nominals = {name: collector.nominal(name, [*simulated, *roles.data]) for name in found}
     if roles.by_glob and any(nominals.values()):
-        check_roles(roles, [own for own in nominals.values() if own], collector.weights)
+        check_roles(roles, {name: own for name, own in nominals.items() if own}, collector.weight)
     for what, size, names in (
         ("signal", signal_uncertainty, roles.signals),
         ("background", background_uncertainty, roles.backgrounds),

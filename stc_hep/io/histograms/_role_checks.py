@@ -5,7 +5,7 @@ backgrounds. The checks look at each dataset's name and contents. A dataset that
 in full is never questioned.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -46,13 +46,14 @@ def _data_error(name: str, role: str) -> InputError:
 
 
 def check_roles(
-    roles: Roles, channels: Sequence[Mapping[str, Template]], weights: Mapping[str, float]
+    roles: Roles, found: Mapping[str, Mapping[str, Template]], weight: Callable[[str, str], float]
 ) -> None:
     """Raise an error or warn if a dataset that a glob matched does not look like its role.
 
-    Each entry of ``channels`` holds one channel's nominal templates by dataset. They have already
-    been multiplied by their ``weights``.
+    ``found`` holds the nominal templates by channel and dataset. They have already been multiplied
+    by their ``weight``.
     """
+    channels = list(found.values())
     signals, backgrounds = (
         [name for names in processes.values() for name in names]
         for processes in (roles.signals, roles.backgrounds)
@@ -71,7 +72,9 @@ def check_roles(
         name
         for name in bins
         if all(
-            _holds_counts(c[name].scaled(1 / weights.get(name, 1))) for c in channels if name in c
+            _holds_counts(c[name].scaled(1 / weight(key, name)))
+            for key, c in found.items()
+            if name in c
         )
     }
     doubts: dict[str, list[str]] = {}

@@ -46,7 +46,7 @@ class Collector:
     found: Catalogue
     binning: Binning
     channels: Sequence[str]
-    weights: Mapping[str, float]
+    weights: Mapping[str, Mapping[str, float]]
     variations: Mapping[str, tuple[str, Side]]
     symmetrize: bool
     _templates: dict[tuple[str, str, str | None], Template] = field(default_factory=dict)
@@ -85,11 +85,15 @@ class Collector:
         found = {name: self._templates.get((channel, name, None)) for name in datasets}
         return {name: template for name, template in found.items() if template is not None}
 
+    def weight(self, channel: str, dataset: str) -> float:
+        """Return the factor on a dataset in a channel, which is 1 for the data."""
+        return self.weights.get(dataset, {}).get(channel, 1.0)
+
     def _present(self, channel: str, datasets: Sequence[str]) -> Iterator[str]:
         """Yield the datasets that are in a channel, and raise an error if one lacks its nominal."""
         for dataset in datasets:
             own = self.found[channel].get(dataset, {})
-            filled = [label for label, leaf in own.items() if _is_filled(leaf)]
+            filled = [label for label, leaf in own.items() if is_filled(leaf)]
             if filled and None not in own:
                 raise InputError(
                     f"{_where(channel, dataset)} has no nominal histogram, only "
@@ -140,7 +144,7 @@ class Collector:
         for label, leaf in own.items():
             if label is None or label not in self.variations:
                 continue
-            if _is_filled(leaf) or self._filled_anywhere(dataset, label):
+            if is_filled(leaf) or self._filled_anywhere(dataset, label):
                 name, side = self.variations[label]
                 other = systematics.setdefault(name, {}).setdefault(side, label)
                 if other != label:
@@ -151,7 +155,7 @@ class Collector:
         return {
             name: sides
             for name, sides in systematics.items()
-            if any(_is_filled(own[label]) for label in sides.values())
+            if any(is_filled(own[label]) for label in sides.values())
         }
 
     def _pair(
@@ -181,7 +185,7 @@ class Collector:
 
     def _filled_anywhere(self, dataset: str, label: str | None) -> bool:
         leaves = (channel.get(dataset, {}).get(label) for channel in self.found.values())
-        return any(leaf is not None and _is_filled(leaf) for leaf in leaves)
+        return any(leaf is not None and is_filled(leaf) for leaf in leaves)
 
     def _template(self, channel: str, dataset: str, label: str | None) -> Template | None:
         """Return the rebinned and weighted template of one histogram.
@@ -195,7 +199,7 @@ class Collector:
         if grid.is_empty and any(axis.grows and axis.size == 0 for axis in grid.axes):
             return None
         template, left_out = binning.apply(grid, where)
-        weight = self.weights.get(dataset, 1.0)
+        weight = self.weight(channel, dataset)
         if label is None:
             self._left_out[f"{channel}/{dataset}"] = left_out * weight
             if leaf.is_histogram and template.variances is None and dataset in self.weights:
@@ -203,7 +207,7 @@ class Collector:
         return template.scaled(weight)
 
 
-def _is_filled(leaf: Leaf) -> bool:
+def is_filled(leaf: Leaf) -> bool:
     """Return False for an empty slice of a category axis, and True for any other histogram."""
     return not (leaf.on_axis and leaf.source.is_empty)
 
