@@ -20,7 +20,7 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, Likelihood, ToyKind, column
 
 from ._choices import choose, minimise, survey
-from ._curvature import Metric, expected_curvature
+from ._curvature import Fisher, Metric, expected_curvature, is_large
 from ._descent import descend
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, Restarts
@@ -37,6 +37,7 @@ class _Plan:
     objective: Objective
     outer: Array
     metric: Metric
+    fisher: Fisher | None = None
 
 
 class Guide:
@@ -66,7 +67,7 @@ class Guide:
         start = Minima.at(plan.objective, np.repeat(plan.outer, _PILOT, axis=1), data)
         fits = descend(plan.objective, start, data, plan.metric)
         before = fits.nll.copy()
-        self.restarts.improve(plan.objective, fits, data, plan.metric)
+        self.restarts.improve(plan.objective, fits, data, plan.metric, plan.fisher)
         return bool(np.count_nonzero(fits.nll < before - 10 * DISTINCT) > 1)
 
     def plan(self, low: float, high: float) -> _Plan:
@@ -81,7 +82,10 @@ class Guide:
             if outer[0, 0] != self.truth[0]:
                 outer = minimise_continuous(objective, self.truth, self._typical).outer
             hessian = expected_curvature(objective, outer, self._typical).hessian
-            self._plans[low, high] = _Plan(objective, outer, Metric(hessian))
+            fisher = Fisher(objective, hessian) if is_large(objective) else None
+            # Toys start near their minima, where only the stiffest models gain by damping.
+            damped = fisher.metric(objective, 2.0) if fisher and fisher.damping > 1 else None
+            self._plans[low, high] = _Plan(objective, outer, damped or Metric(hessian), fisher)
         return self._plans[low, high]
 
 
@@ -176,5 +180,5 @@ class BatchFits:
             choose(plan.objective, fits, data, plan.metric)
         self.failed[members] |= ~fits.converged
         if self._guide.is_rough:
-            self._guide.restarts.improve(plan.objective, fits, data, plan.metric)
+            self._guide.restarts.improve(plan.objective, fits, data, plan.metric, plan.fisher)
         return fits

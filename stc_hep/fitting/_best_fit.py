@@ -21,12 +21,16 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, column
 
 from ._choices import minimise
+from ._curvature import Fisher, is_large
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, look_elsewhere
 from ._single import Minimum, confirm, require
 
 _MOST_VALLEYS = 24
 """Searches stop once this many of them have found a lower minimum, which bounds the work."""
+
+_SIMILAR = 15.0
+"""Points of a profile within this in NLL have about the same expected curvature."""
 
 
 class BestFit:
@@ -63,6 +67,7 @@ class BestFit:
         self.seen: list[Minima] = []
         self._ends: list[Array] = []
         self._runaways: list[int] | None = None
+        self._fisher: tuple[float, Fisher | None] = math.inf, None
 
     @property
     def minimum(self) -> Minimum:
@@ -96,7 +101,8 @@ class BestFit:
         if not self._searches or self.is_exhausted:
             return found
         known = self._ends[::-1][:: 1 + len(self._ends) // 16]
-        lowest, ends = look_elsewhere(objective, found, self.data, known, len(self._ends))
+        seed = len(self._ends)
+        lowest, ends = look_elsewhere(objective, found, self.data, known, seed, self._fisher_for)
         if ends is not None:
             above = ends.nll - ends.nll[0]
             self.is_rough |= bool(above.min() < -DISTINCT / 10)
@@ -108,6 +114,15 @@ class BestFit:
         self.valleys += is_lower
         self._ends += [found.theta, lowest.theta][not is_lower :]
         return lowest
+
+    def _fisher_for(self, objective: Objective, found: Minimum) -> Fisher | None:
+        """Return the `Fisher` for a search around ``found``, shared by points of similar NLL."""
+        if not is_large(objective):
+            return None
+        if not abs(found.nll - self._fisher[0]) < _SIMILAR:
+            self._fisher = found.nll, Fisher.at(self.objective, found.outer, self.data)
+        fisher = self._fisher[1]
+        return fisher if fisher and fisher.serves(objective) else None
 
     @property
     def runaways(self) -> list[int]:
@@ -142,10 +157,18 @@ class BestFit:
 
     def _fit(self, *starts: Array) -> Minimum:
         """Fit from the ``starts``, search for lower minima, and confirm the lowest with iminuit."""
-        fits = [minimise(self.objective, starts[0], self.data)]
+        objective, outer = self.objective, column(starts[0][: self.objective.likelihood.outer])
+        fisher = self._fisher[1] or Fisher.at(objective, objective.clip(outer), self.data)
+        fits = [minimise(objective, starts[0], self.data, fisher=fisher)]
         # A fit on a kink began with the kinks rounded off, and so depends little on its start.
         if not (fits[0].rounding and fits[0].converged):
-            fits += [minimise(self.objective, start, self.data) for start in starts[1:]]
+            for start in starts[1:]:
+                if fisher and fits[0].converged:  # A Hessian is worth it only for a new minimum.
+                    found = minimise(objective, start, self.data, near=fits[0])
+                    if not found.is_below(fits[0]):
+                        continue
+                    start = found.theta
+                fits.append(minimise(objective, start, self.data, fisher=fisher))
         best = min(fits, key=lambda found: (not found.converged, found.nll))
         lowest = self.search(self.objective, best)
         return require(confirm(self.objective, lowest, self.data), "best fit")

@@ -23,7 +23,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset, column
 
-from ._curvature import Metric, curvature_at
+from ._curvature import Fisher, Metric, curvature_at
 from ._descent import descend
 from ._objective import WORK_SIZE, Minima, Objective
 from ._single import Minimum, minimise_continuous
@@ -38,14 +38,19 @@ _HOPELESS = 10.0
 
 
 def minimise(
-    objective: Objective, start: Array, data: Dataset, *, near: Minimum | None = None
+    objective: Objective,
+    start: Array,
+    data: Dataset,
+    *,
+    near: Minimum | None = None,
+    fisher: Fisher | None = None,
 ) -> Minimum:
     """Fit one dataset from the vector ``start``, in all its parameters, the discrete ones included.
 
     ``near`` is a nearby minimum with the same free parameters, whose curvature is used first.
     """
     if not objective.choices:
-        return minimise_continuous(objective, start, data, near=near)
+        return minimise_continuous(objective, start, data, near=near, fisher=fisher)
     if near is None or near.shared_metric is None:
         found, metric = survey(objective, start, data)
     else:

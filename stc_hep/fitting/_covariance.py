@@ -22,10 +22,11 @@ from stc_hep.model.engine import Dataset, column
 
 from ._curvature import Curvature, curvature_at, expected_curvature, is_smooth
 from ._objective import WORK_SIZE, Objective
+from ._single import Minimum
 
 
 class Covariance:
-    """The covariance at the minimum ``theta``, as a sum over independent one-sigma shifts.
+    """The covariance at a minimum, as a sum over independent one-sigma shifts.
 
     Attributes:
         undetermined: For each parameter, whether it is free but has no finite error. Either the NLL
@@ -34,10 +35,12 @@ class Covariance:
             in when the minimum lies on a kink, where the NLL has no second derivative.
     """
 
-    def __init__(self, objective: Objective, theta: Array, data: Dataset) -> None:
+    def __init__(self, objective: Objective, minimum: Minimum, data: Dataset) -> None:
+        theta, curvature = minimum.theta, minimum.curvature
         self._size, self._outer = len(theta), objective.likelihood.outer
         outer = column(theta[: self._outer])
-        curvature = curvature_at(objective, outer, data)
+        if curvature is None or len(curvature.hessian) != len(objective.free):
+            curvature = curvature_at(objective, outer, data)
         self._outer_shifts = self._outer_part(objective, theta, curvature)
         self.is_expected = False
         if self._is_concave or not is_smooth(objective, outer, data, curvature):

@@ -7,15 +7,20 @@ The Hessian comes from central differences of the analytic gradient g, all taken
 Here e_j is the unit vector of parameter j. The step h_j is adapted to that parameter's error with
 all others fixed, 1 / sqrt(H_jj). The adaptation is our own. `Metric` inverts H, block by block
 where it can, with the standard Schur-complement formula.
+
+Far from a minimum, H is a poor guide: it need not be positive, and then sends a fit astray.
+`Fisher` is the Hessian on the Asimov dataset, which is positive everywhere.
 """
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep.common import Array
+from stc_hep.common import Array, InputError
 from stc_hep.model.engine import Dataset, Matrix
+from stc_hep.model.spec import Gaussian
 
 from ._objective import Objective
 
@@ -27,6 +32,14 @@ _SMALLEST_EIGENVALUE = 1e-9
 
 _BLOCKS_ABOVE = 96
 """A Hessian is searched for independent blocks only if it has more rows than this."""
+
+_FEW, _MANY = 24, 2000
+"""Up to the first number of parameters a Hessian is cheap. Beyond the second it is not kept."""
+
+
+def is_large(objective: Objective) -> bool:
+    """Return whether a fit has so many parameters that it should keep and reuse its Hessians."""
+    return _FEW < len(objective.free) <= _MANY and not objective.likelihood.choices
 
 
 @dataclass(frozen=True)
@@ -49,10 +62,16 @@ class Curvature:
         return np.asarray(np.abs(np.diag(self.hessian)) ** -0.5)
 
 
-def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature:
-    """Return the Hessian at one point, with steps that are adapted to each parameter's scale."""
+def curvature_at(
+    objective: Objective, outer: Array, data: Dataset, *, roughly: bool = False
+) -> Curvature:
+    """Return the Hessian at one point, with steps that are adapted to each parameter's scale.
+
+    With ``roughly`` the differences are one-sided, which takes half the time.
+    """
     free, count = objective.free, len(objective.free)
     slope = np.nan_to_num(objective(outer, data).gradient[free, 0])
+    differences = _one_sided_differences if roughly else _differences
     scale = np.maximum(np.abs(outer[free, 0]), 1.0)
     steps = 1e-4 * scale
     hessian, response = np.zeros((count, count)), np.zeros((len(objective.inner_bounds[0]), count))
@@ -62,7 +81,7 @@ def curvature_at(objective: Objective, outer: Array, data: Dataset) -> Curvature
         for _ in range(6):
             if not len(todo):
                 break
-            hessian[:, todo], response[:, todo] = _differences(objective, outer, data, todo, steps)
+            hessian[:, todo], response[:, todo] = differences(objective, outer, data, todo, steps)
             bend = np.abs(hessian[todo, todo])
             unresolved[todo] = ~(bend * steps[todo] > 1e-11 * np.abs(slope[todo]))
             wanted = _STEP / np.where(unresolved[todo], np.abs(slope[todo]), np.sqrt(bend))
@@ -85,12 +104,33 @@ def is_smooth(objective: Objective, outer: Array, data: Dataset, curvature: Curv
     They do not on a kink, such as where a morphed template meets its floor.
     """
     every = np.flatnonzero(~curvature.unresolved)
-    if not len(every):
-        return True
     with np.errstate(all="ignore"):
+        if not len(every) or (is_large(objective) and _predicts(objective, outer, data, curvature)):
+            return True
         coarse = _differences(objective, outer, data, every, 0.2 * curvature.errors)[0]
         ratio = coarse[every, np.arange(len(every))] / np.diag(curvature.hessian)[every]
     return bool((ratio > 0.5).all())
+
+
+def _predicts(objective: Objective, outer: Array, data: Dataset, curvature: Curvature) -> bool:
+    """Return whether the Hessian gives the gradient after a few steps in all parameters at once."""
+    errors = curvature.errors[:, None] * ~curvature.unresolved[:, None]
+    steps = 0.2 * errors * np.random.default_rng(0).choice([-1, 1], (len(errors), 3))
+    points = np.repeat(outer, 6, axis=1)
+    points[objective.rows] += np.hstack([steps, -steps])
+    points = objective.clip(points)
+    gradient = objective.at_points(points, data).gradient[objective.rows]
+    moves = (points[:, :3] - points[:, 3:])[objective.rows]
+    miss = (gradient[:, :3] - gradient[:, 3:] - curvature.hessian @ moves) * errors
+    return bool((np.abs(miss) < 0.1).all())
+
+
+def _without_specks(asimov: Dataset) -> Dataset:
+    if asimov.counts.dtype == object:
+        return asimov
+    parts = (asimov.counts, asimov.observables)
+    counts, observables = (np.where((x > 0) & (x < 0.01), 0.0, x) for x in parts)
+    return Dataset(counts, observables, asimov.events)
 
 
 def expected_curvature(objective: Objective, outer: Array, asimov: Dataset) -> Curvature:
@@ -100,10 +140,7 @@ def expected_curvature(objective: Objective, outer: Array, asimov: Dataset) -> C
     counts below 0.01 are set to 0. A kink has the same effect, so on a kink the Hessian is taken at
     a point slightly beside it.
     """
-    if asimov.counts.dtype != object:
-        parts = (asimov.counts, asimov.observables)
-        counts, observables = (np.where((x > 0) & (x < 0.01), 0.0, x) for x in parts)
-        asimov = Dataset(counts, observables, asimov.events)
+    asimov = _without_specks(asimov)
     curvature = curvature_at(objective, outer, asimov)
     if is_smooth(objective, outer, asimov, curvature):
         return curvature
@@ -136,6 +173,27 @@ def _differences(
     return (gradient[:, up] - gradient[:, down]) / width, (inner[:, up] - inner[:, down]) / width
 
 
+def _one_sided_differences(
+    objective: Objective, outer: Array, data: Dataset, which: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Return the same from one step in each parameter, towards the farther of its bounds."""
+    rows, each = objective.free[which], np.arange(len(which))
+    below, above = (outer - objective.low)[rows, 0], (objective.high - outer)[rows, 0]
+    width = np.clip(np.where(above >= below, 1, -1) * steps[which], -below, above)
+    points = np.repeat(outer, len(which), axis=1)
+    points[rows, each] += width
+    centre, (_, gradient, inner) = objective(outer, data), objective.at_points(points, data)
+    return (gradient - centre.gradient)[objective.rows] / width, (inner - centre.inner) / width
+
+
+def decoupled(hessian: Array, pinned: Array) -> Array:
+    """Return a copy of a Hessian in which the ``pinned`` parameters are independent of the rest."""
+    result = hessian.copy()
+    result[pinned], result[:, pinned] = 0.0, 0.0
+    result[pinned, pinned] = np.abs(np.diag(hessian))[pinned]
+    return result
+
+
 class Metric:
     """A positive-definite inverse of a Hessian. Calling it multiplies a batch of gradients by it.
 
@@ -147,10 +205,16 @@ class Metric:
 
     The second term has low rank, so the cost grows only in proportion to the number of channels.
     The code calls W the ``bridge``.
+
+    Attributes:
+        errors: Each parameter's error with all others fixed, if that is known.
     """
 
+    errors: Array | None = None
+    _held: tuple[Array, Array, int] | None = None
+
     def __init__(self, hessian: Array) -> None:
-        errors = np.abs(np.diag(hessian)) ** -0.5
+        self.errors = errors = np.abs(np.diag(hessian)) ** -0.5
         unit = hessian * np.outer(errors, errors)
         hubs, blocks = _partition(unit)
         self._blocks = None
@@ -180,12 +244,83 @@ class Metric:
         vars(metric).update(_blocks=None, _hubs=Matrix(inverse))
         return metric
 
+    def without(self, row: int) -> "Metric":
+        """Return the metric of the other parameters, when the one in this row is fixed."""
+        assert self._held is None
+        assert self.errors is not None
+        unit = np.zeros((len(self.errors), 1))
+        unit[row] = 1.0
+        part, response, others = copy.copy(self), self(unit), np.flatnonzero(unit == 0)
+        vars(part).update(errors=None, _held=(others, response[others] / response[row], row))
+        return part
+
     def __call__(self, gradient: Array) -> Array:
+        if self._held is None:
+            return self._times(gradient)
+        others, response, row = self._held
+        whole = np.zeros((len(others) + 1, gradient.shape[1]))
+        whole[others] = gradient
+        whole = self._times(whole)
+        return np.asarray(whole[others] - response * whole[row])
+
+    def _times(self, gradient: Array) -> Array:
         if self._blocks is None:
             return self._hubs(gradient)
         result = self._blocks(gradient)
         result += self._hubs(self._bridge.back(gradient))
         return result
+
+
+class Fisher:
+    """The Hessian F on the Asimov dataset, and metrics from it for fits that start far away.
+
+    If large yields pin down some combinations of the nuisance parameters, a distant start has huge
+    residuals. A full Newton step removes them by throwing weak parameters across their whole range.
+    As in the method of Levenberg and Marquardt, such a fit begins with the metric (F + d P)^-1,
+    where P is the curvature of the Gaussian constraints, and lowers the damping d in stages.
+
+    Attributes:
+        damping: The damping that suits the last stage. It is 0 for most models.
+    """
+
+    def __init__(self, objective: Objective, hessian: Array) -> None:
+        self._free, self._hessian = objective.free, hessian
+        constraints = (objective.likelihood.parameters[at].constraint for at in self._free)
+        self._prior = np.array([c.sigma**-2 if isinstance(c, Gaussian) else 0 for c in constraints])
+        has_prior = self._prior > 0
+        # How much more the data say than the constraints. The thresholds are from real analyses.
+        gain = (np.diag(hessian)[has_prior] / self._prior[has_prior]).sum() / len(hessian)
+        self.damping = 0.0 if gain < 5 else 1.0 if gain < 50 else 3.0
+        self._metrics: dict[tuple[bytes, float], Metric] = {}
+
+    @classmethod
+    def at(cls, objective: Objective, outer: Array, data: Dataset) -> "Fisher | None":
+        """Return that at a point, or None if the fit is not large or has no Asimov dataset."""
+        if not is_large(objective):
+            return None
+        nll, gradient, inner = objective(outer, data)
+        try:
+            theta = np.concatenate([outer, inner])[:, 0]
+            asimov = _without_specks(objective.likelihood.asimov(theta, refit_observables=True))
+        except InputError:
+            return None
+        smooth = objective.rounded(0.1)
+        if not np.isfinite(nll[0] + smooth(outer, asimov).nll[0]):
+            return None
+        hessian = curvature_at(smooth, outer, asimov, roughly=True).hessian
+        return cls(objective, decoupled(hessian, objective.pinned(outer, gradient)))
+
+    def serves(self, objective: Objective) -> bool:
+        """Return whether it covers all the parameters that are free in another fit."""
+        return bool(len(objective.free) and np.isin(objective.free, self._free).all())
+
+    def metric(self, objective: Objective, damping: float) -> Metric:
+        """Return the damped inverse for the free parameters of a fit."""
+        if (key := (objective.free.tobytes(), damping)) not in self._metrics:
+            own = self._free.searchsorted(objective.free)
+            damped = self._hessian[np.ix_(own, own)] + np.diag(damping * self._prior[own])
+            self._metrics = dict(list(self._metrics.items())[-7:]) | {key: Metric(damped)}
+        return self._metrics[key]
 
 
 def _positive_inverse(unit: Array) -> Array:

@@ -25,7 +25,7 @@ import numpy as np
 from stc_hep.common import Array
 from stc_hep.model.engine import Dataset
 
-from ._curvature import Metric
+from ._curvature import Fisher, Metric
 from ._memory import Inverse, Recursion, Triangle, dot, memory_for
 from ._objective import Minima, Objective
 
@@ -122,6 +122,24 @@ def descend(
     assert result is not None
     result.converged &= np.isfinite(result.nll)
     return result
+
+
+def descend_from_afar(
+    objective: Objective, outer: Array, data: Dataset, fisher: Fisher, tolerance: float, most: int
+) -> Minima:
+    """Like `descend`, from points far from any minimum, and with at most ``most`` iterations.
+
+    The fits have only the digits of `Objective.quick`, but the NLL at their ends has all.
+    """
+    quick, damping = objective.quick(), fisher.damping
+    fits = Minima.at(quick, outer, data)
+    for stronger in (100 * damping, 10 * damping) if damping else ():
+        fits = descend(quick, fits, data, fisher.metric(objective, stronger), iterations=5)
+    metric = fisher.metric(objective, damping)
+    fits = descend(quick, fits, data, metric, tolerance=tolerance, iterations=most)
+    if quick is not objective:
+        fits.nll, fits.gradient, _ = objective(fits.outer, data)
+    return fits
 
 
 class _Stepper:

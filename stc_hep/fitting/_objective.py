@@ -32,6 +32,7 @@ class Objective:
         is_free[list(self.choices)] = False
         self.free = np.flatnonzero(is_free)
         self.rows = as_index(self.free)
+        self._latest: tuple[Dataset, bytes, Profiled] | None = None
 
     def within(self, bounds: Mapping[int, tuple[float, float]]) -> "Objective":
         """Return a copy in which the given parameters have new bounds."""
@@ -52,7 +53,20 @@ class Objective:
         likelihood = self.likelihood.rounded(width) if width else None
         return self if likelihood is None else Objective(likelihood, self.bounds)
 
+    def quick(self) -> "Objective":
+        """Return the objective with fewer digits, if that is faster. It suits only a search."""
+        likelihood = self.likelihood.quick()
+        return self if likelihood is self.likelihood else Objective(likelihood, self.bounds)
+
     def __call__(self, outer: Array, data: Dataset) -> Profiled:
+        if outer.shape[1] != 1:
+            return self._evaluate(outer, data)
+        latest = self._latest  # The stages of a single fit often ask for the same point.
+        if latest is None or latest[0] is not data or latest[1] != outer.tobytes():
+            latest = self._latest = data, outer.tobytes(), self._evaluate(outer, data)
+        return Profiled(*(part.copy() for part in latest[2]))
+
+    def _evaluate(self, outer: Array, data: Dataset) -> Profiled:
         found = self.likelihood.profile(outer, data, *self.inner_bounds)
         if self.likelihood.in_formulas and not np.isfinite(found.gradient[self.rows]).all():
             self._mend_slopes(outer, data, found)
@@ -78,8 +92,16 @@ class Objective:
 
     def lowest(self, outer: Array, data: Dataset) -> tuple[int, float]:
         """Return the index of the point with the lowest NLL on one dataset, and that NLL."""
-        nll = np.nan_to_num(self.at_points(outer, data).nll, nan=np.inf, posinf=np.inf)
-        return int(nll.argmin()), float(nll.min())
+        found = self.at_points(outer, data)
+        nll = np.where(np.isnan(found.nll), np.inf, found.nll)
+        at = int(nll.argmin())
+        self._latest = data, outer[:, at].tobytes(), Profiled(*(x[..., [at]] for x in found))
+        return at, float(nll[at])
+
+    def pinned(self, outer: Array, gradient: Array) -> Array:
+        """Return whether each free parameter of one point pushes against a bound."""
+        is_pinned = (outer <= self.low) & ~(gradient < 0) | (outer >= self.high) & ~(gradient > 0)
+        return np.asarray(is_pinned[self.rows, 0])
 
     def clip(self, outer: Array) -> Array:
         """Return the columns of outer parameters, moved inside the bounds."""

@@ -24,7 +24,7 @@ from ._best_fit import BestFit
 from ._choices import minimise
 from ._objective import Objective
 from ._restarts import DISTINCT
-from ._single import ImpossibleError, Minimum, require
+from ._single import ImpossibleError, Minimum, as_near, require
 
 _FARTHEST = 3e6
 """A root search gives up at this multiple of its first guess.
@@ -166,6 +166,7 @@ class Profile:
             starts[-1][list(fixed.choices)] = first.theta[list(fixed.choices)]
         outer = fixed.clip(np.column_stack(starts)[: fixed.likelihood.outer])
         near = next((point for _, point in known if point is not self.best), None)
+        near = near or as_near(self.best, self.objective, fixed)
         found = minimise(fixed, outer[:, fixed.lowest(outer, self.data)[0]], self.data, near=near)
         # The lowest minimum may switch valleys between two checked points, so start from the one on
         # each side as well.

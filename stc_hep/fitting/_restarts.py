@@ -14,7 +14,7 @@ nuisance parameter is one-sided if even > odd.
 Both are heuristics of our own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from stc_hep.model.engine import Dataset, Likelihood
 from stc_hep.model.spec import Gaussian
 
 from ._choices import minimise
-from ._curvature import Metric
-from ._descent import descend
+from ._curvature import Fisher, Metric
+from ._descent import descend, descend_from_afar
 from ._objective import Minima, Objective
 from ._single import Minimum, metric_at
 
@@ -94,23 +94,41 @@ class Restarts:
             self._one_sided += [at] * bool(even > max(0.1, odd))
         self._centres = likelihood.start[self._one_sided, None]
 
-    def improve(self, objective: Objective, fits: Minima, data: Dataset, metric: Metric) -> None:
+    def improve(
+        self,
+        objective: Objective,
+        fits: Minima,
+        data: Dataset,
+        metric: Metric,
+        fisher: Fisher | None,
+    ) -> None:
         """Replace, in place, the fits for which another start leads to a lower minimum."""
         for mirror in (False, True) if self._one_sided else (False,):
-            outer = fits.outer.copy()
+            outer, members = fits.outer.copy(), np.arange(data.size)
             if mirror:
                 outer[self._one_sided] = 2 * self._centres - outer[self._one_sided]
             else:
                 outer[self._rows] = data.observables[self._observed]
-            other = descend(
-                objective, Minima.at(objective, objective.clip(outer), data), data, metric
-            )
-            lower = np.flatnonzero(other.converged & (other.nll < fits.nll - DISTINCT / 10))
-            fits.put(lower, other.take(lower))
+            if fisher is None:
+                other = Minima.at(objective, objective.clip(outer), data)
+            else:  # Most starts lead to no lower minimum, so only those that may are finished.
+                outer = objective.clip(outer)
+                other = descend_from_afar(objective, outer, data, fisher, DISTINCT / 5, 200)
+                members = np.flatnonzero(other.nll < fits.nll)
+                other = other.take(members)
+            if len(members):
+                other = descend(objective, other, data.take(members), metric)
+                is_lower = other.converged & (other.nll < fits.nll[members] - DISTINCT / 10)
+                fits.put(members[is_lower], other.take(np.flatnonzero(is_lower)))
 
 
 def look_elsewhere(
-    objective: Objective, found: Minimum, data: Dataset, known: Sequence[Array], seed: int
+    objective: Objective,
+    found: Minimum,
+    data: Dataset,
+    known: Sequence[Array],
+    seed: int,
+    fisher_for: Callable[[Objective, Minimum], Fisher | None],
 ) -> tuple[Minimum, Minima | None]:
     """Repeat the fit ``found`` from many start points, including the ``known`` parameter vectors.
 
@@ -127,13 +145,16 @@ def look_elsewhere(
     outer = np.column_stack([found.outer, *starts, *(x[: len(found.outer)] for x in known)])
     # Descents stall at kinks, so the minima are compared with the kinks rounded off.
     smooth = objective.rounded(_ROUNDING * bool(found.rounding))
-    metric = metric_at(smooth, found.outer, data) if found.rounding else found.metric
-    copies = data.repeat(outer.shape[1])
-    start = Minima.at(smooth, objective.clip(outer), copies)
-    fits = descend(smooth, start, copies, metric, tolerance=DISTINCT / 5, iterations=100)
+    outer, copies = objective.clip(outer), data.repeat(outer.shape[1])
+    if fisher := fisher_for(objective, found):
+        fits = descend_from_afar(smooth, outer, copies, fisher, DISTINCT / 5, 100)
+    else:
+        metric = metric_at(smooth, found.outer, data) if found.rounding else found.metric
+        start = Minima.at(smooth, outer, copies)
+        fits = descend(smooth, start, copies, metric, tolerance=DISTINCT / 5, iterations=100)
     fits.nll = np.nan_to_num(fits.nll, nan=np.inf, posinf=np.inf)
     if fits.nll.min() < fits.nll[0] - DISTINCT / 10:
-        lower = minimise(objective, fits.outer[:, fits.nll.argmin()], data)
+        lower = minimise(objective, fits.outer[:, fits.nll.argmin()], data, fisher=fisher)
         found = lower if lower.converged and lower.is_below(found) else found
     return found, fits
 

@@ -23,7 +23,7 @@ import numpy as np
 from stc_hep.common import Array, CalculationError
 from stc_hep.model.engine import Dataset, column
 
-from ._curvature import Metric, curvature_at
+from ._curvature import Curvature, Fisher, Metric, curvature_at, decoupled, is_large
 from ._descent import descend
 from ._objective import Minima, Objective
 
@@ -63,6 +63,7 @@ class Minimum:
         edm: The expected distance to the minimum, in NLL.
         metric: The inverse Hessian at the minimum, which speeds up fits nearby.
         used_minuit: Whether iminuit had to take over the fit.
+        curvature: The Hessian at this very point, if a large fit has computed it.
         shared_metric: With discrete parameters, the inverse Hessian that serves all their values.
         rounding: For a minimum on a kink, the width over which the kinks were rounded off to find
             it, and otherwise 0. ``nll`` is always that of the true likelihood.
@@ -77,6 +78,7 @@ class Minimum:
     used_minuit: bool = False
     rounding: float = 0.0
     shared_metric: Metric | None = None
+    curvature: Curvature | None = None
 
     @property
     def outer(self) -> Array:
@@ -89,12 +91,18 @@ class Minimum:
 
 
 def minimise_continuous(
-    objective: Objective, start: Array, data: Dataset, *, near: Minimum | None = None
+    objective: Objective,
+    start: Array,
+    data: Dataset,
+    *,
+    near: Minimum | None = None,
+    fisher: Fisher | None = None,
 ) -> Minimum:
     """Return the local minimum of one dataset's NLL that a fit from the vector ``start`` reaches.
 
     ``near`` is a nearby minimum with the same free parameters, whose inverse Hessian is tried
-    first. A failed fit raises no error: check ``converged``, or pass the result to `require`.
+    first. Without it, a large fit begins with ``fisher``, or with its own. A failed fit raises no
+    error: check ``converged``, or pass the result to `require`.
     """
     first = _feasible(objective, objective.clip(column(start[: objective.likelihood.outer])), data)
     if near is not None and near.rounding:
@@ -102,9 +110,26 @@ def minimise_continuous(
         if not (found.rounding and _is_accurate(objective, found)):
             found = _over_kinks(objective, found, data, _WIDTHS[1:])
     else:
+        if near is None and (fisher := fisher or Fisher.at(objective, first.outer, data)):
+            return _from_afar(objective, first, data, fisher)
         found = _newton(objective, first, data, near.metric if near else None)
         if _is_on_kink(objective, found.outer, found.nll, data):
             found = _over_kinks(objective, found, data, _WIDTHS)
+    return found if found.converged else confirm(objective, found, data)
+
+
+def _from_afar(objective: Objective, fit: Minima, data: Dataset, fisher: Fisher) -> Minimum:
+    """Make a large fit, whose first Hessian is put off until it is near its minimum."""
+    is_exact = abs(fit.nll[0]) < 1e-9  # The data are the Asimov dataset of the start.
+    metric = fisher.metric(objective, 0.0 if is_exact else fisher.damping)
+    fit = descend(objective, fit, data, metric, tolerance=1e-3 * _ACCEPTABLE, iterations=120)
+    found = _ended(objective, fit, data, converged=False)
+    if is_exact and abs(found.nll) < 1e-9:
+        return replace(found, converged=True, metric=metric)
+    if not (is_on_kink := _is_on_kink(objective, found.outer, found.nll, data)):
+        found = _newton(objective, fit, data, None)
+    if is_on_kink or _is_on_kink(objective, found.outer, found.nll, data):
+        found = _over_kinks(objective, found, data, _WIDTHS)
     return found if found.converged else confirm(objective, found, data)
 
 
@@ -233,7 +258,7 @@ def _off_cusp(objective: Objective, fit: Minima, data: Dataset) -> Minima:
 def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | None) -> Minimum:
     """Repeat `descend`, each time with a fresh Hessian, until the Hessian confirms the minimum."""
     size = len(objective.free)
-    converged, edm = bool(np.isfinite(fit.nll[0])), 0.0
+    converged, edm, kept = bool(np.isfinite(fit.nll[0])), 0.0, None
     rounds = 25 if size and converged else 0
     if rounds and metric is not None:
         fit = descend(objective, fit, data, metric, tolerance=_TOLERANCE * 100)
@@ -241,7 +266,8 @@ def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | N
             rounds = 0
     for _ in range(rounds):
         before = float(fit.nll[0])
-        hessian, gradient = _movable(objective, fit, data)
+        curvature = curvature_at(objective, fit.outer, data)
+        hessian, gradient = _movable(objective, fit, curvature)
         metric = Metric(hessian)
         edm = float((gradient * metric(gradient)).sum()) / 2
         if edm > _TOLERANCE:
@@ -250,31 +276,45 @@ def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | N
         if converged:
             lower = _off_saddle(objective, fit, data, hessian)
             if lower is None:
+                kept = curvature if edm < _ACCEPTABLE / 100 and is_large(objective) else None
                 break
             fit, converged = lower, False
         elif not before - fit.nll[0] > 1e-9 or _is_on_kink(objective, fit.outer, fit.nll[0], data):
             break
+    found = _ended(objective, fit, data, converged=converged)
+    return replace(found, edm=edm, metric=metric, curvature=kept)
+
+
+def _ended(objective: Objective, fit: Minima, data: Dataset, *, converged: bool) -> Minimum:
+    """Return the end of a descent as a `Minimum`, with the inner parameters."""
     inner = objective(fit.outer, data).inner if len(objective.inner_bounds[0]) else fit.outer[:0]
     theta = np.concatenate([fit.outer, inner])[:, 0]
-    return Minimum(theta, float(fit.nll[0]), fit.gradient[:, 0], converged, edm, metric)
+    return Minimum(theta, float(fit.nll[0]), fit.gradient[:, 0], converged, 0.0, None)
 
 
 def metric_at(objective: Objective, outer: Array, data: Dataset) -> Metric:
     """Return the inverse Hessian at one point, with the parameters that rest on a bound held."""
-    return Metric(_movable(objective, Minima.at(objective, outer, data), data)[0])
+    fit = Minima.at(objective, outer, data)
+    return Metric(_movable(objective, fit, curvature_at(objective, outer, data))[0])
 
 
-def _movable(objective: Objective, fit: Minima, data: Dataset) -> tuple[Array, Array]:
+def _movable(objective: Objective, fit: Minima, curvature: Curvature) -> tuple[Array, Array]:
     """Return the Hessian and the gradient, with the parameters that rest on a bound decoupled."""
-    rows = objective.rows
-    x, gradient = fit.outer[rows], np.nan_to_num(fit.gradient[rows])
-    low, high = objective.low[rows], objective.high[rows]
-    pinned = (((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))[:, 0]
-    hessian = curvature_at(objective, fit.outer, data).hessian
-    diagonal = np.abs(np.diag(hessian))
-    hessian[pinned], hessian[:, pinned] = 0.0, 0.0
-    hessian[pinned, pinned] = diagonal[pinned]
-    return hessian, gradient * ~pinned[:, None]
+    pinned = objective.pinned(fit.outer, fit.gradient)
+    gradient = np.nan_to_num(fit.gradient[objective.rows]) * ~pinned[:, None]
+    return decoupled(curvature.hessian, pinned), gradient
+
+
+def as_near(best: Minimum, objective: Objective, fixed: Objective) -> Minimum | None:
+    """Return a best fit as the ``near`` of a fit that fixes one more parameter, if that pays."""
+    rows = np.flatnonzero(~np.isin(objective.free, fixed.free))
+    if not (is_large(fixed) and len(rows) == 1 == len(objective.free) - len(fixed.free)):
+        return None
+    if best.metric is None or best.metric.errors is None:
+        return None
+    if len(best.metric.errors) != len(objective.free):
+        return None
+    return replace(best, metric=best.metric.without(int(rows[0])), curvature=None)
 
 
 def _off_saddle(objective: Objective, fit: Minima, data: Dataset, hessian: Array) -> Minima | None:
@@ -317,7 +357,7 @@ def _migrad(objective: Objective, found: Minimum, data: Dataset) -> tuple[Array,
     rows, origin = objective.rows, found.outer
     # Minuit works in units of each parameter's error, so that its first steps suit a signal
     # strength of 1e-6 as well as one of 1e7.
-    units = curvature_at(objective, origin, data).errors
+    units = ((found.converged and found.curvature) or curvature_at(objective, origin, data)).errors
     low, high = ((end - origin)[rows, 0] / units for end in (objective.low, objective.high))
     latest: dict[bytes, tuple[float, Array]] = {}
 

@@ -246,7 +246,7 @@ class Analysis:
 
     def covariance(self, profile: Profile) -> Covariance:
         """Return the covariance at a profile's best fit, with a warning if that is on a kink."""
-        covariance = Covariance(profile.objective, profile.best.theta, self.data)
+        covariance = Covariance(profile.objective, profile.best, self.data)
         if covariance.is_expected:
             self.note(
                 "The best fit lies on a kink of the likelihood, as where a template meets its "

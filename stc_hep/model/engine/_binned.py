@@ -145,6 +145,15 @@ class BinnedLikelihood(Likelihood):
         twin.expectation = expectation
         return twin
 
+    def quick(self) -> "BinnedLikelihood":
+        morphing = self.expectation.morphing
+        if morphing is None or (quick := morphing.quick()) is morphing:
+            return self
+        twin = copy.copy(self)
+        twin.expectation = copy.copy(self.expectation)
+        twin.expectation.morphing = quick
+        return twin
+
     def _total(self, terms: Array, inner: Array) -> Array:
         """Return the expected counts before the floor is applied. Overwrites part of ``terms``."""
         nu = terms[: self._bins]

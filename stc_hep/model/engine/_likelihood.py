@@ -131,6 +131,10 @@ class Likelihood(ABC):
         """
         return None
 
+    def quick(self) -> "Likelihood":
+        """Return a copy that morphs in single precision, if that is faster, or else itself."""
+        return self
+
     def inner_curvature(self, theta: Array, data: Dataset) -> Iterator[tuple[Array, Array]]:
         """Yield the positions and the Hessian of each independent block of inner parameters."""
         yield from ()

@@ -1,7 +1,9 @@
 """Constant matrices, each stored dense or sparse according to which multiplies faster."""
 
+import copy
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,9 @@ BLAS does about a dozen multiplications in the time of one sparse multiplication
 
 _CALL_COST = 40_000
 """The overhead of calling a sparse product, as the number of dense multiplications it is worth."""
+
+_SINGLE_ABOVE = 100_000
+"""The number of entries above which a product is clearly faster in single precision."""
 
 
 def as_index(positions: ArrayLike) -> Index:
@@ -64,6 +69,12 @@ class Matrix:
         sparse.eliminate_zeros()
         return cls(sparse)
 
+    @cached_property
+    def single(self) -> "Matrix | None":
+        """A copy that multiplies in single precision, or None if that would gain nothing."""
+        is_worth = isinstance(self._stored, np.ndarray) and _suits_single([self._stored])
+        return Matrix(self._stored.astype(np.float32)) if is_worth else None
+
     def __call__(self, batch: Array) -> Array:
         return _product(self._dense if batch.shape[1] <= self._narrow else self._stored, batch)
 
@@ -95,21 +106,40 @@ class Blocks:
         self._height, self._picks = first, np.array(picks)
         self._scatter = Matrix.of((width, len(picks)), picks, range(len(picks)))
 
+    @cached_property
+    def single(self) -> "Blocks | None":
+        """A copy that multiplies in single precision, or None if that would gain nothing."""
+        if not _suits_single([stack for stack, _, _ in self._stacks]):
+            return None
+        twin = copy.copy(self)
+        vars(twin).update(_stacks=[(s.astype(np.float32), *rest) for s, *rest in self._stacks])
+        return twin
+
     def __call__(self, batch: Array) -> Array:
-        picked, result = batch.take(self._picks, axis=0), np.empty((self._height, batch.shape[1]))
+        kind = self._stacks[0][0].dtype
+        picked = batch.astype(kind, copy=False).take(self._picks, axis=0)
+        result = np.empty((self._height, batch.shape[1]), kind)
         for stack, rows, own in self._stacks:
             shape = len(stack), -1, batch.shape[1]
             np.matmul(stack, picked[own].reshape(shape), out=result[rows].reshape(shape))
-        return result
+        return result.astype(float, copy=False)
 
     def back(self, batch: Array) -> Array:
         """Multiply by the transpose, which carries a gradient back through the product."""
-        picked = np.empty((len(self._picks), batch.shape[1]))
+        batch = batch.astype(self._stacks[0][0].dtype, copy=False)
+        picked = np.empty((len(self._picks), batch.shape[1]), batch.dtype)
         for stack, rows, own in self._stacks:
             shape = len(stack), -1, batch.shape[1]
             turned = stack.transpose(0, 2, 1)
             np.matmul(turned, batch[rows].reshape(shape), out=picked[own].reshape(shape))
-        return self._scatter(picked)
+        return self._scatter(picked.astype(float, copy=False))
+
+
+def _suits_single(arrays: Sequence[Array]) -> bool:
+    """Return whether there are many entries, and none so large that its rounding would matter."""
+    if sum(array.size for array in arrays) <= _SINGLE_ABOVE:
+        return False
+    return all(max(array.max(), -array.min()) < 1e7 for array in arrays)
 
 
 def _runs(blocks: Sequence[tuple[Array, Array]]) -> list[list[tuple[Array, Array]]]:
@@ -143,6 +173,8 @@ def _is_dense(shape: tuple[int, int], entries: int | np.integer[Any]) -> bool:
 
 
 def _product(matrix: Any, batch: Array) -> Array:
+    if matrix.dtype == np.float32:
+        return np.asarray(matrix @ batch.astype(np.float32), dtype=float)
     # If the inner dimension is 1, matmul uses a slow loop and not BLAS, so broadcast instead.
     outer = matrix.shape[1] == 1 and isinstance(matrix, np.ndarray)
     result: Array = matrix * batch if outer else matrix @ batch

@@ -178,6 +178,14 @@ class Morphing:
         vars(twin).update(rounding=rounding, _ceiling=self._floor + width * self._spread)
         return twin
 
+    def quick(self) -> "Morphing":
+        """Return a copy that sums the deltas in single precision, or itself if they are few."""
+        if self._deltas.single is None:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(_deltas=self._deltas.single)
+        return twin
+
     def _compile_deltas(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
         """Build the matrix that gives the summed deltas of all cells.
 
