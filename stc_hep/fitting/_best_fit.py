@@ -91,17 +91,23 @@ class BestFit:
                 self.valleys += refitted.is_below(before, DISTINCT)
 
     def search(
-        self, objective: Objective, found: Minimum, *, also: Callable[[], Minimum] | None = None
+        self,
+        objective: Objective,
+        found: Minimum,
+        *,
+        also: Callable[[], Minimum] | None = None,
+        again: bool = False,
     ) -> Minimum:
         """Return the lowest of ``found`` and the minima that other start points lead to.
 
         The starts are scattered points and the results of earlier searches. ``also`` makes one more
-        fit, which is worth its time only if the likelihood is known to have several minima.
+        fit, which is worth its time only if the likelihood is known to have several minima. With
+        ``again``, this point has had its scattered starts, and only the results are tried.
         """
         if not self._searches or self.is_exhausted:
             return found
         known = self._ends[::-1][:: 1 + len(self._ends) // 16]
-        seed = len(self._ends)
+        seed = None if again else len(self._ends)
         lowest, ends = look_elsewhere(objective, found, self.data, known, seed, self._fisher_for)
         if ends is not None:
             above = ends.nll - ends.nll[0]

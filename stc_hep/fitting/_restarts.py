@@ -127,20 +127,22 @@ def look_elsewhere(
     found: Minimum,
     data: Dataset,
     known: Sequence[Array],
-    seed: int,
+    seed: int | None,
     fisher_for: Callable[[Objective, Minimum], Fisher | None],
 ) -> tuple[Minimum, Minima | None]:
     """Repeat the fit ``found`` from many start points, including the ``known`` parameter vectors.
 
     Return the lowest minimum, which is ``found`` unless another is lower, and the end points of all
-    the fits, or None if none was made. The first of those fits started at ``found``.
+    the fits, or None if none was made. The first of those fits started at ``found``. Without a
+    ``seed`` there are no random starts.
     """
     if found.metric is None or not found.converged:
         return found, None
     starts = _along_lines(objective, found, data)
-    if abs(found.nll) > 1e-8:  # An NLL of 0 is the saturated model's, which nothing can beat.
+    # An NLL of 0 is the saturated model's, which nothing can beat.
+    if seed is not None and abs(found.nll) > 1e-8:
         starts += _scattered(objective, found.outer, seed)
-    if not starts:
+    if not (starts or (seed is None and known)):
         return found, None
     outer = np.column_stack([found.outer, *starts, *(x[: len(found.outer)] for x in known)])
     # Descents stall at kinks, so the minima are compared with the kinks rounded off.

@@ -357,7 +357,9 @@ def _migrad(objective: Objective, found: Minimum, data: Dataset) -> tuple[Array,
     rows, origin = objective.rows, found.outer
     # Minuit works in units of each parameter's error, so that its first steps suit a signal
     # strength of 1e-6 as well as one of 1e7.
-    units = ((found.converged and found.curvature) or curvature_at(objective, origin, data)).errors
+    units = found.metric.errors if found.converged and found.metric else None
+    if units is None or not is_large(objective):
+        units = curvature_at(objective, origin, data).errors
     low, high = ((end - origin)[rows, 0] / units for end in (objective.low, objective.high))
     latest: dict[bytes, tuple[float, Array]] = {}
 

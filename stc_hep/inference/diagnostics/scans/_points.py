@@ -74,14 +74,17 @@ def grid_points(
 def fit_grid(fit: BestFit, positions: list[int], axes: list[Array]) -> dict[Cell, Point]:
     """Return the fit at each point of a grid, unless it fails. A lower minimum improves ``fit``."""
     _, was_rough = fit.minimum, fit.is_rough  # The best fit's own search comes first.
-    points = _outwards(fit, positions, axes)
+    searched: set[Cell] = set()
+    points = _outwards(fit, positions, axes, searched)
     if fit.is_rough and not was_rough:  # There is a second minimum, so search at every point.
-        for cell, point in _outwards(fit, positions, axes).items():
+        for cell, point in _outwards(fit, positions, axes, searched).items():
             points[cell] = min(points.get(cell, point), point, key=lambda end: end.nll)
     return points
 
 
-def _outwards(fit: BestFit, positions: list[int], axes: list[Array]) -> dict[Cell, Point]:
+def _outwards(
+    fit: BestFit, positions: list[int], axes: list[Array], searched: set[Cell]
+) -> dict[Cell, Point]:
     """Fit each point once. Other minima are sought at a few, or at all if some are known."""
     best = lowest = fit.minimum
     centre = [
@@ -98,7 +101,8 @@ def _outwards(fit: BestFit, positions: list[int], axes: list[Array]) -> dict[Cel
         fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best).theta
         found = minimise(fixed, start, fit.data, near=near)
         if fit.is_rough or all(i in chosen for i, chosen in zip(cell, probes, strict=True)):
-            found = fit.search(fixed, found)
+            found = fit.search(fixed, found, again=cell in searched)
+            searched.add(cell)
         if found.converged:
             near, done[cell] = found, Point.of(fit, found)
             lowest = min(lowest, found, key=lambda point: point.nll)
