@@ -272,6 +272,8 @@ class Model(BaseModel):
             parameters[name] = replace(parameters[name], constraint=constraint, fixed=False)
         mask = self._spec.mask
         mask = mask and replace(mask, frozen=tuple(n for n in mask.frozen if n not in pois))
+        if pois == self._spec.pois and mask is None:
+            return self._with_parameters(parameters)
         return type(self)(replace(self._spec, parameters=parameters, pois=pois, mask=mask))
 
     @checked

@@ -11,13 +11,6 @@ hypotheses for both p-values.
 Toys are drawn, fitted and saved in *chunks*: batches whose size depends only on the model.
 """
 
-from ._file import Chunk, Header, ToyFile, decode_toys
-from ._goal import Goal, grown
-from ._job import Hypothesis, Task, ToyJob, chunk_size, run_task
-from ._merging import distinct_chunks, merge_toys, write_toys
-from ._method import MOST_TOYS, Toys, most_toys, plain_toys, stored_files
-from ._p_values import hypotest_result, precise_test, signal_toys, toy_hypotest, toy_significance
-from ._runner import ToyRunner
-from ._sharing import toy_tests
-from ._sources import StoredToys
-from ._tails import BLOCK, FEW_TOYS, Ratio, Tail, ToyTest, single_tail, tail_of
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

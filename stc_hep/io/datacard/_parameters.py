@@ -21,7 +21,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from stc_hep.common import InputError, advice, nearest
-from stc_hep.io.datacard.syntax import POI, Card, Nuisance, Variable, is_shape, located
+from stc_hep.io.datacard.syntax import MASS, POI, Card, Nuisance, Variable, is_shape, located
 from stc_hep.io.roofit import Graph
 from stc_hep.io.roofit.stream import real_variable
 from stc_hep.model.spec import (
@@ -38,7 +38,6 @@ from stc_hep.model.spec import (
     unit_gaussian,
 )
 
-MASS = "MH"
 _NEGLIGIBLE = math.log(1e-12)
 """The logarithm of the Poisson probability at which Combine ends the range of a gmN parameter."""
 

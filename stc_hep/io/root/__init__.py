@@ -5,7 +5,8 @@ systematic from a histogram's name. `_file.py` opens a file and finds its object
 bytes `_records.py` reads. `_th1.py` decodes the bytes of a TH1. `_writing.py` writes trees, and
 carries our own files inside ROOT files. `_bytes.py` writes objects of any class, and
 `_drawables.py` makes histograms and graphs for it. `_wide_tree.py` does so for trees with thousands
-of branches. `_merging.py` merges files. `_columns.py` reads a small tree whole.
+of branches, and `_tree_file.py` writes a file of one such tree. `_merging.py` merges files.
+`_columns.py` reads a small tree whole.
 """
 
 import lazy_loader

@@ -1,12 +1,11 @@
 from ._bytes import NULL as NULL
 from ._bytes import TOBJECT as TOBJECT
-from ._bytes import Element as Element
 from ._bytes import Stored as Stored
 from ._bytes import Streamer as Streamer
+from ._bytes import described as described
 from ._bytes import doubles as doubles
 from ._bytes import named as named
 from ._bytes import pointer as pointer
-from ._bytes import streamer as streamer
 from ._bytes import string as string
 from ._bytes import versioned as versioned
 from ._bytes import write_objects as write_objects
@@ -22,6 +21,7 @@ from ._names import by_pattern as by_pattern
 from ._reader import read_root as read_root
 from ._records import is_root_file as is_root_file
 from ._th1 import Th1 as Th1
+from ._tree_file import write_tree_file as write_tree_file
 from ._wide_tree import wide_tree as wide_tree
 from ._writing import has_parcels as has_parcels
 from ._writing import new_root_file as new_root_file

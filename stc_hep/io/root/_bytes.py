@@ -12,7 +12,7 @@ files".
 
 import functools
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,41 +66,100 @@ def doubles(values: Any) -> bytes:
     return np.asarray(values, ">f8").tobytes()
 
 
-class Element(NamedTuple):
-    """One base or member in a streamer info.
-
-    Attributes:
-        kind: Which of ROOT's TStreamer classes describes it, such as ``"BasicType"``.
-        code: ROOT's number for the way it is stored.
-        size: The bytes that it takes in memory.
-        more: The members that ``kind`` adds to these.
-        indices: The length of an array, and the checksum of a base.
-    """
-
-    kind: str
-    name: str
-    code: int
-    size: int
-    type_name: str
-    more: bytes = b""
-    indices: tuple[int, int] = (0, 0)
-
-
 Streamer = tuple[None, bytes, str, int]
 """A streamer info as uproot takes it: no position yet, the bytes, the class and its version."""
 
+Classes = Mapping[str, tuple[int, int, str]]
+"""The version and checksum of each class, and its bases and members as a text.
 
-def streamer(kind: str, version: int, checksum: int, elements: Iterable[Element]) -> Streamer:
-    """Return the streamer info of a class."""
-    items = [_element(element) for element in elements]
-    array = versioned(3, TOBJECT, string(""), struct.pack(">ii", len(items), 0), *items)
-    numbers = struct.pack(">Ii", checksum, version)
-    info = versioned(9, named(kind), numbers, pointer("TObjArray", array))
-    return None, pointer("TStreamerInfo", info) + string(""), kind, version
+That is like ``"TNamed; int a b; double* c[a]"``. In a type, ``_`` stands for a space.
+"""
+
+_COMMON: Classes = {
+    "TObject": (1, 2417737773, "unsigned_int fUniqueID; bits fBits"),
+    "TNamed": (1, 3753331260, "TObject; TString fName fTitle"),
+}
+
+_NUMBERS = {
+    "short": (2, 2),
+    "int": (3, 4),
+    "RooAbsArg::OperMode": (3, 4),
+    "float": (5, 4),
+    "counter": (6, 4),
+    "double": (8, 8),
+    "unsigned char": (11, 1),
+    "unsigned short": (12, 2),
+    "unsigned int": (13, 4),
+    "bits": (15, 4),
+    "long long": (16, 8),
+    "bool": (18, 1),
+}
+"""ROOT's code for each type of number, and its size."""
+
+_CONTAINERS = {"vector": (1, 61), "deque": (3, 63), "map": (4, 61), "set": (6, 61)}
+"""ROOT's codes for each kind of container, and for the items that ours hold."""
+
+_NOT_TOBJECTS = ("TUUID", "TArrayD", "TArrayI", "ROOT::TIOFeatures")
 
 
-def _element(element: Element) -> bytes:
-    kind, name, code, size, type_name, more, (length, checksum) = element
+def described(classes: Classes) -> tuple[Streamer, ...]:
+    """Return the streamer infos of classes, and those of TObject and TNamed."""
+    known, found = {**_COMMON, **classes}, []
+    for kind, (version, checksum, text) in known.items():
+        items = []
+        for first, *names in map(str.split, filter(None, text.split(";"))):
+            items += [_member(first.replace("_", " "), name, kind, version) for name in names]
+            if not names:
+                code, (number, check, _) = {"TObject": 66, "TNamed": 67}.get(first, 0), known[first]
+                items += [_element("Base", first, code, 0, "BASE", number.to_bytes(4), (0, check))]
+        array = versioned(3, TOBJECT, string(""), struct.pack(">ii", len(items), 0), *items)
+        numbers = struct.pack(">Ii", checksum, version)
+        info = versioned(9, named(kind), numbers, pointer("TObjArray", array))
+        found.append((None, pointer("TStreamerInfo", info) + string(""), kind, version))
+    return tuple(found)
+
+
+def _member(kind: str, text: str, owner: str, version: int) -> bytes:
+    name, _, length = text.removesuffix("]").partition("[")
+    if kind in _NUMBERS:
+        (code, size), count = _NUMBERS[kind], int(length or 0)
+        code, size = (code + 20, size * count) if count else (code, size)
+        kind = {"counter": "int", "bits": "unsigned int"}.get(kind, kind)
+        return _element("BasicType", name, code, size, kind, b"", (count, 0))
+    if length:
+        (code, size), counter = _NUMBERS[kind[:-1]], string(length) + string(owner)
+        return _element("BasicPointer", name, code + 40, size, kind, version.to_bytes(4) + counter)
+    if codes := _CONTAINERS.get(kind.partition("<")[0]):
+        return _element("STL", name, 500, 0, kind, struct.pack(">2i", *codes))
+    if kind.endswith("*"):
+        return _element("ObjectPointer", name, 64, 8, kind)
+    if kind == "TString":
+        return _element("String", name, 65, 0, kind)
+    element, code = ("ObjectAny", 62) if kind in _NOT_TOBJECTS else ("Object", 61)
+    return _element(element, name, code, 0, kind)
+
+
+def _element(
+    kind: str,
+    name: str,
+    code: int,
+    size: int,
+    type_name: str,
+    more: bytes = b"",
+    indices: tuple[int, int] = (0, 0),
+) -> bytes:
+    """Return one base or member in a streamer info.
+
+    Args:
+        kind: Which of ROOT's TStreamer classes describes it, such as ``"BasicType"``.
+        name: Its name.
+        code: ROOT's number for the way it is stored.
+        size: The bytes that it takes in memory.
+        type_name: Its type in C++.
+        more: The members that ``kind`` adds to these.
+        indices: The length of an array, and the checksum of a base.
+    """
+    length, checksum = indices
     numbers = struct.pack(">5iI3i", code, size, length, length > 0, length, checksum, 0, 0, 0)
     common = versioned(4, named(name), numbers, string(type_name))
     version = {"Base": 3, "STL": 3}.get(kind, 2)

@@ -6,6 +6,7 @@ and ``"top;2"`` names the second cycle of ``top``.
 """
 
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -133,6 +134,14 @@ class RootFile:
         with self.reading(what):
             key = self._records.key_at(place)
         return self._unpacked(key, what), key.length
+
+    def only_basket(self, branch: str) -> bytes | None:
+        """Return a branch's bytes without uproot, if the file has just one basket of its name."""
+        try:
+            (key,) = self._records.baskets(branch)
+        except (ValueError, IndexError, struct.error):
+            return None
+        return self._unpacked(key, repr(branch))
 
     def streamer_record(self) -> tuple[bytes, int]:
         """Return the record in which the file describes its classes, as `record_at` does."""

@@ -9,6 +9,7 @@ raises an ordinary exception here, which `RootFile` explains.
 import re
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -83,6 +84,16 @@ class Records:
         """Return the key of the record at a position."""
         length = int.from_bytes(self._read(place + 14, 2))
         return _key_at(self._read(place, length), 0)[1]
+
+    def baskets(self, branch: str) -> Iterator[Key]:
+        """Yield the keys of the baskets of all branches of this name, in the order of the file."""
+        place = int.from_bytes(self._read(8, 4))
+        while place < self.end:
+            size = int.from_bytes(self._read(place, 4), signed=True)
+            if size > 0:  # A negative size marks a gap.
+                name, key, _ = _key_at(self._read(place, min(size, 600)), 0)
+                yield from [key] * (key.kind == "TBasket" and name == branch)
+            place += abs(size) or self.end
 
     def unpacked(self, key: Key) -> bytes | None:
         """Return the bytes of an object, or None if they are compressed, but not with zlib."""

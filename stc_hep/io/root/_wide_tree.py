@@ -10,8 +10,43 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ._bytes import NULL, TOBJECT, Stored, named, pointer, string, versioned
+from ._bytes import NULL, TOBJECT, Classes, Stored, described, named, pointer, string, versioned
 from ._drawables import STYLE
+
+_CLASSES: Classes = {
+    "TAttLine": (2, 2483504457, "short fLineColor fLineStyle fLineWidth"),
+    "TAttFill": (2, 4292422290, "short fFillColor fFillStyle"),
+    "TAttMarker": (2, 689802220, "short fMarkerColor fMarkerStyle; float fMarkerSize"),
+    "ROOT::TIOFeatures": (1, 446770960, "unsigned_char fIOBits"),
+    "TLeaf": (
+        2,
+        1830715730,
+        "TNamed; int fLen fLenType fOffset; bool fIsRange fIsUnsigned; TLeaf* fLeafCount",
+    ),
+    "TLeafI": (1, 2120920601, "TLeaf; int fMinimum fMaximum"),
+    "TLeafF": (1, 987602290, "TLeaf; float fMinimum fMaximum"),
+    "TLeafD": (1, 294553462, "TLeaf; double fMinimum fMaximum"),
+    "TBranch": (
+        13,
+        278366892,
+        "TNamed; TAttFill; int fCompress fBasketSize fEntryOffsetLen fWriteBasket; long_long"
+        " fEntryNumber; ROOT::TIOFeatures fIOFeatures; int fOffset; counter fMaxBaskets; int"
+        " fSplitLevel; long_long fEntries fFirstEntry fTotBytes fZipBytes; TObjArray fBranches"
+        " fLeaves fBaskets; int* fBasketBytes[fMaxBaskets]; long_long* fBasketEntry[fMaxBaskets]"
+        " fBasketSeek[fMaxBaskets]; TString fFileName",
+    ),
+    "TTree": (
+        20,
+        1919213695,
+        "TNamed; TAttLine; TAttFill; TAttMarker; long_long fEntries fTotBytes fZipBytes"
+        " fSavedBytes fFlushedBytes; double fWeight; int fTimerInterval fScanField fUpdate"
+        " fDefaultEntryOffsetLen; counter fNClusterRange; long_long fMaxEntries fMaxEntryLoop"
+        " fMaxVirtualSize fAutoSave fAutoFlush fEstimate; long_long*"
+        " fClusterRangeEnd[fNClusterRange] fClusterSize[fNClusterRange]; ROOT::TIOFeatures"
+        " fIOFeatures; TObjArray fBranches fLeaves; TList* fAliases; TArrayD fIndexValues; TArrayI"
+        " fIndex; TVirtualIndex* fTreeIndex; TList* fFriends fUserInfo; TBranchRef* fBranchRef",
+    ),
+}
 
 _FEATURES = versioned(0, struct.pack(">IB", 0x1AA12F10, 0))
 """ROOT's options for baskets: the checksum of their class, and none set."""
@@ -21,9 +56,7 @@ _SMALL_KEY = 26
 
 
 def wide_tree(name: str, columns: Mapping[str, np.ndarray]) -> Stored:
-    """Return a tree of 32-bit integers and doubles, for the top folder of a file below 2 GB."""
-    import uproot
-
+    """Return a tree of floats and 32-bit integers, for the top folder of a file below 2 GB."""
     size, total = len(next(iter(columns.values()))), sum(a.nbytes for a in columns.values())
     sums = struct.pack(">5qd4iI", size, total, 0, 0, 0, 1.0, 0, 25, 0, 1000, 0)
     limits = struct.pack(">6q2?", 10**12, 10**12, 0, -300_000_000, -30_000_000, 10**6, False, False)
@@ -37,9 +70,7 @@ def wide_tree(name: str, columns: Mapping[str, np.ndarray]) -> Stored:
         places.append(struct.pack(">I", at + leaf))
         at += len(branch)
     data = versioned(20, head, _array(branches), _array(places), NULL * 7)
-    leaves = uproot.models.TLeaf.Model_TLeafD_v1, uproot.models.TLeaf.Model_TLeafI_v1
-    models = uproot.models.TTree.Model_TTree_v20, uproot.models.TBranch.Model_TBranch_v13, *leaves
-    return Stored("TTree", name, data, tuple(s for m in models for s in m.class_rawstreamers))
+    return Stored("TTree", name, data, described(_CLASSES))
 
 
 def _array(items: Sequence[bytes]) -> bytes:
@@ -49,6 +80,8 @@ def _array(items: Sequence[bytes]) -> bytes:
 def _branch(tree: str, name: str, values: np.ndarray) -> tuple[bytes, int]:
     """Return a pointer to a branch, and the position of its leaf in those bytes."""
     letter, code = ("I", ">i4") if values.dtype.kind == "i" else ("D", ">f8")
+    if values.dtype == np.float32:
+        letter, code = "F", ">f4"
     size, width = len(values), int(code[-1])
     layout = versioned(2, named(name, name), struct.pack(">3i2?", 1, width, 0, False, False), NULL)
     leaf = pointer(f"TLeaf{letter}", versioned(1, layout, bytes(2 * width)))

@@ -14,10 +14,11 @@ import numpy as np
 
 from stc_hep.common import InputError, PathType, atomic_path
 
+from ._bytes import string
 from ._file import RootFile
 
 _BRANCH = "stc_hep"
-_BASKET = 2**24
+_BASKET = 2**27
 
 
 @contextmanager
@@ -48,18 +49,22 @@ def write_parcels(file: Any, name: str, parcels: Sequence[bytes]) -> None:
 
 def has_parcels(file: RootFile, name: str) -> bool:
     """Return whether parcels are stored under a name."""
-    return name in file and file.kind(name) == "TTree" and _BRANCH in file.get(name)
+    if name not in file or file.kind(name) != "TTree":
+        return False
+    return string(_BRANCH) + string(f"{_BRANCH}/b") in file.record(name)[1]
 
 
 def read_parcels(file: RootFile, name: str) -> list[bytes]:
     """Return the parcels that are stored under a name, which are none if it holds anything else."""
     if not has_parcels(file, name):
         return []
-    tree = file.get(name)
-    with file.reading(repr(name)):
-        if tree.num_entries > 1000 * file.size:
-            raise ValueError(f"it claims {tree.num_entries} bytes")
-        joined = tree[_BRANCH].array(library="np").tobytes()
+    is_alone = sum(has_parcels(file, other) for other in file.classes) == 1
+    if (joined := file.only_basket(_BRANCH) if is_alone else None) is None:
+        tree = file.get(name)
+        with file.reading(repr(name)):
+            if tree.num_entries > 1000 * file.size:
+                raise ValueError(f"it claims {tree.num_entries} bytes")
+            joined = tree[_BRANCH].array(library="np").tobytes()
     parcels, start = [], 0
     while start < len(joined):
         end = start + 8 + int.from_bytes(joined[start : start + 8])

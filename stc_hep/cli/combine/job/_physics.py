@@ -11,8 +11,7 @@ from collections.abc import Sequence
 
 from stc_hep.common import InputError, warn
 from stc_hep.expressions import Formula, from_root, parse_expression
-from stc_hep.io.datacard import MASS
-from stc_hep.io.datacard.syntax import Card
+from stc_hep.io.datacard.syntax import MASS, Card
 from stc_hep.model.spec import Parameter, Physics
 
 DEFAULT_MODEL = "HiggsAnalysis.CombinedLimit.PhysicsModel:defaultModel"

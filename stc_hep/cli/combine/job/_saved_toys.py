@@ -6,15 +6,18 @@ second under the same name, and all toys together in one parcel.
 
 import re
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stc_hep.common import Array, InputError, warn
-from stc_hep.io.roofit.stream import EventData, snapshot_values, toy_entries
 from stc_hep.io.root import RootFile, read_parcels
 from stc_hep.io.stored import ChannelData, NamedDatasets, decode_datasets, signature
 from stc_hep.model import Model, spec_of
 from stc_hep.model.spec import Channel
+
+if TYPE_CHECKING:
+    from stc_hep.io.roofit.stream import EventData
 
 ASIMOV, TOYS = "toys/toy_asimov", "toys/datasets"
 
@@ -48,6 +51,8 @@ def _own(path: str, parcels: list[bytes], numbers: range | None) -> NamedDataset
 
 
 def _of_combine(file: RootFile, numbers: range | None, model: Model) -> NamedDatasets:
+    from stc_hep.io.roofit.stream import snapshot_values, toy_entries
+
     last = ASIMOV if numbers is None else f"toys/toy_{numbers[-1]}"
     if last not in file:
         count = sum(bool(re.fullmatch(r"toys/toy_\d+", name)) for name in file.classes)
@@ -73,7 +78,7 @@ def _of_combine(file: RootFile, numbers: range | None, model: Model) -> NamedDat
 
 
 def _by_channel(
-    entries: Mapping[str, EventData], channels: Mapping[str, Channel], where: str
+    entries: Mapping[str, "EventData"], channels: Mapping[str, Channel], where: str
 ) -> dict[str, ChannelData]:
     """Return one dataset of Combine's. That of a counting card has a variable for each channel."""
     numbers = [x for data in entries.values() for x in (data.weights, *data.columns.values())]
@@ -92,7 +97,7 @@ def _by_channel(
     }
 
 
-def _converted(data: EventData, channel: Channel, where: str) -> ChannelData:
+def _converted(data: "EventData", channel: Channel, where: str) -> ChannelData:
     """Return a channel's entries, which are events or the weighted centres of its bins."""
     weights = data.weights
     if channel.domain is not None:

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stc_hep.common import InputError, names_matching, nearest, select, warn
-from stc_hep.io.datacard import MASS
-from stc_hep.io.datacard.syntax import POI
+from stc_hep.io.datacard.syntax import MASS, POI
 from stc_hep.model import Model, spec_of, with_parameters
 from stc_hep.model.spec import FLAT_KINDS
 

@@ -11,7 +11,7 @@ import numpy as np
 from stc_hep.common import InputError, names_matching, nearest, warn
 from stc_hep.inference import fit
 from stc_hep.inference.results import ParameterEstimate
-from stc_hep.io.datacard import MASS
+from stc_hep.io.datacard.syntax import MASS
 from stc_hep.model import Model, spec_of
 from stc_hep.model.spec import Usage
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stc_hep.common import InputError, reserve_output
-from stc_hep.io.root import new_root_file, write_columns, write_parcels
+from stc_hep.io.root import new_root_file, write_columns, write_parcels, write_tree_file
 
 DEFAULT_SEED = 123456
 """Combine's default seed."""
@@ -71,6 +71,9 @@ def write_tree(
         column = [row.extra[name] for _, row in rows]
         kind = np.float64 if name in ("nll", "nll0") else np.float32
         branches[name] = np.array(column, np.int32 if isinstance(column[0], int) else kind)
+    if not (parcels or objects):
+        write_tree_file(path, "limit", branches)
+        return
     with new_root_file(path) as file:
         write_columns(file, "limit", branches)
         for name, contents in (parcels or {}).items():

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from stc_hep.common import InputError, PathType, warn
-from stc_hep.io.datacard import build_model
 from stc_hep.io.datacard.syntax import Card, parse_card
 from stc_hep.io.root import is_root_file
 from stc_hep.io.stored import is_model_archive, pack_model, read_saved
@@ -102,6 +101,8 @@ def card_parser() -> FlagParser:
 
 def from_card(words: Sequence[str]) -> tuple[Workspace, argparse.Namespace]:
     """Make a workspace as ``text2workspace.py`` with these arguments does, and return them too."""
+    from stc_hep.io.datacard import build_model
+
     parser = card_parser()
     for flag in (word.partition("=")[0] for word in words):
         if parser.lacks(flag) and not {"-h", "--help"} & set(words):

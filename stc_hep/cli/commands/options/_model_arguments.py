@@ -7,7 +7,8 @@ from typing import Any
 
 from stc_hep.common import InputError, PathType, warn
 from stc_hep.io import Format, format_of
-from stc_hep.io.datacard import MASS, read_datacard
+from stc_hep.io.datacard import read_datacard
+from stc_hep.io.datacard.syntax import MASS
 from stc_hep.io.root import RootFile
 from stc_hep.io.stored import foreign_workspace, load_model
 from stc_hep.model import Model, spec_of

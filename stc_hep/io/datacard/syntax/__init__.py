@@ -11,6 +11,7 @@ from ._card import (
     DATA,
     FAKE,
     LOG_KINDS,
+    MASS,
     POI,
     Card,
     Column,

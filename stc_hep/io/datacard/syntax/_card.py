@@ -11,6 +11,7 @@ from stc_hep.common import InputError, warn
 from stc_hep.model.spec import McStats
 
 POI = "r"
+MASS = "MH"
 DATA = "data_obs"
 FAKE = "FAKE"
 """The file name on a ``shapes`` line that makes a channel a counting channel."""

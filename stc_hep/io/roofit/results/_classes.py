@@ -5,9 +5,8 @@ Each class has ROOT's checksum of its members, by which ROOT recognises a layout
 """
 
 import functools
-import struct
 
-from stc_hep.io.root import Element, Streamer, streamer, string
+from stc_hep.io.root import Streamer, described
 
 _CLASSES: dict[str, tuple[int, int, str]] = {
     "RooPrintable": (1, 24156101, ""),
@@ -57,7 +56,11 @@ _CLASSES: dict[str, tuple[int, int, str]] = {
         2333786657,
         "TObject; int fNrows fNcols fRowLwb fColLwb fNelems fNrowIndex; double fTol",
     ),
-    "TVectorT<double>": (4, 1779256495, "TObject; counter fNrows; int fRowLwb; double* fElements"),
+    "TVectorT<double>": (
+        4,
+        1779256495,
+        "TObject; counter fNrows; int fRowLwb; double* fElements[fNrows]",
+    ),
     "RooFitResult": (
         5,
         1386201551,
@@ -66,25 +69,7 @@ _CLASSES: dict[str, tuple[int, int, str]] = {
         " TVectorT<double>* _GC; vector<pair<string,int>_> _statusHistory",
     ),
 }
-"""The version, checksum, bases and members of each class. In a type, ``_`` stands for a space."""
-
-_FROM_UPROOT = {"TObject": (1, 2417737773, 66), "TNamed": (1, 3753331260, 67)}
-"""The version, checksum and code of the bases whose streamer infos uproot has."""
-
-_NUMBERS = {
-    "int": (3, 4),
-    "RooAbsArg::OperMode": (3, 4),
-    "counter": (6, 4),
-    "double": (8, 8),
-    "unsigned char": (11, 1),
-    "unsigned short": (12, 2),
-    "unsigned int": (13, 4),
-    "bool": (18, 1),
-}
-"""ROOT's code for each type of number, and its size."""
-
-_CONTAINERS = {"vector": (1, 61), "deque": (3, 63), "map": (4, 61), "set": (6, 61)}
-"""ROOT's codes for each kind of container, and for the items that ours hold."""
+"""The classes, as `described` takes them."""
 
 
 def version_of(kind: str) -> int:
@@ -95,36 +80,4 @@ def version_of(kind: str) -> int:
 @functools.cache
 def streamers() -> tuple[Streamer, ...]:
     """Return the streamer infos of all the classes."""
-    import uproot
-
-    found = [s for s in uproot.models.TH.Model_TH1D_v3.class_rawstreamers if s[2] in _FROM_UPROOT]
-    for kind, (version, checksum, text) in _CLASSES.items():
-        elements = []
-        for first, *names in map(str.split, filter(None, text.split(";"))):
-            elements += [_member(first.replace("_", " "), n, kind) for n in names] or [_base(first)]
-        found.append(streamer(kind, version, checksum, elements))
-    return tuple(found)
-
-
-def _base(name: str) -> Element:
-    version, checksum, code = _FROM_UPROOT.get(name) or (*_CLASSES[name][:2], 0)
-    return Element("Base", name, code, 0, "BASE", struct.pack(">i", version), (0, checksum))
-
-
-def _member(kind: str, name: str, owner: str) -> Element:
-    if kind in _NUMBERS:
-        (code, size), (name, _, rest) = _NUMBERS[kind], name.partition("[")
-        length, kind = int(rest[:-1] or 0), kind.replace("counter", "int")
-        code, size = (code + 20, size * length) if length else (code, size)
-        return Element("BasicType", name, code, size, kind, b"", (length, 0))
-    if kind == "double*":
-        counter = struct.pack(">i", version_of(owner)) + string("fNrows") + string(owner)
-        return Element("BasicPointer", name, 48, 8, kind, counter)
-    if codes := _CONTAINERS.get(kind.partition("<")[0]):
-        return Element("STL", name, 500, 0, kind, struct.pack(">2i", *codes))
-    if kind.endswith("*"):
-        return Element("ObjectPointer", name, 64, 8, kind)
-    element, code = {"TString": ("String", 65), "TUUID": ("ObjectAny", 62)}.get(
-        kind, ("Object", 61)
-    )
-    return Element(element, name, code, 0, kind)
+    return described(_CLASSES)
