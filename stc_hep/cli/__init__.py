@@ -4,4 +4,10 @@
 `combine` is the program ``stc-combine``, and `console` holds what the two programs share.
 """
 
+import gc
+
 from ._stc import main
+
+# A run makes many objects and frees few. Python's frequent searches for garbage would cost a tenth
+# of a short command's time.
+gc.set_threshold(100_000, 2, 5)

@@ -111,7 +111,7 @@ class BestFit:
         lowest, ends = look_elsewhere(objective, found, self.data, known, seed, self._fisher_for)
         if ends is not None:
             above = ends.nll - ends.nll[0]
-            self.is_rough |= bool(above.min() < -DISTINCT / 10)
+            self.is_rough |= bool(above.min() < -DISTINCT) or lowest.is_below(found, DISTINCT / 10)
             self.is_rough |= bool((above[ends.converged] > 10 * DISTINCT).any())
             self.seen += [ends] * (objective is self.objective)
         if self.is_rough and also is not None:

@@ -149,7 +149,7 @@ def look_elsewhere(
     smooth = objective.rounded(_ROUNDING * bool(found.rounding))
     outer, copies = objective.clip(outer), data.repeat(outer.shape[1])
     if fisher := fisher_for(objective, found):
-        fits = descend_from_afar(smooth, outer, copies, fisher, DISTINCT / 5, 100)
+        fits = descend_from_afar(smooth, outer, copies, fisher, DISTINCT / 10, 100)
     else:
         metric = metric_at(smooth, found.outer, data) if found.rounding else found.metric
         start = Minima.at(smooth, outer, copies)
