@@ -228,7 +228,8 @@ def conditional(shape: Density, *, x: str = "x") -> Density:
     """Return the density of one observable at a given value of the other.
 
     Multiply it by the density of the other observable with `product`. A peak whose width is each
-    event's own resolution is an example.
+    event's own resolution is an example. The fractions of a `mixture` hold at each value of the
+    other observable.
 
     Args:
         shape: A shape whose parameters are formulas of the other observable.

@@ -279,6 +279,24 @@ def test_no_events_at_all():
     )
 
 
+def test_events_in_the_flow_bins_of_two_axes_get_a_warning():
+    data = hist.Hist.new.Reg(4, 0, 4, name="x").Reg(3, 0, 3, name="y").Double()
+    data.fill([1, 2, 3, 5, 1, -1], [1, 1, 2, 1, -1, 7])
+    peak = shapes.product([shapes.gaussian(2, 1), shapes.gaussian(1, 1, x="y")])
+    builder = stc.ModelBuilder().add_signal("s", peak, rate=2)
+    with pytest.warns(stc.StcWarning, match="3 events in the underflow and overflow"):
+        builder.add_data(data)
+    assert builder.build().data["main"].sum() == 3
+
+
+@pytest.mark.parametrize("wrap", [shapes.conditional, lambda shape: shape])
+def test_a_convolution_in_two_observables_is_refused(wrap):
+    smeared = wrap(shapes.convolution(shapes.gaussian(2, 1), shapes.gaussian(0, "0.1 + y / 10")))
+    builder = stc.ModelBuilder().add_events({"x": [1], "y": [2]}, range={"x": (0, 4), "y": (0, 3)})
+    with pytest.raises(stc.InputError, match="one and the same observable"):
+        builder.add_signal("s", smeared, rate=2).build().nll()
+
+
 PEAK = shapes.gaussian(125, 2)
 
 

@@ -27,6 +27,7 @@ from stc_hep.io.roofit import (
     observable,
     scaled,
     shifted_bins,
+    unnormalised,
     variable_names,
 )
 from stc_hep.io.roofit.stream import RooObject
@@ -197,13 +198,18 @@ class WorkspaceChannel:
             with located(self._files.place(column)):
                 shape, kappas = shifted_bins(shape, shapes, self._graph.value)
             return shape, [*factors, *kappas]
+
+        def note(topic: str, message: str) -> None:
+            self._card.notes.add(topic, self._files.place(column), f"morphing {pdf!r} {message}")
+
         variations = []
         for line, size, names in varied:
-            down, up = (self._shape(column, self._files.stored(column, name)) for name in names)
+            sides = (self._shape(column, self._files.stored(column, name)) for name in names)
+            down, up = (unnormalised(side, note) for side in sides)
             variations.append((scaled(line.name, size), down, up))
         way = -1 if varied[0][0].kind.startswith("shapeN") else 0
         region = min(1.0, *(size for _, size, _ in varied))
-        return morphed_function(shape, variations, region, way), factors
+        return morphed_function(unnormalised(shape, note), variations, region, way), factors
 
     def _shape(self, column: Column, pdf: object) -> Density:
         with located(self._files.place(column)):
@@ -279,11 +285,11 @@ class WorkspaceChannel:
             self._note_namesakes()
         elif len(self._observables) == 1:
             self._draft.observables[self._channel] = self._observables[0].name
-        if isinstance(data, Binned) and not all(_is_even(o.edges) for o in data.observables):
+        if not all(_is_even(each.edges) for each in self._observables):
             message = (
                 f"channel {self._channel!r} has bins of uneven width in a workspace. Combine "
                 "mishandles the widths in morphed histograms and in its Asimov dataset, so its "
-                "results may differ from these, which are those of the same bins in TH1s."
+                "results may differ from these, which count each width once, as for TH1s."
             )
             self._card.notes.add("uneven", where, message)
         if observations is None:

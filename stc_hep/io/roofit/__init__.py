@@ -11,7 +11,7 @@ The rules follow the sources of ROOT 6 and of Combine v10.6.0. RooFit is describ
 and D. Kirkby, "The RooFit toolkit for data modeling", arXiv:physics/0306116 (2003).
 """
 
-from ._composites import morphed_function
+from ._composites import morphed_function, unnormalised
 from ._datasets import Binned, Unbinned, as_binned, centre_bias, dataset, observable, tree_events
 from ._formulas import UserClasses
 from ._graph import Graph, variable_names

@@ -1,6 +1,7 @@
 """The classes that are made of other pdfs: sums, products, convolutions, choices and morphing."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -23,7 +24,7 @@ from stc_hep.model.shapes import (
     Sum,
 )
 
-from ._node import Node, as_shape, formula, joined
+from ._node import Node, as_shape, axes_of, formula, joined
 
 _FLOOR = 1e-15
 """The least value of a morphed function in Combine."""
@@ -52,6 +53,48 @@ class Share(Density):
 
     def value(self, at: Context, points: Points) -> Value:
         return at.shares(self.arguments[0], dict(self.window))
+
+
+@dataclass(frozen=True, eq=False)
+class PinnedSum(Sum):
+    """A RooAddPdf after ``fixCoefNormalization``, which always normalises its terms."""
+
+
+def unnormalised(shape: Density, note: Callable[[str, str], None]) -> Density:
+    """Return a pdf as RooFit evaluates it without a normalisation set.
+
+    That happens in a product of pdfs of one observable, in a RooRealSumPdf and in morphing. The
+    pdfs within are then not normalised either, which changes the meaning of their fractions.
+    """
+    changed = []
+
+    @functools.cache
+    def raw(part: Argument) -> Argument:
+        if not axes_of(part) or isinstance(part, Coordinate | Conditional | Convolution):
+            return part
+        if isinstance(part, PinnedSum):
+            return Normalised((part,))
+        if isinstance(part, Normalised):
+            changed.append(len(pdfs) > 1)
+            return raw(part.arguments[0])
+        inner = tuple(map(raw, part.arguments))
+        if isinstance(part, Sum) and part.normalises:
+            changed.append(len(inner) > 2)
+            total = joined("+", inner[1::2])
+            shares = (formula("@0 / @1", [each, total]) for each in inner[1::2])
+            return Sum(tuple(chain(*zip(inner[::2], shares, strict=True))), normalises=False)
+        return part if inner == part.arguments else replace(part, arguments=inner)
+
+    pdfs = [part for part in shape.walk() if isinstance(part, Normalised)]
+    result: Density = raw(shape)
+    if any(changed):
+        note(
+            "unnormalised terms",
+            "uses a sum or formula of pdfs without normalising those pdfs, as Combine does. Their "
+            "fractions are therefore not shares of events. To make them so, call "
+            "fixCoefNormalization on each RooAddPdf.",
+        )
+    return result
 
 
 def share(node: Node, shape: Density, member: str) -> Argument:
@@ -90,7 +133,8 @@ def add_pdf(node: Node) -> Density:
         coefficients = [_events(node, each) for each in node.source.many("_pdfList")]
     pairs = zip(shapes, _completed(node, coefficients, len(shapes)), strict=True)
     weighted = [(f, formula("@0 / @1", [c, share(node, f, "_refCoefRangeName")])) for f, c in pairs]
-    return Sum(tuple(chain(*weighted)))
+    is_pinned = "_refCoefNorm" in node.source and node.source.many("_refCoefNorm")
+    return (PinnedSum if is_pinned else Sum)(tuple(chain(*weighted)))
 
 
 def _events(node: Node, source: RooObject) -> Argument:
@@ -106,7 +150,7 @@ def _events(node: Node, source: RooObject) -> Argument:
 
 def real_sum(node: Node) -> Density:
     """Translate a RooRealSumPdf, which adds functions without normalising each."""
-    shapes = [as_shape(each) for each in node.all("_funcList")]
+    shapes = [unnormalised(as_shape(each), node.note) for each in node.all("_funcList")]
     pairs = zip(shapes, _completed(node, node.all("_coefList"), len(shapes)), strict=True)
     return Sum(tuple(chain(*pairs)), normalises=False)
 
@@ -140,6 +184,14 @@ def prod_pdf(node: Node) -> Density:
             if not (isinstance(shape, Conditional) and {shape.axis} == own):
                 shape = Conditional((shape, Coordinate(*own)))
         shapes.append(shape)
+    axes = [{f.axis} if isinstance(f, Conditional) else set(f.axes) for f in shapes]
+    for at, shape in enumerate(shapes):
+        if any(axes[at] & other for other in axes[:at] + axes[at + 1 :]):
+            if isinstance(shape, Conditional):
+                raise node.refusal(
+                    "has a conditional pdf and another factor of the same observable"
+                )
+            shapes[at] = unnormalised(shape, node.note)
     return Product(tuple(shapes)) if shapes else as_shape(1.0)
 
 
@@ -181,7 +233,8 @@ def multi_pdf(node: Node) -> Density:
 
 def vertical_interpolation(node: Node) -> Density:
     """Translate a VerticalInterpPdf."""
-    shapes, parameters = node.all("_funcList"), node.all("_coefList")
+    shapes = [unnormalised(as_shape(each), node.note) for each in node.all("_funcList")]
+    parameters = node.all("_coefList")
     if len(shapes) != 2 * len(parameters) + 1:
         raise node.source.fault("lacks an up or a down variation")
     variations = list(zip(parameters, shapes[2::2], shapes[1::2], strict=True))

@@ -14,6 +14,7 @@ from stc_hep.model.shapes import Argument, Context, Coordinate, Density, Histogr
 from stc_hep.model.spec import Factor, LogNormal, Shape
 from stc_hep.model.templates import Template
 
+from ._composites import unnormalised
 from ._datasets import Binned, histogram, histogram_inputs
 from ._node import Node, applied, as_shape, formula, scaled
 from ._splines import interpolated_bins
@@ -112,7 +113,8 @@ class Averaged(Histogram):
 
 def shape_bin_pdf(node: Node) -> Density:
     """Translate a RooParametricShapeBinPdf, which integrates another pdf over its bins."""
-    count, x, shape = node.source.integer("xBins"), node["x"], as_shape(node["mypdf"])
+    count, x = node.source.integer("xBins"), node["x"]
+    shape = unnormalised(as_shape(node["mypdf"]), node.note)
     if not isinstance(x, Coordinate) or set(shape.axes) - {x.axis}:
         raise node.refusal("must be a function of one observable of the data")
     edges = node.source.array("xArray")[: max(count, 0) + 1]

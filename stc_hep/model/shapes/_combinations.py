@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,12 +19,14 @@ from stc_hep.expressions import (
     with_smooth_steps,
 )
 
-from ._density import Argument, Context, Density, added, columns, spread
+from ._density import Argument, Context, Density, added, axes_of, columns, spread
 from ._forms import Standard
-from ._integration import EvenPoints, FixedPoints, Grid, Points, Rule, lasting
+from ._integration import EvenPoints, FixedPoints, Grid, Points, Rule, calibrated, lasting
 from ._tables import Histogram
 
 _MANY_POINTS = 500
+_SLICE_ACCURACY = 1e-5
+"""Coarser than that of other integrals, since there is one of these for each event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,26 +144,87 @@ class Product(Density):
 
 @dataclass(frozen=True, eq=False)
 class Conditional(Density):
-    """``f(x | y)``: for the arguments (f, x), the shape f normalised in x at each value of y."""
+    """``f(x | y)``: for the arguments (f, x), the shape f normalised in x at each value of y.
+
+    So are the terms of a sum in f, whose fractions therefore hold at each y, as in RooFit.
+    """
 
     @property
     def axis(self) -> int:
         """The position of the observable x."""
         return int(self.arguments[1].axis)
 
+    @functools.cached_property
+    def _norm(self) -> "_Slices":
+        x = self.arguments[1]
+
+        @functools.cache
+        def at_fixed_y(part: Argument) -> Argument:
+            if not isinstance(part, Density) or not set(part.axes) > {x.axis}:
+                return part
+            if isinstance(part, Conditional):
+                return part
+            if isinstance(part, Normalised):
+                return Conditional((part.arguments[0], x))
+            if isinstance(part, Sum) and part.normalises:
+                terms = list(part.arguments)
+                terms[::2] = [Conditional((term, x)) for term in terms[::2]]
+                return replace(part, arguments=tuple(terms), normalises=False)
+            inner = tuple(map(at_fixed_y, part.arguments))
+            return part if inner == part.arguments else replace(part, arguments=inner)
+
+        return _Slices((at_fixed_y(self.arguments[0]), x))
+
     def value(self, at: Context, points: Points) -> Value:
-        shape, ends = self.arguments[0], at.ranges[self.axis]
-        if isinstance(shape, Standard) and (closed := shape.closed_form(self.axis)):
-            norm = closed(ends[:, None, None], *(at.value(a, points) for a in shape.arguments[1:]))
-        elif isinstance(shape, Histogram) and shape.is_plane:
-            norm = apply("max", shape.slices(at, self.axis, points), 1e-100)
-        else:
-            rule = Rule({self.axis: ends}, 24, {self.axis: shape.breaks(self.axis)})
-            norm = added(
-                at.value(shape, {**points, self.axis: node[None]}) * weight
-                for node, weight in zip(rule.points[self.axis], rule.weights[:, 0], strict=True)
-            )
-        return at.value(shape, points) / norm
+        return at.value(self._norm.arguments[0], points) / _factor(at, self._norm, points)
+
+
+@dataclass(frozen=True, eq=False)
+class _Slices(Density):
+    """For the arguments (f, x), the integral of f over x at each value of the others."""
+
+    @functools.cached_property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis in self.arguments[0].axes if axis != self.arguments[1].axis)
+
+    def value(self, at: Context, points: Points) -> Value:
+        shape, axis = self.arguments[0], self.arguments[1].axis
+        if axis not in shape.axes:
+            return at.value(shape, points) * float(np.ptp(at.ranges[axis]))
+        if not self.axes:
+            return at.norm(shape)
+        if isinstance(shape, Standard) and (closed := shape.closed_form(axis)):
+            parameters = (at.value(each, points) for each in shape.arguments[1:])
+            return closed(at.ranges[axis][:, None, None], *parameters)
+        if isinstance(shape, Histogram) and shape.is_plane:
+            return apply("max", shape.slices(at, axis, points), 1e-100)
+        if isinstance(shape, Sum) and shape.floor is None:
+            terms, shares = shape.arguments[::2], shape.arguments[1::2]
+            if all(isinstance(f, Conditional) and f.axis == axis for f in terms) and not any(
+                axis in axes_of(share) for share in shares
+            ):
+                return added(at.value(share, points) for share in shares)
+
+        def enough() -> int:
+            others = Rule(at.whole(self.axes), 2, dict.fromkeys(self.axes, ())).points
+            return calibrated(lambda n: plain(self._quadrature(at, others, n)), 1, _SLICE_ACCURACY)
+
+        panels = at.constant(("panels", self), {}, enough)
+        return self._quadrature(at, points, panels * at.fineness)
+
+    def _quadrature(self, at: Context, points: Points, panels: int) -> Value:
+        shape, axis = self.arguments[0], self.arguments[1].axis
+        cell, rows = at.whole((axis,)), len(points[self.axes[0]])
+        rule = at.constant(
+            (self, panels), cell, lambda: Rule(cell, panels, {axis: shape.breaks(axis)})
+        )
+        count, weights = len(rule.weights), rule.weights[:, :, None]
+        nodes = {other: np.tile(points[other], (count, 1)) for other in self.axes}
+        return linear(
+            at.value(shape, {**nodes, axis: np.repeat(rule.points[axis], rows, axis=0)}),
+            lambda values: (values.reshape(count, rows, -1) * weights).sum(0),
+            lambda gradient: (gradient * weights).reshape(count * rows, -1),
+        )
 
 
 @dataclass(frozen=True, eq=False)

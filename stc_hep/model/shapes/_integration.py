@@ -93,12 +93,14 @@ def _line(edges: Array, panels: int, breaks: Sequence[float]) -> tuple[Array, Ar
     return (ends[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel(), starts
 
 
-def calibrated(integral: Callable[[int], Array], dimensions: int) -> int:
+def calibrated(
+    integral: Callable[[int], Array], dimensions: int, accuracy: float = _ACCURACY
+) -> int:
     """Return twice the number of panels that makes an integral accurate, to leave fits room."""
     most = _MOST_PANELS[min(dimensions, 3) - 1]
     panels = min(8, most // 2)
     before, now = integral(panels // 2), integral(panels)
-    while panels < most and not (np.abs(now - before) < _ACCURACY * np.abs(now)).all():
+    while panels < most and not (np.abs(now - before) < accuracy * np.abs(now)).all():
         panels *= 2
         before, now = now, integral(panels)
     return panels

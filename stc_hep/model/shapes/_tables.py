@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stc_hep.common import Array
+from stc_hep.common import Array, InputError
 from stc_hep.expressions import Value, apply, derived, linear, plain
 
 from ._density import Context, Coordinate, Density, axes_of, differences
@@ -132,6 +132,12 @@ class Convolution(Density):
     is_widened: bool = False
 
     def _nodes(self, at: Context) -> int:
+        if len(self.axes) > 1:
+            raise InputError(
+                "A convolution and both its shapes must depend on one and the same observable. For "
+                "a width that depends on another, use a closed form such as shapes.voigtian."
+            )
+
         def enough() -> int:
             """Double the nodes until that changes the density by less than 2e-4 of its peak."""
             nodes, coarse = 256, plain(self._table(at, 256))[:, 0]
@@ -200,8 +206,7 @@ class Convolution(Density):
         return left + (right - left) * share
 
     def integrals(self, at: Context, grid: Grid) -> Value:
-        (edges,) = grid.values()
-        rows, share, left, right = self._ends(at, edges[:, None])
+        rows, share, left, right = self._ends(at, grid[self.axes[0]][:, None])
         table = self._own_table(at)
         sums = linear(table, lambda y: np.cumsum(y, axis=0), lambda g: np.cumsum(g[::-1], 0)[::-1])
         primitive = _looked_up(sums, rows) + left * (share - 0.5) + (right - left) * (share**2 / 2)

@@ -179,6 +179,14 @@ def test_warnings(name, message):
         stc.read_datacard(OWN / f"{name}.txt", mass=125)
 
 
+def test_uneven_bins_of_unbinned_data_give_a_warning(write):
+    shutil.copy(DATA / "roofit_nested.root", write("").parent)
+    card = PLAIN.replace("roofit_cards", "roofit_nested").replace("w:counts", "w:uneven_events")
+    card = card.replace("w:peak", "w:falling_in_z").replace("w:fall ", "w:falling_in_z ")
+    with pytest.warns(stc.StcWarning, match="uneven width.*Asimov"):
+        stc.read_datacard(write(card))
+
+
 def test_doubtful_workspaces_give_warnings(write):
     shutil.copy(DATA / "roofit_classes.root", write("").parent)
     other = PLAIN.replace("roofit_cards", "roofit_classes").replace("w:counts", "w:five")

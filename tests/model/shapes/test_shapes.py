@@ -195,6 +195,15 @@ PLANES = {
         ),
         lambda m, r: normal(m, 2, r) * r,
     ),
+    "conditional mixture": (
+        lambda: shapes.conditional(
+            shapes.mixture([shapes.exponential("-a*r"), shapes.formula("m + b*r")], ["r / 2"])
+        ),
+        lambda m, r: (
+            r * r / 2 * math.exp(-m * r) / (math.exp(-r) - math.exp(-5 * r))
+            + (1 - r / 2) * (m + r) / (12 + 4 * r)
+        ),
+    ),
     "conditional formula": (
         lambda: shapes.conditional(shapes.formula("exp(-a*b*m*r)")),
         lambda m, r: r * math.exp(-m * r) / (math.exp(-r) - math.exp(-5 * r)),
