@@ -20,7 +20,7 @@ from stc_hep.common import InputError
 
 from ._other_flags import idle_flags, method_for, note_idle_flags, renamed, unsupported
 
-_SHORT = {"hintMethod=": ["-H"], "LoadLibrary=": ["-L"]}
+_SHORT = {"hintMethod=": ["-H"], "LoadLibrary=": ["-L"], "validateModel": ["-V"]}
 
 
 def _common(add: Add) -> None:
@@ -47,7 +47,7 @@ def _common(add: Add) -> None:
     add("--saveToys", action="store_true", help="keep the datasets of -t in the output file")
     add("--toysFile", default="", metavar="FILE", help="take the datasets of -t from this file")
     add("--pickToy", type=count, default=0, metavar="N", help="use only this toy of -t")
-    add("-D", "--dataset", default="data_obs", metavar="FILE:toys/toy_N", help="replaces the data")
+    add("-D", "--dataset", default="data_obs", help="FILE:toys/toy_N or a name, as the data")
     add("--saveWorkspace", action="store_true", help="keep the model in the output file")
     add("-w", "--workspaceName", default="w", help="its name in a ROOT file (w)")
     add("--snapshotName", default="", help="start from this saved fit, such as MultiDimFit")
@@ -57,6 +57,8 @@ def _common(add: Add) -> None:
     add("--trackErrors", default="", help="store these errors as trackedError_NAME")
     add("-S", "--systematics", type=boolean, default=True, help="0 freezes the nuisances")
     add("--floatAllNuisances", type=boolean, default=False, help="release all nuisances")
+    add("--freezeAllGlobalObs", type=boolean, choices=[True], help=argparse.SUPPRESS)
+    add("--modelConfigName", choices=["ModelConfig"], help=argparse.SUPPRESS)
     add("--X-rtd", action="append", default=[], help=argparse.SUPPRESS)
 
 
@@ -75,6 +77,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "GenerateOnly": lambda: fits.GENERATE_ONLY,
     "CollectLimits": lambda: tools.COLLECT_LIMITS,
     "CollectGoodnessOfFit": lambda: tools.COLLECT_GOODNESS,
+    "ModifyDataSet": lambda: tools.MODIFY_DATASET,
 }
 """For each name that ``-M`` takes, a function that imports the method and returns it."""
 

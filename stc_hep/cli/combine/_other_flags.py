@@ -128,14 +128,11 @@ def _rules(args: argparse.Namespace) -> Rules:
 
 
 # Combine's remaining flags. They are listed so that none is taken for a misspelling of ours.
-_LACKING = """backgroundPdfNames bruteForce customStartingPoint dataMapName
-    defineBackgroundOnlyModelParameters expectSignalMass filterString freezeAllGlobalObs
+_LACKING = """bruteForce dataMapName defineBackgroundOnlyModelParameters expectSignalMass
     freezeWithAttributes genBinnedChannels generateBinnedWorkaround genUnbinnedChannels
-    getLimitFromGrid guessGenMode lowerLimit massName modelConfigName modelConfigNameB newExpected
-    noDefaultPrior noErrors oldNormNames onlyTestStat plot prior profilingMode
-    protectUnbinnedChannels rebinFactor savePredictionsPerToy scanPoints setBruteForceAlgo
-    setBruteForceTolerance setBruteForceTypeAndAlgo signalForSignificance signalPdfNames
-    signalStrengthForExpected skipSBFit strictBounds toyName unbinned useMinos usePLC"""
+    guessGenMode massName modelConfigNameB onlyTestStat protectUnbinnedChannels scanPoints
+    setBruteForceAlgo setBruteForceTolerance setBruteForceTypeAndAlgo signalForSignificance
+    signalStrengthForExpected toyName unbinned useMinos usePLC"""
 
 
 def unsupported(flag: str, method: str, hint: str, elsewhere: Collection[str]) -> InputError:

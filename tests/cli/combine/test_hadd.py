@@ -9,10 +9,11 @@ import pytest
 import uproot
 
 import stc_hep as stc
+from stc_hep.cli.combine import main
 from stc_hep.cli.combine.tools import PROGRAMS
 from stc_hep.io.roofit.stream import snapshot_values
 from stc_hep.io.root import RootFile, new_root_file, read_parcels, write_columns, write_parcels
-from tests.reference import ROOT
+from tests.reference import ANALYSIS, ROOT
 
 
 def hadd(line):
@@ -130,3 +131,20 @@ def test_what_we_cannot_merge_goes_to_roots_program_or_is_refused():
     os.environ["PATH"] += f"{os.pathsep}{Path('root').resolve()}"
     with pytest.warns(stc.StcWarning, match="root/hadd merges these files"):
         hadd("all.root events.root")
+
+
+def test_asymptotic_limits_are_read_from_merged_points(run, capsys):
+    card = ANALYSIS / "counting.txt"
+    points = [0.5, 1.5, 2.5, 3.5, 4.5, 6.5]
+    for r in points:
+        run(f"--singlePoint {r} -n {r}", card)
+    files = [f"higgsCombine{r}.AsymptoticLimits.mH120.root" for r in points]
+    PROGRAMS["hadd"](["grid.root", *files[::-1]])
+    PROGRAMS["hadd"](["short.root", *files[:-1]])
+    _, tree = run("--getLimitFromGrid grid.root --strictBounds", card)
+    combines = [1.3661, 1.8822, 2.7775, 4.2385, 6.3241, 2.7125]
+    assert tree["limit"] == pytest.approx(combines, abs=3e-4)
+    assert main([str(card), "--getLimitFromGrid", "short.root"]) == 1
+    assert "do not bracket the 97.5% expected limit" in capsys.readouterr().err
+    _, tree = run("--getLimitFromGrid short.root --run observed", card)
+    assert tree["limit"] == pytest.approx([2.7125], abs=3e-4)

@@ -7,6 +7,7 @@ Combine wrote the files ``tests/data/combine_*.root``. Those of the three combin
 import shutil
 
 import pytest
+import uproot
 
 import stc_hep as stc
 from stc_hep.cli.combine import main
@@ -117,7 +118,7 @@ def test_merged_jobs_number_their_toys_on_and_count_once(run):
         ("-t 2 --toysFile own.root --toysFrequentist", "has no global observables"),
         ("-t 2 --toysFile toys.root", "no data for the model's channel a"),
         ("-t 2 --pickToy 3", "not among the 2 toys"),
-        ("-D own.root:w:data", "-D takes FILE:toys/toy_N"),
+        ("-D own.root:w:data", "There is no dataset"),
     ],
 )
 def test_mistakes(run, card, capsys, flags, message):
@@ -155,3 +156,27 @@ def test_the_signal_of_a_model_without_r(run, card, flags, expected):
     _, tree = run(f"-M MultiDimFit -m 300 -t -1 {flags}", card.with_suffix(".root"))
     assert [*tree["r_g"], *tree["r_q"]] == pytest.approx(expected, abs=2e-3)
     assert ("no signal processes" in run.errors) == (not flags)
+
+
+def test_a_dataset_is_added_to_a_saved_model_and_used_by_name(run, card, capsys):
+    PROGRAMS["text2workspace.py"]([str(card), "-m", "300"])
+    add = "-M ModifyDataSet all.root:w one.root:w:injected -d asimov.root:toys/toy_asimov"
+    assert main(add.split()) == 0
+    assert main(["-M", "ModifyDataSet", "one.root:w:data_obs", "two.root:w:copy"]) == 0
+    saved = card.with_name("two.root")
+    assert run(f"{Z} -D injected", saved)[1]["limit"] == pytest.approx([4.1875], abs=1e-3)
+    assert run(f"{Z} -D copy", saved)[1]["limit"] == pytest.approx(run(Z, card)[1]["limit"])
+    PROGRAMS["PostFitShapesFromWorkspace"](
+        ["-w", "two.root", "-o", "out.root", "--dataset", "injected"]
+    )
+    wanted = read_toys("asimov.root", None, stc.load_model(saved)).channels["ggtag"].counts[0]
+    with uproot.open("out.root") as file:
+        assert file["ggtag_prefit/data_obs"].values()[: len(wanted)] == pytest.approx(wanted)
+    for words, message in (
+        ("two.root -D other", "data_obs, injected, copy"),
+        ("-M ModifyDataSet two.root:w:copy x.root:w:injected", "already has"),
+        ("-M ModifyDataSet two.root:w:copy two.root:w:new", "two.root"),
+        ("-M ModifyDataSet two.root:w x.root:w", "Give 'IN.root:w"),
+    ):
+        assert main(words.split()) == 2
+        assert message in capsys.readouterr().err

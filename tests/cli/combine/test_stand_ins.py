@@ -105,7 +105,7 @@ def test_old_names(call):
     assert branch(old, "limit") == pytest.approx(branch(new, "limit"))
     call("combine -M ProfileLikelihood --signif counting.txt")
     call("combine -M MaxLikelihoodFit counting.txt")
-    assert {"mlfit.root", "mlfitTest.root"} & set(os.listdir())
+    assert "mlfit.root" in os.listdir()
 
 
 def test_the_mass_of_a_saved_model_follows_combine(call):
@@ -202,3 +202,24 @@ def test_a_list_of_masses_gives_rising_numbers_or_our_error(text):
         masses = [0.0]
     assert masses
     assert masses == sorted(masses)
+
+
+def test_a_line_of_the_exclusion_file_is_one_expression(tmp_path, capsys):
+    (tmp_path / "vetoes").write_text("# norm stays\n\n eff \r\n")
+    words = [str(ANALYSIS / "counting.txt"), "--xn-file", str(tmp_path / "vetoes")]
+    assert run_stand_in(["combineCards.py", *words]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines if "lnN" in line] == ["norm"]
+
+
+def test_flags_that_name_a_default_are_taken_with_no_other_value(run):
+    card, flags = ANALYSIS / "counting.txt", "-M MultiDimFit -V --preFitValue 2 --profilingMode"
+    _, tree = run(f"{flags} all --freezeAllGlobalObs 1 --text2workspace=-Ddata_obs", card)
+    assert tree["r"] == pytest.approx([0], abs=1e-3)  # There are fewer events than the background.
+    for other in ("none", "all --freezeAllGlobalObs 0", "all --text2workspace=-Dother"):
+        assert run_stand_in(["combine", str(card), *f"{flags} {other}".split()]) == 2
+
+
+def test_an_error_points_to_the_help_once(capsys):
+    assert run_stand_in(["plotLimits.py", "limits.json", "--no-such-flag"]) == 2
+    assert capsys.readouterr().err.count("--help") == 1

@@ -98,8 +98,10 @@ def _path(args: argparse.Namespace) -> Path | None:
     """Return and reserve the name of the file, unless the flags ask for none."""
     if args.justFit or args.out == "none":
         return None
-    stem = "mlfit" if args.method_name == "MaxLikelihoodFit" else "fitDiagnostics"
-    return reserve_output(Path(args.out, f"{stem}{args.name}.root"))
+    stem = f"fitDiagnostics{args.name}"
+    if args.method_name == "MaxLikelihoodFit":  # Its versions of Combine left the default name out.
+        stem = "mlfit" + args.name * ("name" in args.typed)
+    return reserve_output(Path(args.out, f"{stem}.root"))
 
 
 def _plan(job: Job, model: Model) -> Plan:

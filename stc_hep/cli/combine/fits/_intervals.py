@@ -21,6 +21,7 @@ def interval_flags(add: Add) -> None:
     add("--robustFit", type=boolean, default=False, help="find crossings at exactly 68%%")
     add("--autoBoundsPOIs", default="", help="fit these POIs without bounds; * is all")
     add("--autoMaxPOIs", default="", help="fit these POIs without an upper bound")
+    add("--profilingMode", choices=["all"], help=argparse.SUPPRESS)
     add("--do95", type=boolean, default=False, help="also give the 95%% interval")
 
 

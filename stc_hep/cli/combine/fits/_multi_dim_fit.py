@@ -225,7 +225,7 @@ def _idle(args: argparse.Namespace, typed: set[str]) -> Rules:
 
 
 _STARTS = """startFromPreFit= maxDeltaNLLForProf= skipDefaultStart= pointsRandProf= randPointsSeed=
-    setParameterRandomInitialValueRanges= robustHesseSave= robustHesseLoad="""
+    setParameterRandomInitialValueRanges= robustHesseSave= robustHesseLoad= preFitValue="""
 """The flags that only say where Combine's fits start, or which of them it may save itself."""
 
 MULTI_DIM_FIT = Method(_flags, on_each_dataset(multi_dim_fit), f"{TUNING} {_STARTS}", _idle)

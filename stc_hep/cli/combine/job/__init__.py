@@ -10,6 +10,7 @@ saved or made from a card with the options of `_physics.py`. `_datasets.py` make
 from ._datasets import PseudoData, datasets, pseudo_data, toy_numbers
 from ._method import Add, FlagParser, Method, Program, Rules, boolean, count, number
 from ._run import Rows, on_each_dataset, one_by_one, run_job
+from ._saved_toys import NAMED, named_datasets, with_dataset_named
 from ._setup import R_MAX, Job, load, nuisances, released, set_by, split, to_number, with_values
 from ._tracking import values_at, with_tracked
 from ._tree import DEFAULT_SEED, Row, output_path, write_tree

@@ -9,7 +9,6 @@ together with that flag. Reading fits nothing, so the parameters keep their star
 """
 
 import argparse
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,7 +22,7 @@ from stc_hep.io.stored import NamedDatasets, encode_datasets, signature
 from stc_hep.model import Model, likelihood_of, spec_of
 from stc_hep.model.engine import ToyKind
 
-from ._saved_toys import ASIMOV, TOYS, read_toys
+from ._saved_toys import ASIMOV, TOYS, read_toys, with_dataset_named
 from ._setup import Job
 from ._truth import check_data, fits_data, truth_of, with_injected_signal, with_observed
 
@@ -113,26 +112,13 @@ def _observed(job: Job) -> Model:
 
 def with_replaced_data(job: Job) -> Job:
     """Return the job with the dataset of ``-D`` as its observed data, and without that flag."""
-    text = job.args.dataset
-    if text == "data_obs":
+    args = job.args
+    model = with_dataset_named(job.model, args.dataset, str(args.card or args.datacard))
+    if model is job.model:
         return job
-    if not (found := re.fullmatch(r"(.+):/?toys/toy_(asimov|[1-9][0-9]{0,8})", text)):
-        raise InputError(
-            f"-D takes FILE:toys/toy_N or FILE:toys/toy_asimov, of a file written with --saveToys; "
-            f"not {text!r}. Other data go into the card's shapes line for data_obs."
-        )
-    path, name = found.groups()
-    saved = read_toys(
-        path, None if name == "asimov" else range(int(name), int(name) + 1), job.model
+    return replace(
+        job, args=argparse.Namespace(**vars(args) | {"dataset": "data_obs"}), model=model
     )
-    if saved.constraints:
-        how = "-t -1" if name == "asimov" else f"-t {name} --pickToy {name}"
-        warn(
-            f"As in Combine, -D leaves out the global observables that {path} has for this "
-            f"dataset. To apply them, give --toysFile {path} --toysFrequentist {how}."
-        )
-    args = argparse.Namespace(**vars(job.args) | {"dataset": "data_obs"})
-    return replace(job, args=args, model=next(saved.without_observables().models(job.model)))
 
 
 def _from_file(job: Job, numbers: range | None) -> NamedDatasets:

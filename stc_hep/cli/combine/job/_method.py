@@ -25,7 +25,8 @@ class FlagParser(Parser):
 
     def error(self, message: str) -> NoReturn:
         """Raise the error."""
-        raise InputError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
+        pointer = f". See '{self.prog} --help'"
+        raise InputError(f"{message.rstrip('.').removesuffix(pointer)}{pointer}.")
 
     def lacks(self, word: str) -> bool:
         """Return whether a word looks like a flag, but is not one of this parser's."""

@@ -1,7 +1,8 @@
 """The datasets under ``toys/`` in an output file: our own parcels, and Combine's RooDataSets.
 
 Combine keeps each toy as ``toys/toy_N``, and any other dataset as ``toys/toy_asimov``. We keep the
-second under the same name, and all toys together in one parcel.
+second under the same name, and all toys together in one parcel. A dataset that Combine would keep
+in its workspace is the parcel ``datasets/NAME`` beside the saved model.
 """
 
 import re
@@ -10,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stc_hep.common import Array, InputError, warn
-from stc_hep.io.root import RootFile, read_parcels
+from stc_hep.common import Array, InputError, listed, warn
+from stc_hep.io.root import RootFile, has_parcels, is_root_file, read_parcels
 from stc_hep.io.stored import ChannelData, NamedDatasets, decode_datasets, signature
 from stc_hep.model import Model, spec_of
 from stc_hep.model.spec import Channel
@@ -19,7 +20,47 @@ from stc_hep.model.spec import Channel
 if TYPE_CHECKING:
     from stc_hep.io.roofit.stream import EventData
 
-ASIMOV, TOYS = "toys/toy_asimov", "toys/datasets"
+ASIMOV, TOYS, NAMED = "toys/toy_asimov", "toys/datasets", "datasets/"
+
+
+def with_dataset_named(model: Model, text: str, home: str) -> Model:
+    """Return the model with other data, and with its own global observables.
+
+    ``text`` is ``FILE:toys/toy_N``, ``FILE:toys/toy_asimov``, or the name of a dataset that
+    ``-M ModifyDataSet`` has put beside the model in the file ``home``.
+    """
+    if text == "data_obs":
+        return model
+    if found := re.fullmatch(r"(.+):/?toys/toy_(asimov|[1-9][0-9]{0,8})", text):
+        path, name = found.groups()
+        saved = read_toys(
+            path, None if name == "asimov" else range(int(name), int(name) + 1), model
+        )
+        if saved.constraints:
+            how = "-t -1" if name == "asimov" else f"-t {name} --pickToy {name}"
+            warn(
+                f"As in Combine, the global observables that {path} has for this dataset are left "
+                f"out. To apply them, give combine --toysFile {path} --toysFrequentist {how}."
+            )
+    elif text in (named := named_datasets(home)):
+        saved = decode_datasets(named[text], f"{home}, {text}")
+        saved.check(model, f"{home}, {text}")
+    else:
+        raise InputError(
+            f"There is no dataset {text!r}. Give FILE:toys/toy_N or FILE:toys/toy_asimov, of a "
+            f"file written with --saveToys, or one that {home} has: {listed(['data_obs', *named])}."
+            " Other data go into the card's shapes line for data_obs."
+        )
+    return next(saved.without_observables().models(model))
+
+
+def named_datasets(path: str) -> dict[str, bytes]:
+    """Return the datasets beside a saved model, by name and still encoded."""
+    if not is_root_file(path):
+        return {}
+    with RootFile(path) as file:
+        names = [n for n in file.classes if n.startswith(NAMED) and has_parcels(file, n)]
+        return {name.removeprefix(NAMED): read_parcels(file, name)[0] for name in names}
 
 
 def read_toys(path: str, numbers: range | None, model: Model) -> NamedDatasets:

@@ -23,7 +23,12 @@ _NO_EFFECT = """-b --binary -c --compiled --no-wrappers --use-histsum --no-optim
     --X-optimizeMHDependency= --poisson= -L= --LoadLibrary="""
 """The flags that only say how RooFit objects are made or checked. "=" marks those with a value."""
 
-_ONLY_DEFAULTS = {"default-morphing": "shape", "use-HistPdf": "never", "dataMapName": "data_obs"}
+_ONLY_DEFAULTS = {
+    "--default-morphing": "shape",
+    "--use-HistPdf": "never",
+    "--dataMapName": "data_obs",
+    "-D": "data_obs",
+}
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ def card_parser() -> FlagParser:
     add("--class", action="append", default=[], metavar="NAME=FORMULA", help="a RooFit class")
     add("-v", "--verbose", type=count, default=0, help=argparse.SUPPRESS)
     for flag, value in _ONLY_DEFAULTS.items():
-        add(f"--{flag}", choices=[value], help=argparse.SUPPRESS)
+        add(flag, choices=[value], help=argparse.SUPPRESS)
     for flag in _NO_EFFECT.split():
         action: Any = "append" if flag.endswith("=") else "store_true"
         add(flag.rstrip("="), action=action, dest=flag, help=argparse.SUPPRESS)

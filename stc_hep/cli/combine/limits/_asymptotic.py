@@ -1,8 +1,10 @@
 """``-M AsymptoticLimits`` and ``-M Significance``."""
 
 import argparse
+import itertools
 import math
 
+import numpy as np
 from scipy.special import ndtri
 
 from stc_hep.cli.combine.job import (
@@ -16,10 +18,11 @@ from stc_hep.cli.combine.job import (
     on_each_dataset,
     released,
 )
-from stc_hep.common import InputError, warn
+from stc_hep.common import CalculationError, InputError, check_level, warn
 from stc_hep.inference import hypotest, significance, upper_limit
 from stc_hep.inference.asymptotics import Asymptotic
 from stc_hep.inference.diagnostics import likelihood_scan
+from stc_hep.io.root import read_columns
 from stc_hep.model import Model, spec_of
 
 
@@ -54,6 +57,8 @@ def asymptotic_limits(job: Job) -> list[Row]:
     statistic, is_cls = "qtilde" if args.qtilde else "q", args.rule == "CLs"
     title = f"\n -- AsymptoticLimits ( {args.rule} ) --"
     if args.singlePoint is not None:
+        if args.getLimitFromGrid:
+            raise InputError("--singlePoint cannot be combined with --getLimitFromGrid.")
         if args.run is not None:
             raise InputError("--singlePoint cannot be combined with --run.")
         test = hypotest(model, args.singlePoint, method=method, statistic=statistic)
@@ -61,27 +66,65 @@ def asymptotic_limits(job: Job) -> list[Row]:
         print(f"{title}\nObserved {args.rule} for {model.poi} = {test.mu:.1f}: {values[-1]:6.4f} ")
         pairs = zip(values, (*test.quantiles, -1.0), strict=True)
         return [Row(value, quantile, extra={"r": test.mu}) for value, quantile in pairs]
-    result = upper_limit(
-        model,
-        args.cl,
-        method=method,
-        statistic=statistic,
-        criterion="cls" if is_cls else "clsb",
-        blind=args.run == "blind",
-    )
-    if args.run != "observed":
-        _note_wide_band(dict(zip(result.quantiles, result.expected, strict=True)), args.cl, is_cls)
+    if args.getLimitFromGrid:
+        limits = _from_grid(args)
+    else:
+        result = upper_limit(
+            model,
+            args.cl,
+            method=method,
+            statistic=statistic,
+            criterion="cls" if is_cls else "clsb",
+            blind=args.run == "blind",
+        )
+        limits = dict(zip(result.quantiles, result.expected, strict=True))
+        if args.run != "observed":
+            _note_wide_band(limits, args.cl, is_cls)
+        limits[-1.0] = result.observed
     print(title)
     observed, expected = [], []
-    if result.observed is not None and args.run != "expected":
-        observed.append(Row(result.observed))
-        print(f"Observed Limit: {model.poi} < {_decimals(result.observed)}")
-    for quantile, limit in zip(result.quantiles, result.expected, strict=True):
+    if (limit := limits.pop(-1.0, None)) is not None and args.run != "expected":
+        observed.append(Row(limit))
+        print(f"Observed Limit: {model.poi} < {_decimals(limit)}")
+    for quantile, limit in limits.items():
         if limit is not None and args.run != "observed":
             expected.append(Row(limit, quantile))
             print(f"Expected {100 * quantile:4.1f}%: {model.poi} < {_decimals(limit)}")
     print()
     return expected + observed
+
+
+def _from_grid(args: argparse.Namespace) -> dict[float, float | None]:
+    """Return the limit of each quantile, from the merged files of ``--singlePoint``.
+
+    As in Combine, the logarithm of CLs is interpolated where it first falls to ``1 - cl``.
+    """
+    path, alpha = args.getLimitFromGrid, 1 - check_level(args.cl)
+    if args.toys > 0:
+        raise InputError("--getLimitFromGrid reads one dataset's results, so leave out -t.")
+    tree = read_columns(path, "limit", "r", "limit", "quantileExpected", "mh", "iToy")
+    is_own = np.isclose(tree["mh"], args.mass) | (len(np.unique(tree["mh"])) == 1)
+    if len(np.unique(tree["iToy"][is_own])) > 1:
+        raise InputError(f"{path} holds several datasets. Merge the points of only one.")
+    quantiles = [0.025, 0.16, 0.5, 0.84, 0.975] * (args.run != "observed")
+    limits: dict[float, float | None] = {}
+    for quantile in quantiles + [-1.0] * (args.run not in ("expected", "blind")):
+        rows = is_own & np.isclose(tree["quantileExpected"], quantile)
+        points = sorted(zip(tree["r"][rows].tolist(), tree["limit"][rows].tolist(), strict=True))
+        what = "the observed limit" if quantile < 0 else f"the {100 * quantile:g}% expected limit"
+        for (low, above), (high, below) in itertools.pairwise(points):
+            if above > alpha >= below > 0:
+                share = math.log(above / alpha) / math.log(above / below)
+                limits[quantile] = low + share * (high - low)
+                if above > 10 * below:
+                    warn(f"The grid is coarse near {what}. Add points from {low:g} to {high:g}.")
+                break
+        else:
+            raise CalculationError(
+                f"The points of {path} at the mass {args.mass:g} do not bracket {what}. Add "
+                "points with --singlePoint."
+            )
+    return limits
 
 
 def _note_wide_band(expected: dict[float, float | None], cl: float, is_cls: bool) -> None:
@@ -133,6 +176,9 @@ def _limit_flags(add: Add) -> None:
     add("--run", choices=("both", "observed", "expected", "blind"), help="which limits (both)")
     add("--noFitAsimov", action="store_true", help="take expected limits from the start values")
     add("--singlePoint", type=number, metavar="R", help="give CLs at this r, and no limit")
+    add("--getLimitFromGrid", metavar="FILE", help="interpolate the merged files of --singlePoint")
+    add("--strictBounds", action="store_true", help=argparse.SUPPRESS)
+    add("--newExpected", type=boolean, choices=[True], help=argparse.SUPPRESS)
     add("--rule", choices=("CLs", "Pmu", "CLsplusb"), default="CLs", help="the criterion")
     add("--qtilde", type=boolean, default=True, help="keep the best fit at r >= 0 (1)")
 
@@ -152,7 +198,9 @@ def idle_range(args: argparse.Namespace) -> Rules:
 
 def _idle_for_limits(args: argparse.Namespace, _typed: set[str]) -> Rules:
     yield from idle_range(args)
+    yield True, "strictBounds", "on limits, which are never cut off at the end of the range"
     yield args.singlePoint is not None, "cl", "with --singlePoint"
+    yield bool(args.getLimitFromGrid), "noFitAsimov qtilde", "on the results in a grid"
 
 
 ASYMPTOTIC_LIMITS = Method(

@@ -16,6 +16,7 @@ from stc_hep.cli.combine.job import (
     open_workspace,
     split,
     to_number,
+    with_dataset_named,
 )
 from stc_hep.common import Array, InputError, nearest, reserve_output, warn, whole_number
 from stc_hep.io.post_fit import MOST_DRAWS, HarvestOptions, Integrals, harvest
@@ -36,7 +37,7 @@ def _parser() -> FlagParser:
     add("-f", "--fitresult", metavar="FILE:NAME", help="such as fitDiagnosticsTest.root:fit_s")
     add("-d", "--datacard", help="the model's card, to restore the edges of the bins")
     add("-m", "--mass", type=number, help="the value of $MASS in that card")
-    add("--dataset", choices=["data_obs"], help=argparse.SUPPRESS)
+    add("--dataset", default="data_obs", help="the data to store, as from -M ModifyDataSet")
     add("--samples", type=count, default=2000, help="draws for the post-fit errors (2000)")
     add("--freeze", default="", metavar="A,B=1", help="parameters that the fit is not to move")
     add("--reverse-bins", nargs="+", default=[], metavar="CHANNEL", help="reverse their bins")
@@ -69,7 +70,8 @@ def post_fit_shapes(words: list[str]) -> None:
         reserve_output(args.output),
         whole_number("--samples", args.samples, 2, MOST_DRAWS),
     )
-    model, held = _frozen(open_workspace(args.workspace, "w").model.unmask(), args.freeze)
+    model = open_workspace(args.workspace, "w").model.unmask()
+    model, held = _frozen(with_dataset_named(model, args.dataset, args.workspace), args.freeze)
     options = HarvestOptions(
         prefit=not args.skip_prefit,
         draws=0 if args.no_sampling else samples,

@@ -5,4 +5,5 @@ from ._cards import write_combination as write_combination
 from ._collect import COLLECT_GOODNESS as COLLECT_GOODNESS
 from ._collect import COLLECT_LIMITS as COLLECT_LIMITS
 from ._hadd import hadd as hadd
+from ._modify import MODIFY_DATASET as MODIFY_DATASET
 from ._programs import PROGRAMS as PROGRAMS

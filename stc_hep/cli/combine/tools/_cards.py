@@ -96,8 +96,8 @@ def _named(text: str, prefix: str) -> tuple[str | None, str]:
 
 def _edit(card: Card, args: argparse.Namespace) -> None:
     """Apply the flags that change the combined card."""
-    vetoes = read_text(args.xn_file).split() if args.xn_file else []
-    drop_nuisances(card, vetoes, everything=args.stat)
+    vetoes = read_text(args.xn_file).splitlines() if args.xn_file else []
+    drop_nuisances(card, [line.strip() for line in vetoes], everything=args.stat)
     if args.drop_regularization_terms:
         card.penalties.clear()
     if args.force_shape and not card.shapes:

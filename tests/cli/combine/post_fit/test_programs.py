@@ -136,7 +136,7 @@ def test_a_fit_of_the_control_region_alone(run, analysis):
     run(f"-M MaxLikelihoodFit -m 300 {flags}", analysis)
     model = stc.load_model(analysis).mask("*tag")
     wanted = stc.yields(model, postfit=True, mu=0).channels["ggtag"].total
-    with RootFile("out/mlfitTest.root") as file:
+    with RootFile("out/mlfit.root") as file:
         assert file.get("shapes_fit_b/ggtag/total").values() == pytest.approx(wanted, rel=1e-3)
         (jes,) = (v for v in read_fit_result(file, "fit_b").final if v.name == "jes")
     assert jes.sides == pytest.approx((jes.error,) * 2, rel=0.05)
