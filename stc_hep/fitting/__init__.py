@@ -17,6 +17,8 @@ from ._batch import BatchFits, Guide
 from ._best_fit import BestFit
 from ._choices import minimise
 from ._covariance import Covariance
+from ._curvature import Fisher, Metric
+from ._descent import descend
 from ._objective import WORK_SIZE, Minima, Objective
 from ._profile import MOST_ROUNDS, Profile, require_root, restless, rising_root
 from ._restarts import DISTINCT

@@ -100,6 +100,10 @@ class Covariance:
             matrix += shifts[positions] @ shifts[positions].T
         return matrix
 
+    def with_outer(self, positions: Array) -> Array:
+        """Return the covariance of each outer parameter (rows) with those at ``positions``."""
+        return np.asarray(self._outer_shifts[: self._outer] @ self._outer_shifts[positions].T)
+
     def shifts(self, width: int) -> Iterator[Array]:
         """Yield the shifts as columns, in batches small enough for arrays of ``width`` rows."""
         step = max(32, WORK_SIZE // max(width, self._size))

@@ -86,7 +86,8 @@ def descend(
     """Minimise the NLL of each dataset from ``start``, which is overwritten.
 
     A fit that does not converge raises no error: its entry of ``converged`` is False. ``held``
-    may give each fit the position of one more parameter that it leaves as it is.
+    may give each fit the position of one more parameter that it leaves as it is, unless that is no
+    outer one.
     """
     size = data.size
     if not len(objective.free):
@@ -98,7 +99,7 @@ def descend(
     memory, own = memory_for(len(objective.free), size), tuple[Array, ...]()
     if held is not None:
         unit = (objective.free[:, None] == held).astype(float)
-        own = unit, (response := metric(unit)) / dot(unit, response)
+        own = unit, (response := metric(unit)) / np.maximum(dot(unit, response), 1e-300)
     search = _Search(start, data, *first, memory, own)
     result = None
     with np.errstate(all="ignore"):

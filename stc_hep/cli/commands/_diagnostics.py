@@ -61,6 +61,12 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "-P", "--parameter", action="append", metavar="NAME", help="default: all nuisances"
     )
+    parser.add_argument(
+        "--kind",
+        choices=("full", "linear", "global"),
+        default="full",
+        help="refit at the ends of each interval, use the covariance, or shift global observables",
+    )
     add_parallel(parser)
     add = add_command(
         subparsers, "breakdown", "the uncertainty by group of nuisances", _breakdown
@@ -124,9 +130,8 @@ def _region(args: argparse.Namespace) -> None:
 def _impacts(args: argparse.Namespace) -> None:
     model = model_from(args)
     with client_from(args) as client:
-        result = impacts(
-            model, parameters=args.parameter, blind=args.blind, workers=args.workers, client=client
-        )
+        options = {"kind": args.kind, "blind": args.blind, "workers": args.workers}
+        result = impacts(model, parameters=args.parameter, client=client, **options)
     report(args, result, "impacts")
 
 

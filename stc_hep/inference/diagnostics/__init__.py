@@ -1,6 +1,6 @@
 """Further studies of a fit.
 
-The folder `scans` has likelihood scans and confidence regions, `_impacts.py` the impacts of
+The folder `scans` has likelihood scans and confidence regions, `nuisances` the impacts of
 nuisance parameters and the uncertainty by group, and `_goodness.py` the goodness of fit. The folder
 `predictions` has the pre-fit and post-fit yields. `_f_test.py` chooses the order of a function and
 `_bias.py` measures its bias, both with the toys of `_refits.py`. `_toy_fits.py` finds the best fits

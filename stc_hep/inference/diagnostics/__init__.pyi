@@ -4,10 +4,10 @@ from ._compatibility import channel_compatibility as channel_compatibility
 from ._f_test import f_test as f_test
 from ._goodness import GoodnessTest as GoodnessTest
 from ._goodness import goodness_of_fit as goodness_of_fit
-from ._impacts import impacts as impacts
-from ._impacts import uncertainty_breakdown as uncertainty_breakdown
 from ._toy_fits import FitTable as FitTable
 from ._toy_fits import ToyFitter as ToyFitter
+from .nuisances import impacts as impacts
+from .nuisances import uncertainty_breakdown as uncertainty_breakdown
 from .predictions import yields as yields
 from .scans import confidence_region as confidence_region
 from .scans import likelihood_scan as likelihood_scan

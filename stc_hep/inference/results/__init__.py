@@ -15,6 +15,7 @@ from ._fits import (
     ChannelYields,
     FitResult,
     Impact,
+    ImpactKind,
     ImpactsResult,
     ParameterEstimate,
     Projection,

@@ -202,7 +202,7 @@ class Impact:
             is unconstrained.
         fit: The (low, best, high) of its 68% interval after the fit.
         poi: The parameter of interest, refitted with the nuisance parameter fixed at each of the
-            three values in ``fit``.
+            three values in ``fit``. For a global impact, its global observable is moved instead.
 
     Examples:
         Ten more background events leave a third less of a signal of 30 events.
@@ -228,6 +228,9 @@ class Impact:
         return max(abs(self.poi[0] - self.poi[1]), abs(self.poi[2] - self.poi[1]))
 
 
+ImpactKind = Literal["full", "linear", "global"]
+
+
 @record
 class ImpactsResult(Result):
     """The result of `impacts`: the nuisance parameters, ranked by their effect on the fit.
@@ -236,6 +239,8 @@ class ImpactsResult(Result):
         poi: The name of the parameter of interest.
         poi_fit: The (low, best, high) of its 68% interval.
         impacts: The `Impact` of each nuisance parameter, the largest first.
+        kind: ``"full"``, ``"linear"`` or ``"global"``, as in `impacts`. Unless it is the first, all
+            intervals come from the covariance.
 
     Examples:
         >>> import stc_hep as stc
@@ -249,6 +254,7 @@ class ImpactsResult(Result):
     poi: str
     poi_fit: tuple[float, float, float]
     impacts: tuple[Impact, ...]
+    kind: ImpactKind = "full"
 
     def _describe(self) -> list[Table]:
         def fitted(low: float, best: float, high: float) -> str:
@@ -258,7 +264,7 @@ class ImpactsResult(Result):
             (i.name, fitted(*i.fit), f"{i.poi[0] - i.poi[1]:+.3g}", f"{i.poi[2] - i.poi[1]:+.3g}")
             for i in self.impacts
         ]
-        title = f"Impacts on {self.poi} = {fitted(*self.poi_fit)}"
+        title = f"{self.kind.title()} impacts on {self.poi} = {fitted(*self.poi_fit)}"
         return [Table(title, rows, ("", "fit", "at low", "at high"))]
 
 

@@ -217,6 +217,15 @@ def test_collect_limits(run, tmp_path):
     assert limits["125.0"]["obs"] == pytest.approx(ANSWERS["limit_observed"], rel=0.01)
 
 
+def test_approximate_impacts_come_from_the_covariance(run, tmp_path):
+    for step in ("--doInitialFit", "--doFits", "-o impacts.json"):
+        run(f"-M Impacts --approx hesse --rMin -5 {step}", PLAIN.format(99) + "lumi lnN 1.1 1.2")
+    result = json.loads((tmp_path / "impacts.json").read_text())
+    assert result["method"] == "hesse"
+    for entry in result["params"]:
+        assert entry["r"][0] + entry["r"][2] == pytest.approx(2 * entry["r"][1])
+
+
 def test_impacts_keep_the_flags_of_the_fits(run, tmp_path):
     card = PLAIN.format(99) + "lumi lnN 1.1 -\ng group = lumi"
     for step in ("--doInitialFit", "--doFits"):

@@ -36,6 +36,7 @@ from stc_hep.common import (
 from stc_hep.inference import fit
 from stc_hep.inference.analysis import Triple, Truth, prior_intervals
 from stc_hep.inference.diagnostics import impacts
+from stc_hep.inference.results import ImpactKind
 from stc_hep.model import Model, likelihood_of
 
 from ._intervals import TUNING, without_gaussian_bounds
@@ -45,7 +46,7 @@ _FORMAT = 1
 """The version of the file in which ``--doFits`` keeps its result."""
 
 _MODEL_FLAGS = re.compile(
-    r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine|auto|snap|dataset"
+    r"toys|expectSignal|seed|bypass|rM|setPar|freeze|float|redefine|auto|snap|dataset|approx"
 )
 """The beginnings of the names of the flags that change the model or the dataset."""
 
@@ -128,7 +129,9 @@ def _compute(job: Job, model: Model) -> dict[str, Any]:
     pois: list[dict[str, Any]] = []
     entries: dict[str, dict[str, Any]] = {}
     for poi in model.pois:
-        result = impacts(model.with_pois([poi, *model.pois]), parameters=names, workers=workers)
+        own = model.with_pois([poi, *model.pois])
+        kind: ImpactKind = "linear" if job.args.approx else "full"
+        result = impacts(own, parameters=names, kind=kind, workers=workers)
         pois.append({"name": poi, "fit": result.poi_fit})
         for impact in result.impacts:
             about = {"name": impact.name, "type": impact.constraint, "groups": impact.groups}
@@ -136,7 +139,7 @@ def _compute(job: Job, model: Model) -> dict[str, Any]:
             entry = entries.setdefault(impact.name, {**about, **fits})
             entry |= {poi: impact.poi, f"impact_{poi}": impact.impact}
     complete = [entry for entry in entries.values() if set(model.pois) <= entry.keys()]
-    return {"method": "default", "POIs": pois, "params": complete}
+    return {"method": job.args.approx or "default", "POIs": pois, "params": complete}
 
 
 def _priors(model: Model) -> dict[str, Triple]:
@@ -183,11 +186,15 @@ def _flags(add: Add) -> None:
     add("--parallel", type=count, default=1, help="the number of processes")
     add("--autoBoundsPOIs", default="", help="fit these POIs without bounds; * is all")
     add("--autoMaxPOIs", default="", help="fit these POIs without an upper bound")
+    add("--approx", choices=("hesse", "robust"), help="linear impacts, from the covariance")
+    for flag in ("--splitInitial", "--noInitialFit"):
+        add(flag, action="store_true", help=argparse.SUPPRESS)
     add("--allPars", action="store_true", help=argparse.SUPPRESS)
 
 
 def _idle(_args: argparse.Namespace, _typed: set[str]) -> Rules:
     yield True, "cl", "with -M Impacts"
+    yield True, "splitInitial noInitialFit", "here, where --doFits makes its own best fit"
     yield True, "robustFit", "on impacts, which always use the crossings of the profile"
 
 

@@ -1,12 +1,7 @@
 """``-M HybridNew``: limits, CLs and significances from toys.
 
-The library draws and fits the toys. For a limit or a single point, the calculation is repeated with
-more toys until its Monte Carlo error meets the accuracy that the flags ask for. The error falls as
-1 / sqrt(N), so our rule for the next number of toys is
-
-    N_next = 1.2 * N * (error / accuracy)^2,
-
-kept between 2 N and 30 N. Saved toys are used as they are.
+The library draws and fits the toys. For a limit or a single point, it adds toys until the Monte
+Carlo error meets the accuracy that the flags ask for. Saved toys are used as they are.
 """
 
 import math
@@ -18,7 +13,6 @@ from typing import TypeVar
 
 from stc_hep.cli.combine.job import Job, Method, Row, on_each_dataset, to_number
 from stc_hep.common import (
-    FIT_TIE,
     Array,
     CalculationError,
     Criterion,
@@ -27,17 +21,20 @@ from stc_hep.common import (
     check_writable,
     warn,
 )
-from stc_hep.inference import feldman_cousins, hypotest, significance
+from stc_hep.inference import feldman_cousins, significance
 from stc_hep.inference.analysis import BUILT_IN, Analysis
 from stc_hep.inference.parallel import single_threaded
-from stc_hep.inference.results import HypotestResult, IntervalResult, LimitResult, Result
+from stc_hep.inference.results import HypotestResult, IntervalResult, Result
 from stc_hep.inference.toy_limits import toy_limit
 from stc_hep.inference.toys import (
+    Goal,
+    Ratio,
     ToyFile,
     ToyRunner,
     Toys,
-    ToyTest,
+    hypotest_result,
     most_toys,
+    precise_test,
     signal_toys,
     toy_significance,
 )
@@ -79,29 +76,22 @@ def hybrid_new(job: Job) -> list[Row]:
         return _interval(supply) if is_two_sided(args) else _limit(supply, criterion)
 
 
-def _refined(
-    supply: Supply, least: float, run: Callable[[Toys], _R], excess: Callable[[_R], float]
-) -> _R:
-    """Repeat ``run`` with more toys until it is accurate enough, and return its last result.
+def _supplied(supply: Supply, goal: Goal) -> tuple[Toys, Goal | None]:
+    """Return the toys and the goal of a run. With a goal, the number of toys is only a cap."""
+    args, least = supply.job.args, supply.toys(goal.first)
+    if args.clsAcc <= 0 or reads_toys(args):
+        return supply.toys(), None
+    return supply.toys(MOST_ADDED), replace(goal, first=most_toys(least))
 
-    The first run has at least ``least`` toys. ``excess`` returns the ratio of a result's error to
-    the accuracy that was asked for, so the repeats end when it is at most 1.
-    """
-    args = supply.job.args
-    while True:
-        toys = supply.toys(least)
-        with warnings.catch_warnings(action="ignore"):
-            result = run(toys)
-        if args.clsAcc <= 0 or reads_toys(args) or (ratio := excess(result)) <= 1:
-            break
-        if (drawn := most_toys(toys)) >= MOST_ADDED:
-            warn(f"{drawn:,} toys do not reach the accuracy asked for. Raise -T for more.")
-            break
-        least = drawn * min(max(1.2 * ratio**2, 2), 30)
-    # The library also finds the median expected result, which is not reported here.
-    unasked = ("Expected values", *["The 50% expected limit"] * (args.expectedFromGrid is None))
+
+def _passed_on(supply: Supply, run: Callable[[], _R]) -> _R:
+    """Return the result of a run, and repeat its warnings unless they concern what is not shown."""
+    with warnings.catch_warnings(action="ignore"):
+        result = run()
+    # The library also finds the median expected result.
+    is_observed = supply.job.args.expectedFromGrid is None
     for text in result.warnings:
-        if not text.startswith(unasked):
+        if not text.startswith(("Expected values", *["The 50% expected limit"] * is_observed)):
             warn(text)
     return result
 
@@ -167,34 +157,27 @@ def _single_point(supply: Supply, criterion: Criterion) -> list[Row]:
     alpha, quantile = 1 - check_level(args.cl), args.expectedFromGrid
     label = "CLs" if criterion == "cls" else "Pmu"
 
-    def row(test: HypotestResult) -> tuple[Row, bool]:
-        """Return the result, and whether it is only an upper bound."""
-        if quantile is None:
-            value, error = getattr(test, criterion), getattr(test, f"{criterion}_error")
-            return Row(value, error=error or 0.0), criterion in test.bounds
-        assert test.toys is not None
-        assert test.background_toys is not None
-        both = ToyTest(mu, test.statistic, FIT_TIE, test.toys, test.background_toys)
-        (ratio,) = both.expected([quantile], criterion)
-        (value,) = test.expected if criterion == "cls" else test.expected_clsb
-        return Row(value, quantile, ratio.estimate(criterion)[1]), ratio.clsb.is_bound
-
-    def excess(test: HypotestResult) -> float:
-        found, _ = row(test)
-        if "clb" in test.bounds and criterion == "cls" and quantile is None:
-            return math.inf
-        return 0.0 if abs(found.limit - alpha) > 3 * found.error else found.error / args.clsAcc
-
-    def run(toys: Toys) -> HypotestResult:
-        band = None if quantile is None else [quantile]
-        return hypotest(model, mu, method=toys, statistic=supply.statistic, quantiles=band)
-
     if mu == 0:
         found, is_bound = _at_zero(supply, criterion)
     else:
-        test = _refined(supply, 0, run, excess)
-        _plot(supply, "distribution", test)
-        found, is_bound = row(test)
+        toys, goal = _supplied(supply, Goal(absolute=args.clsAcc, threshold=alpha, first=0))
+        analysis, ratios = Analysis(model), list[Ratio]()
+
+        def calculate() -> HypotestResult:
+            with ToyRunner(analysis, BUILT_IN[supply.statistic], toys, goal) as runner:
+                test, ratio = precise_test(runner, mu, criterion, quantile)
+                ratios.append(ratio)
+                return hypotest_result(runner, test, (quantile or 0.5,))
+
+        result = _passed_on(supply, lambda: analysis.settled(calculate))
+        _plot(supply, "distribution", result)
+        if quantile is None:
+            value, error = getattr(result, criterion), getattr(result, f"{criterion}_error")
+            found, is_bound = Row(value, error=error or 0.0), criterion in result.bounds
+        else:
+            (value,) = result.expected if criterion == "cls" else result.expected_clsb
+            found = Row(value, quantile, ratios[-1].estimate(criterion)[1])
+            is_bound = ratios[-1].clsb.is_bound
     if is_bound:
         warn(f"No toy was in the tail: {found.limit:g} is a 95% upper bound on {label}. Raise -T.")
     print(f"{_TITLE}\n{label} = {found.limit:g} +/- {found.error:g}")
@@ -227,28 +210,19 @@ def _limit(supply: Supply, criterion: Criterion) -> list[Row]:
     args, model = supply.job.args, supply.model
     quantile, cl = args.expectedFromGrid, check_level(args.cl, criterion)
 
-    def run(toys: Toys) -> LimitResult:
-        test = Analysis(model), BUILT_IN[supply.statistic], toys
-        return toy_limit(*test, cl, criterion, (quantile or 0.5,), None, observed=not quantile)
-
-    def row(result: LimitResult) -> Row:
-        if quantile is None:
-            value, error = result.observed, result.observed_error
-        else:
-            value, error = result.expected[0], (result.expected_error or [None])[0]
-        assert value is not None
-        assert error is not None
-        return Row(value, quantile or -1.0, error)
-
-    def excess(result: LimitResult) -> float:
-        found = row(result)
-        return float(found.error / max(args.rAbsAcc, args.rRelAcc * found.limit, 1e-300))
-
     # Start with enough toys to reach --clsAcc where CLs crosses alpha. The variance of CLs there is
     # about alpha / (N CLb), and CLb is taken as the quantile, or as 0.25 for the observed limit.
     least = (1 - cl) / ((quantile or 0.25) * args.clsAcc**2) if args.clsAcc > 0 else 0
-    result = _refined(supply, least, run, excess)
-    found, scan = row(result), result.scan
+    first = math.ceil(min(least, MOST_ADDED))
+    toys, goal = _supplied(supply, Goal(args.rRelAcc, args.rAbsAcc, first=first, covers_band=False))
+    test = Analysis(model), BUILT_IN[supply.statistic], toys, cl, criterion, (quantile or 0.5,)
+    result = _passed_on(supply, lambda: toy_limit(*test, None, observed=not quantile, goal=goal))
+    value, error = result.observed, result.observed_error
+    if quantile is not None:
+        value, error = result.expected[0], (result.expected_error or [None])[0]
+    assert value is not None
+    assert error is not None
+    found, scan = Row(value, quantile or -1.0, error), result.scan
     print(_TITLE)
     print(f"Limit: {model.poi} < {found.limit:g} +/- {found.error:g} @ {100 * cl:g}% CL")
     _plot(supply, "limit_scan", result)
