@@ -24,7 +24,7 @@ _MARKS = (
 
 _NOT_TEXT = {
     b"root\0": "a ROOT file",
-    b"PK\3\4": "a zip archive or a spreadsheet",
+    b"PK\3\4": "a zip archive, such as a spreadsheet or a saved model",
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
     b"\xfd7zXZ": "compressed with xz, not gzip",

@@ -41,7 +41,7 @@ from stc_hep.model import Model, likelihood_of, spec_of, with_dataset
 from stc_hep.model.engine import Dataset
 
 from ._shapes import Contents, Shapes
-from ._trees import Fits, nuisances_of, trees
+from ._trees import Fits, trees
 
 MOST_DRAWS = 10**7
 
@@ -143,7 +143,7 @@ class FitDiagnostics:
         self._shapes = (
             Shapes(self._view, contents) if contents.norms or contents.predictions else None
         )
-        others = [*nuisances_of(model), *model.pois] if plan.all_intervals else []
+        others = [*spec_of(model).nuisances, *model.pois] if plan.all_intervals else []
         self.fixed: Diagnosis | None = None
         self.free: Diagnosis | None = None
         self.failure = ""
@@ -216,7 +216,7 @@ class FitDiagnostics:
         own, parameters = likelihood_of(self._model), spec_of(self._model.unmask()).parameters
         assert own.data is not None
         priors, variables = prior_intervals(own, own.data), []
-        for name in nuisances_of(self._model):
+        for name in spec_of(self._model).nuisances:
             p, prior = parameters[name], priors.get(own.index[name])
             variable = Variable(name, p.start, 0.0, p.low, p.high, p.fixed)
             if prior is not None:

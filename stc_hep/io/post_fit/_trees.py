@@ -8,7 +8,6 @@ from stc_hep.common import Array
 from stc_hep.fitting import WORK_SIZE
 from stc_hep.inference.diagnostics import FitTable
 from stc_hep.model import Model, likelihood_of, spec_of
-from stc_hep.model.spec import FLAT_KINDS
 
 from ._shapes import Shapes
 
@@ -50,22 +49,15 @@ class Fits:
         return np.asarray(np.minimum(errors, [mu - own.low[0], own.high[0] - mu]))
 
 
-def nuisances_of(model: Model) -> list[str]:
-    """Return what Combine counts as nuisance parameters, which leaves out the free ones."""
-    return [
-        name
-        for name, p in spec_of(model).parameters.items()
-        if (p.constraint is not None or p.kind in FLAT_KINDS) and name not in model.pois
-    ]
-
-
 def trees(fits: Fits, view: Model, shapes: Shapes | None) -> dict[str, dict[str, Array]]:
     """Return the branches of each tree. With ``shapes``, they include the yields."""
     own, poi, size = likelihood_of(fits.model), fits.model.poi, len(fits.origin)
     observed = {f"{own.names[at]}_In": fits.observables[row] for at, row, _ in own.constrained()}
 
     def common(theta: Array) -> dict[str, Array]:
-        branches = observed | {name: theta[own.index[name]] for name in nuisances_of(fits.model)}
+        branches = observed | {
+            name: theta[own.index[name]] for name in spec_of(fits.model).nuisances
+        }
         if shapes:
             branches |= _yields(shapes, theta[[own.index[n] for n in likelihood_of(view).names]])
         return {name: np.nan_to_num(each, nan=_MISSING) for name, each in branches.items()}

@@ -257,6 +257,15 @@ class Spec:
     mask: Mask | None = None
 
     @property
+    def nuisances(self) -> list[str]:
+        """What Combine counts as nuisance parameters, which leaves out the free normalisations."""
+        return [
+            name
+            for name, p in self.parameters.items()
+            if (p.constraint is not None or p.kind in FLAT_KINDS) and name not in self.pois
+        ]
+
+    @property
     def free_names(self) -> list[str]:
         """Return the names of the parameters that are not frozen."""
         return [name for name, parameter in self.parameters.items() if not parameter.fixed]

@@ -226,6 +226,19 @@ def test_approximate_impacts_come_from_the_covariance(run, tmp_path):
         assert entry["r"][0] + entry["r"][2] == pytest.approx(2 * entry["r"][1])
 
 
+def test_impacts_are_collected_from_a_scripts_own_fits(run, tmp_path):
+    """The last step lacks the flags of the fits. A signal of r = 2 that is 10% less efficient."""
+    card, flags = PLAIN.format(99) + "lumi lnN 1.1 -", "-t -1 --expectSignal 2 --rMin -5"
+    own = "-n _paramFit_Test_lumi --algo impact -P lumi --floatOtherPOIs 1 --saveInactivePOI 1"
+    run(f"-M MultiDimFit {own} {flags}", card)
+    run(f"-M Impacts --doInitialFit {flags}", card)
+    run("-M Impacts -t -1 -o impacts.json", card)
+    result = json.loads((tmp_path / "impacts.json").read_text())
+    assert result["POIs"][0]["fit"][1] == pytest.approx(2, abs=1e-4)
+    factor = 1.1**0.99446  # Combine's interval holds 68.0%.
+    assert result["params"][0]["r"] == pytest.approx([2 * factor, 2, 2 / factor], abs=1e-4)
+
+
 def test_impacts_keep_the_flags_of_the_fits(run, tmp_path):
     card = PLAIN.format(99) + "lumi lnN 1.1 -\ng group = lumi"
     for step in ("--doInitialFit", "--doFits"):

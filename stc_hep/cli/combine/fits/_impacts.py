@@ -4,6 +4,7 @@ import argparse
 import functools
 import json
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,10 +35,11 @@ from stc_hep.common import (
     write_text,
 )
 from stc_hep.inference import fit
-from stc_hep.inference.analysis import Triple, Truth, prior_intervals
+from stc_hep.inference.analysis import Triple, Truth, constraint_type, prior_intervals
 from stc_hep.inference.diagnostics import impacts
 from stc_hep.inference.results import ImpactKind
-from stc_hep.model import Model, likelihood_of
+from stc_hep.io.root import read_columns
+from stc_hep.model import Model, likelihood_of, spec_of
 
 from ._intervals import TUNING, without_gaussian_bounds
 from ._multi_dim_fit import singles
@@ -76,11 +78,17 @@ def run_impacts(args: argparse.Namespace) -> None:
         print(f"The impacts of {len(result['params'])} parameters are kept in {kept}, for -o.")
     if target is not None:
         is_kept = check_name(kept).exists()
-        result = _kept_result(kept, job) if is_kept else _compute(job, prepared())
+        files = _own_files(job, kept.stat().st_mtime if is_kept else 0.0)
+        if is_kept or files:
+            result = _with_own_fits(_kept_result(kept, job) if is_kept else None, files, job)
+        else:
+            result = _compute(job, prepared())
         chosen = set(_chosen([entry["name"] for entry in result["params"]], args))
         result["params"] = [entry for entry in result["params"] if entry["name"] in chosen]
-        if is_kept and (missing := [n for n in _nuisances(job.model, args) if n not in chosen]):
-            warn(f"{kept} has no impacts of {listed(missing)}, so they are left out.")
+        missing = [name for name in _nuisances(job.model, args) if name not in chosen]
+        if missing and (is_kept or files):
+            source = f"{kept} has" if is_kept else "The files of --algo impact have"
+            warn(f"{source} no impacts of {listed(missing)}, so they are left out.")
         write_text(target, json.dumps(result, indent=2, sort_keys=True) + "\n")
         print(f"Wrote the impacts of {len(chosen)} parameters to {target}.")
 
@@ -140,6 +148,53 @@ def _compute(job: Job, model: Model) -> dict[str, Any]:
             entry |= {poi: impact.poi, f"impact_{poi}": impact.impact}
     complete = [entry for entry in entries.values() if set(model.pois) <= entry.keys()]
     return {"method": job.args.approx or "default", "POIs": pois, "params": complete}
+
+
+def _fit_file(job: Job, label: str) -> Path:
+    return check_name(f"higgsCombine_{label}.MultiDimFit.mH{job.args.mass:g}.root")
+
+
+def _own_files(job: Job, since: float) -> dict[str, Path]:
+    """Return the files of a script's own ``--algo impact`` fits that are not older than a time."""
+    present = {path.name for path in Path().glob("higgsCombine_paramFit_*.root")}
+    names = spec_of(job.model).parameters if present and not job.args.approx else ()
+    paths = {name: _fit_file(job, f"paramFit_{job.args.name}_{name}") for name in names}
+    return {n: p for n, p in paths.items() if p.name in present and p.stat().st_mtime >= since}
+
+
+def _with_own_fits(
+    kept: dict[str, Any] | None, files: Mapping[str, Path], job: Job
+) -> dict[str, Any]:
+    """Return the kept result, if there is one, with the impacts in these files taking priority."""
+
+    def triples(path: Path, names: Sequence[str], scanned: int = 0) -> dict[str, list[float]]:
+        columns, rows = read_columns(path, "limit", *names), [2 * scanned + 1, 0, 2 * scanned + 2]
+        if len(columns[names[0]]) <= rows[2]:
+            raise InputError(f"{path} lacks the ends of an interval. Run that fit again.")
+        return {name: columns[name][rows].tolist() for name in names}
+
+    model, priors = job.model, _priors(job.model) if files else {}
+    if kept is None:
+        if not (first := _fit_file(job, f"initialFit_{job.args.name}")).exists():
+            raise InputError(
+                f"There are files of --algo impact here, but no {first}. Run --doInitialFit, or "
+                "delete them to have all fits made anew."
+            )
+        fits = [{"name": p, "fit": triples(first, [p], i)[p]} for i, p in enumerate(model.pois)]
+        kept = {"method": "default", "POIs": fits, "params": []}
+    entries = {entry["name"]: entry for entry in kept["params"]}
+    for name, path in files.items():
+        found = triples(path, [name, *model.pois])
+        kind = constraint_type(spec_of(model).parameters[name])
+        groups = [group for group, members in model.groups.items() if name in members]
+        entry = {"name": name, "type": kind, "groups": groups, "prefit": priors[name]}
+        entries[name] = entry | {"fit": found[name]}
+        for poi, (down, best, up) in ((poi, found[poi]) for poi in model.pois):
+            shift = max(abs(down - best), abs(up - best))
+            entries[name] |= {poi: found[poi], f"impact_{poi}": shift}
+    if files:
+        print(f"Using the files of --algo impact for {listed(list(files))}.")
+    return kept | {"params": list(entries.values())}
 
 
 def _priors(model: Model) -> dict[str, Triple]:

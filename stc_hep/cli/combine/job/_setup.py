@@ -11,7 +11,6 @@ from typing import Any
 from stc_hep.common import InputError, names_matching, nearest, select, warn
 from stc_hep.io.datacard.syntax import MASS, POI
 from stc_hep.model import Model, spec_of, with_parameters
-from stc_hep.model.spec import FLAT_KINDS
 
 from ._workspace import Workspace, from_card, is_saved, open_workspace, pair
 
@@ -171,11 +170,7 @@ def split(text: str, separator: str = ",") -> list[str]:
 
 def nuisances(model: Model) -> list[str]:
     """Return what Combine counts as nuisances: all but the POIs, rateParams and extArgs."""
-    return [
-        name
-        for name, p in spec_of(model).parameters.items()
-        if (p.constraint is not None or p.kind in FLAT_KINDS) and name not in model.pois
-    ]
+    return spec_of(model).nuisances
 
 
 def to_number(flag: str, text: str) -> float:
