@@ -165,6 +165,17 @@ def _falling(form: str, *slopes: str) -> Rule:
     return rule
 
 
+def _interference(node: Node) -> Argument:
+    """Translate a HZZ4L_RooSpinZeroPdf_1D: two amplitudes and their interference, with a fraction.
+
+    The weights are formulas of their own, which all variations of the pdf then share.
+    """
+    texts = "1 - abs(@0)", "abs(@0)", "(@0 < 0 ? -1 : 1) * sqrt((1 - abs(@0)) * abs(@0))"
+    weights = [formula(text, [node["fai"]]) for text in texts]
+    terms = _coefficients(node, "_coefList", 3)[:3]
+    return formula("max(1e-200, @0 * @3 + @1 * @4 + @2 * @5)", [*weights, *terms])
+
+
 def _root_formula(node: Node) -> Argument:
     sources = node.source.many("_actualVars")
     names = tuple(each.name for each in sources)
@@ -236,6 +247,7 @@ RULES: dict[str, Rule] = {
     # Histograms
     "RooHistPdf": histograms.hist_pdf,
     "RooHistFunc": histograms.hist_pdf,
+    "HZZ4L_RooSpinZeroPdf_1D": _interference,
     "RooKeysPdf": keys_pdf,
     "RooParametricHist": histograms.parametric_hist,
     "RooParametricHist2D": histograms.parametric_hist_2d,

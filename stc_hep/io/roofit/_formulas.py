@@ -75,10 +75,6 @@ FORMULAS: dict[str, str] = {
         f" * {_SMOOTH} * ({_SMOOTH}^2 * (3 * {_SMOOTH}^2 - 10) + 15) / 8))"
     ),
     "GaussExp": "exp(-min((x - p0) / p1, p2) * ((x - p0) / p1 - min((x - p0) / p1, p2) / 2))",
-    "HZZ4L_RooSpinZeroPdf_1D": (
-        "max(1e-200, (1 - abs(fai)) * coefList[0] + abs(fai) * coefList[1]"
-        " + (fai < 0 ? -1 : 1) * sqrt((1 - abs(fai)) * abs(fai)) * coefList[2])"
-    ),
     "Roo2ExpPdf": "exp(c0 * x) + max(0, min(1, frac)) * exp(c1 * x)",
     "RooAlpha": f"exp((c - ca) * x) * {_ERF_RATIO}",
     "RooAlpha42ExpPdf": (
