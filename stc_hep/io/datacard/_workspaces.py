@@ -32,7 +32,7 @@ from stc_hep.io.roofit import (
 )
 from stc_hep.io.roofit.stream import RooObject
 from stc_hep.model import Draft, as_events
-from stc_hep.model.shapes import Coordinate, Density, Histogram, Observable
+from stc_hep.model.shapes import Coordinate, Density, Histogram, Observable, axes_of
 from stc_hep.model.spec import Domain, Factor, Linear, Shape
 from stc_hep.model.templates import Template
 
@@ -266,7 +266,7 @@ class WorkspaceChannel:
             isinstance(self._data, Binned)
             and bins.has_bins_of(self._data)
             and shape.arguments[0] == Coordinate(0)
-            and not any(getattr(each, "axes", ()) for each in shape.arguments[1:])
+            and not any(map(axes_of, shape.arguments[1:]))
         )
 
     def _on_axis(self, template: Template) -> Template:

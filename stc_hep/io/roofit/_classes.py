@@ -8,12 +8,12 @@ import math
 from functools import partial
 
 from stc_hep.expressions import from_root
-from stc_hep.model.shapes import Argument, Coordinate, Standard, Sum
+from stc_hep.model.shapes import Argument, Coordinate, Standard, Sum, axes_of
 
 from . import _composites as composites
 from . import _histograms as histograms
 from ._formulas import FORMULAS, UserClasses, from_formula, from_function
-from ._node import Node, Rule, as_input, as_shape, axes_of, formula, joined, named_formula
+from ._node import Node, Rule, as_input, as_shape, formula, joined, named_formula
 from ._sampled import morphed_tables
 from ._splines import keys_pdf, spline
 from ._steps import smeared_step

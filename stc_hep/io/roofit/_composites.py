@@ -22,9 +22,10 @@ from stc_hep.model.shapes import (
     Points,
     Product,
     Sum,
+    axes_of,
 )
 
-from ._node import Node, as_shape, axes_of, formula, joined
+from ._node import Node, as_shape, formula, joined
 
 _FLOOR = 1e-15
 """The least value of a morphed function in Combine."""

@@ -138,11 +138,6 @@ def scaled(parameter: str, scale: float) -> Argument:
     return parameter if scale == 1 else formula("@0 * @1", [parameter, float(scale)])
 
 
-def axes_of(argument: Argument) -> tuple[int, ...]:
-    """Return the positions of the observables that an argument depends on."""
-    return as_shape(argument).axes
-
-
 def as_shape(argument: Argument) -> Density:
     """Return an argument as a shape, even if it is a number, a parameter or an observable."""
     if isinstance(argument, Density):

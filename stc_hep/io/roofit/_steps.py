@@ -15,7 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.expressions import Value, apply
-from stc_hep.model.shapes import Argument, Context, Coordinate, Density, Grid, Points, differences
+from stc_hep.model.shapes import (
+    Argument,
+    Context,
+    Coordinate,
+    Density,
+    Grid,
+    Points,
+    axes_of,
+    differences,
+)
 
 from ._node import Node
 
@@ -34,7 +43,7 @@ class SmearedBernstein(Density):
 
     def integrals(self, at: Context, grid: Grid) -> Value:
         x, *others = self.arguments
-        if not isinstance(x, Coordinate) or any(map(_varies, others)):
+        if not isinstance(x, Coordinate) or any(map(axes_of, others)):
             return super().integrals(at, grid)
         c, w, length, powers = self._scaled(at, {x.axis: grid[x.axis][:, None]})
         raised = [0.0, *(each / (k + 1) for k, each in enumerate(powers))]
@@ -53,10 +62,6 @@ class SmearedBernstein(Density):
             for k in range(order + 1)
         ]
         return (x - mean - low) / length, sigma / length, length, powers
-
-
-def _varies(argument: Argument) -> bool:
-    return isinstance(argument, Coordinate) or bool(getattr(argument, "axes", ()))
 
 
 def _tail(distance: Value, w: Value) -> Value:

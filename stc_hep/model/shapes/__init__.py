@@ -8,7 +8,17 @@ shapes through `stc_hep.shapes`.
 """
 
 from ._combinations import Choice, Computed, Conditional, Normalised, Product, Sum
-from ._density import Argument, Context, Coordinate, Density, Observable, added, differences, total
+from ._density import (
+    Argument,
+    Context,
+    Coordinate,
+    Density,
+    Observable,
+    added,
+    axes_of,
+    differences,
+    total,
+)
 from ._forms import Standard
 from ._integration import FixedPoints, Grid, Points, Rule, calibrated, centres
 from ._stacks import Batch, Stack, like_shapes, with_named_formulas
