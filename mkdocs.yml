@@ -20,6 +20,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Getting started: index.md
+  - Tutorial: tutorial.md
   - Models:
       - Building models: models.md
       - Coffea, hist, ROOT files and events: histograms.md
@@ -30,6 +31,7 @@ nav:
       - Which method when: methods.md
       - Toys, workers and clusters: toys.md
       - Bayesian limits and intervals: bayesian.md
+      - The report, tables and HEPData: report.md
       - Diagnostics: diagnostics.md
       - Post-fit shapes: post_fit.md
       - Closed forms: formulas.md
@@ -43,6 +45,7 @@ nav:
   - Reference:
       - Command line: cli.md
       - API: api.md
+      - Limits on size: sizes.md
       - Stored formats: formats.md
       - Benchmark: benchmark.md
       - Architecture: architecture.md

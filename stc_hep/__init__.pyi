@@ -37,6 +37,7 @@ from .inference.results import CompatibilityResult as CompatibilityResult
 from .inference.results import CredibleIntervalResult as CredibleIntervalResult
 from .inference.results import FitResult as FitResult
 from .inference.results import FTestResult as FTestResult
+from .inference.results import GlobalSignificanceResult as GlobalSignificanceResult
 from .inference.results import GoodnessOfFitResult as GoodnessOfFitResult
 from .inference.results import HypotestResult as HypotestResult
 from .inference.results import Impact as Impact
@@ -82,6 +83,10 @@ from .model.spec import Gaussian as Gaussian
 from .model.spec import Parameter as Parameter
 from .model.spec import Poisson as Poisson
 from .model.templates import Template as Template
+from .report import Finding as Finding
+from .report import Report as Report
+from .report import write_hepdata as write_hepdata
+from .report import write_report as write_report
 from .selection import OvertrainingResult as OvertrainingResult
 from .selection import ScoreComparison as ScoreComparison
 from .selection import SelectionResult as SelectionResult

@@ -26,7 +26,8 @@ NOT_YET_CHECKED = """
 
 NOT_FOR_USERS = re.compile(
     r"\w*(Result|Error|Warning)|ChannelYields|Impact|LimitScan|ParameterEstimate|ToyDistribution"
-    r"|OrderStep|ScoreComparison|Posterior|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
+    r"|(?!Yields)\w*Result\.to_\w+"  # All results inherit these.
+    r"|OrderStep|ScoreComparison|Posterior|Report|Finding|Projection|Model|Datasets|Constraint(\.\w+)?|(Gaussian|Poisson)\.\w+"
 )
 """What the package itself constructs or calls."""
 
@@ -76,6 +77,7 @@ def good_arguments(folder):
         "Template": lambda: stc.Template(np.ones(2)),
         "Toys": lambda: stc.Toys,
         "YieldsResult": lambda: yields,
+        "MassScanResult": lambda: masses,
     }
     shared = {
         "model": model,
@@ -124,6 +126,8 @@ def good_arguments(folder):
     study = {"truth": model, "fitted": model, "toys": 5}
     events = {f"{x}_{y}": shared[y] for x in ("train", "test") for y in ("scores", "labels")}
     special = {
+        "write_hepdata": {"results": masses.limits[0], "folder": "out"},
+        "write_report": {"folder": "out", "toys": 0, "figures": False},
         "overtraining": events,
         "plot.overtraining": {"result": stc.overtraining(**events)},
         "bias_study": study,

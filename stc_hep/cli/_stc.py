@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from stc_hep.cli.commands import build_parser, check_outputs
 
         args = build_parser("".join(words[:1])).parse_args(argv)
-        if "blind" in args:  # These are the commands made by `add_command`, which give a result.
+        if "table" in args:  # These are the commands made by `add_command`, which give a result.
             check_outputs(args)
         args.run(args)
 

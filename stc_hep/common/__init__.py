@@ -28,6 +28,7 @@ from ._files import (
     check_name,
     check_writable,
     is_read_only,
+    make_folder,
     note_input,
     protected_files,
     reserve_output,

@@ -185,6 +185,19 @@ def _create_like(path: Path, old: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(old.st_mode))
 
 
+def make_folder(path: PathType) -> Path:
+    """Return a folder for output, and make it and those above it if they do not exist."""
+    folder = check_name(path)
+    if not os.fspath(path):
+        raise InputError("The name of the folder is empty. Give '.' for the current one.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        why = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot make the folder {folder}: {why}.") from None
+    return folder
+
+
 def write_text(path: PathType, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 
 from stc_hep.common import InputError, checked
 from stc_hep.inference.analysis import Analysis, StatisticLike, resolve_statistic
@@ -59,8 +60,10 @@ def significance(
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=True)
     analysis = Analysis(model, blind=blind, injected=1.0)
     if isinstance(method, Toys):
-        return analysis.settled(lambda: toy_significance(analysis, chosen, method))
-    return analysis.settled(lambda: asymptotic_significance(analysis, chosen))
+        found = analysis.settled(lambda: toy_significance(analysis, chosen, method))
+    else:
+        found = analysis.settled(lambda: asymptotic_significance(analysis, chosen))
+    return replace(found, poi=model.poi)
 
 
 @checked
@@ -120,4 +123,4 @@ def hypotest(
         with ToyRunner(analysis, chosen, method) as runner:
             return toy_hypotest(runner, float(mu), band)
 
-    return analysis.settled(calculate)
+    return replace(analysis.settled(calculate), poi=model.poi)

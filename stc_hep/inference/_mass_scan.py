@@ -18,8 +18,10 @@ from stc_hep.common import (
     nearest,
     resolve_seed,
     warn,
+    whole_number,
 )
 from stc_hep.inference.analysis import check_model
+from stc_hep.inference.diagnostics import check_shared_data, global_significance
 from stc_hep.inference.parallel import executor, single_threaded, with_progress
 from stc_hep.inference.results import LimitResult, MassScanResult, SignificanceResult
 from stc_hep.inference.toys import Toys, stored_files
@@ -42,6 +44,8 @@ def mass_scan(
     method: Method | None = None,
     criterion: Criterion = "cls",
     blind: bool = False,
+    global_toys: int | None = None,
+    seed: int | None = None,
     workers: int = 1,
     client: Any = None,
 ) -> MassScanResult:
@@ -58,17 +62,22 @@ def mass_scan(
             themselves run in parallel.
         criterion: ``"cls"`` for CLs, or ``"clsb"`` for CLs+b.
         blind: Whether to ignore the data and give only expected results.
-        workers: The number of local processes among which the masses are shared.
+        global_toys: The number of background-only toys from which to find the global significance
+            of the largest excess. Each is fitted at every mass, so the masses must share the data.
+        seed: The seed of those toys. By default it is that of ``method``, or else a random one.
+        workers: The number of local processes among which the masses, and those toys, are shared.
         client: A Dask client to run the masses on, in place of local processes.
 
     Returns:
-        The results of `upper_limit` and `significance` for each mass, in order of rising mass. The
-        p-values are not corrected for the look-elsewhere effect.
+        The results of `upper_limit` and `significance` for each mass, in order of rising mass.
+        Those p-values are local. With ``global_toys``, the look-elsewhere effect is in the result's
+        ``global_significance``.
 
     Raises:
         InputError: If ``models`` is empty or does not map finite numbers to models, if a mass is
             given twice, if one model lacks ``masses`` or ``parameter``, if only some models have
-            data and the scan is not blind, or if ``method`` reads or writes a file of toys.
+            data and the scan is not blind, if ``method`` reads or writes a file of toys, or if
+            ``global_toys`` is given for a blind scan or for masses with different data.
         CalculationError: If the calculation fails at any mass. The message names the mass.
 
     Examples:
@@ -96,6 +105,15 @@ def mass_scan(
     if not blind and len({model.has_data for model in by_mass.values()}) > 1:
         raise InputError("Some masses have data and others none. Give all data, or scan blind.")
     method, workers = resolve_method(method), check_workers(workers)
+    if global_toys is not None:
+        global_toys = whole_number("global_toys", global_toys, 10, 10**7)
+        shared = check_shared_data(by_mass, blind=blind)
+        seed = resolve_seed(method.seed if seed is None and isinstance(method, Toys) else seed)
+    elif seed is not None:
+        raise InputError("seed is for global_toys. Toys at each mass take Toys(n, seed=...).")
+    pool_of_toys = workers, client
+    if isinstance(method, Toys) and workers == 1 and client is None:
+        pool_of_toys = method.workers, method.client
     if isinstance(method, Toys):
         if method.output is not None or stored_files(method):
             raise InputError("A file of toys belongs to one model: run each mass on its own.")
@@ -113,13 +131,19 @@ def mass_scan(
     listed = (*remarks, *(f"Mass {', '.join(where)}: {text}" for text, where in notes.items()))
     for text in listed:
         warn(text)
+    excess = None
+    if global_toys is not None and seed is not None:
+        statistics = [test.statistic for test in tests]
+        excess = global_significance(shared, statistics, global_toys, seed, *pool_of_toys)
+        listed += tuple(text for text in excess.warnings if not any(text in x for x in listed))
     return MassScanResult(
+        global_significance=excess,
         masses=tuple(by_mass),
         limits=limits,
         significances=tests,
         method=limits[0].method,
         data=limits[0].data,
-        seed=limits[0].seed,
+        seed=seed if limits[0].seed is None else limits[0].seed,
         settings={k: v for k, v in limits[0].settings.items() if k in ("statistic", "toys")},
         model_hash=digest_of([limit.model_hash for limit in limits]),
         warnings=listed,

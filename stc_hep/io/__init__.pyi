@@ -5,3 +5,7 @@ from ._inspection import inspect_datasets as inspect_datasets
 from ._inspection import inspect_model as inspect_model
 from ._inspection import inspect_root as inspect_root
 from ._inspection import inspect_toys as inspect_toys
+from ._template_checks import Flag as Flag
+from ._template_checks import check_contents as check_contents
+from ._template_checks import check_factor as check_factor
+from ._template_checks import check_variation as check_variation

@@ -18,6 +18,9 @@ from stc_hep.model.spec import Channel, LogNormal
 FEW_EVENTS = 10
 """Below this many effective events, a bin's MC uncertainty exceeds 30%."""
 
+_FEWEST_BINS = 6
+"""With fewer filled bins than this, noise cannot be told from a shape."""
+
 _NOTICEABLE = 1e-3
 """A variation counts as moving a yield only if the relative change is larger than this."""
 
@@ -51,7 +54,7 @@ def check_contents(where: str, values: Array, variances: Array | None) -> Iterat
 
 
 def check_variation(where: str, nominal: Array, down: Array, up: Array) -> Iterator[Flag]:
-    """Flag up and down variations that are identical, one-sided, empty or negative."""
+    """Flag up and down variations that are identical, one-sided, noisy, empty or negative."""
 
     def same(first: Array, second: Array) -> bool:
         return np.allclose(first, second, rtol=1e-6, atol=0)
@@ -65,11 +68,39 @@ def check_variation(where: str, nominal: Array, down: Array, up: Array) -> Itera
         yield Flag(where, "one-sided", f"{unchanged[0]} equals the nominal")
     else:
         yield from _same_direction(where, nominal, down, up)
+    if sides := [
+        side for side, values in (("down", down), ("up", up)) if _is_noisy(nominal, values)
+    ]:
+        yield Flag(where, "noisy", f"the change zigzags from bin to bin in {' and '.join(sides)}")
     for side, values in (("down", down), ("up", up)):
         if nominal.any() and not values.any():
             yield Flag(where, "empty", f"all bins of {side}")
         elif (negative := (values < 0) & (nominal >= 0)).any():
             yield Flag(where, "negative", f"{_bins(negative)} of {side}")
+
+
+def _is_noisy(nominal: Array, varied: Array) -> bool:
+    """Return whether a variation changes the shape by over 1%, and mostly at random.
+
+    Independent changes of variance v have second differences of variance 6 v, and smooth ones next
+    to none. A peak that moves has large ones too, but its changes seldom change their sign.
+    """
+    filled = nominal > 0
+    if filled.sum() < _FEWEST_BINS or varied[filled].sum() <= 0:
+        return False
+    nominal, varied = nominal[filled], varied[filled]
+    change = (varied * nominal.sum() / varied.sum() - nominal) / np.sqrt(nominal)
+    if change @ change < 0.01**2 * nominal.sum():
+        return False
+    flips = np.count_nonzero(np.diff(np.sign(change[change != 0])))
+    is_rough = np.mean(np.diff(change, 2) ** 2) > 3 * np.mean(change**2)
+    return bool(is_rough and flips >= max(3, (len(change) - 1) / 3))
+
+
+def check_factor(where: str, factor: LogNormal) -> Iterator[Flag]:
+    """Flag a lognormal factor that moves the yield the same way on both sides."""
+    ends = np.array([[1.0], [factor.down], [factor.up]])
+    return _same_direction(f"{where}, {factor.parameter}", *ends)
 
 
 def _same_direction(where: str, nominal: Array, down: Array, up: Array) -> Iterator[Flag]:
@@ -97,8 +128,7 @@ def check_channel(channel: Channel) -> Iterator[Flag]:
             yield from check_variation(name, template.values, shape.down, shape.up)
         for factor in sample.factors:
             if isinstance(factor, LogNormal):
-                ends = np.array([[1.0], [factor.down], [factor.up]])
-                yield from _same_direction(f"{where}, {factor.parameter}", *ends)
+                yield from check_factor(where, factor)
     backgrounds = [sample.template for sample in channel.samples if not sample.is_signal]
     if len(backgrounds) != 1:
         total = sum((template.values for template in backgrounds), np.zeros(channel.size))

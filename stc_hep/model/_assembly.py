@@ -131,6 +131,8 @@ def _channel(name: str, draft: Draft) -> Channel:
         domain=domain,
         events=draft.events.get(name),
         observable=draft.observables.get(name, ""),
+        left_out=tuple(draft.left_out.get(name, ())),
+        unused_variances=draft.unused_variances.get(name) or None,
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stc_hep.common import InputError, nearest
+from stc_hep.common import Array, InputError, nearest
 from stc_hep.expressions import parse_expression
 from stc_hep.model.shapes import Density
 from stc_hep.model.spec import (
@@ -35,6 +35,8 @@ class Draft:
         domains: The observables of the channels whose shapes are functions.
         observables: The RooFit variable of the channels whose templates are from a workspace.
         events: The data of the unbinned channels.
+        left_out: The `Channel.left_out` of each channel.
+        unused_variances: The `Channel.unused_variances` of each channel.
         rates: The yield of each (channel, process) whose shape is a function. None makes it free.
         penalties: The formulas that are added to the NLL.
         notes: Warnings to issue once the model has been built.
@@ -56,6 +58,8 @@ class Draft:
     domains: dict[str, Domain] = field(default_factory=dict)
     observables: dict[str, str] = field(default_factory=dict)
     events: dict[str, Events] = field(default_factory=dict)
+    left_out: dict[str, list[str]] = field(default_factory=dict)
+    unused_variances: dict[str, dict[str, Array]] = field(default_factory=dict)
     rates: dict[tuple[str, str], Any] = field(default_factory=dict)
     penalties: tuple[str, ...] = ()
     physics: Physics | None = None

@@ -1,6 +1,7 @@
 """The plot of the data with smooth fitted curves."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from stc_hep.plot.frame import (
     BLUE,
     GREY,
     INNER_BAND,
-    MU,
     ORANGE,
     PURPLE,
     RED,
@@ -22,8 +22,10 @@ from stc_hep.plot.frame import (
     Target,
     axis_title,
     canvas,
+    data_text,
     display_names,
     drawing,
+    events_title,
     figure_of,
     font_size,
     grid,
@@ -31,7 +33,7 @@ from stc_hep.plot.frame import (
     literal,
 )
 
-from ._stack import channel_titles, draw_counts
+from ._stack import channel_titles, draw_counts, heading
 
 _MOST_PANELS = 16
 """The largest number of plots in one figure."""
@@ -48,6 +50,7 @@ def curves(
     observable: str | None = None,
     log: bool | None = None,
     names: Mapping[str, str] | None = None,
+    xlabel: str | None = None,
     ax: Target = None,
     label: Label | None = None,
 ) -> Figure:
@@ -63,6 +66,7 @@ def curves(
         log: Whether the y axis is logarithmic. By default it is if the total spans more than three
             powers of ten.
         names: The text to show for each process or channel, in which ``$...$`` is math.
+        xlabel: The title of the x axis, with math. By default it is that of the observable.
         ax: The axes to split into the two panels, or a pair of axes. By default a new figure is
             made.
         label: The experiment, luminosity and energy to write above the plot.
@@ -87,7 +91,7 @@ def curves(
     if channel is not None and channel not in result.channels:
         raise InputError(f"There is no channel {channel!r}. {nearest(channel, result.channels)}")
     every = [
-        (name, projection)
+        (name, replace(projection, label=xlabel or projection.label))
         for name, own in result.channels.items()
         if channel in (None, name)
         for projection in own.projections or [_as_steps(own)]
@@ -101,16 +105,14 @@ def curves(
             f"There are {len(panels)} plots to draw. Choose one with channel= and observable=."
         )
     titles = channel_titles(result, names)
-    heading = f"{'Post' if result.stage == 'postfit' else 'Pre'}-fit, {MU} = {result.mu:.3g}"
     for (name, own), target in zip(panels, grid(len(panels)) if panels[1:] else [ax], strict=True):
         with canvas(target, label, size=(8, 8), split="below") as (main, below):
             texts = display_names(own.curves, names, 28)
             entries = _draw(main, below, own, result.channels[name].signals, texts, log)
             if own.data is not None:
-                text = "Data" if result.data == "observed" else literal(result.data, 28)
-                entries[0] = entries[0][0], text
+                entries[0] = entries[0][0], data_text(result.data, "Data")
             several = len(result.channels) > 1
-            legend(main, entries, f"{titles[name]}: {heading}" if several else heading)
+            legend(main, entries, f"{titles[name]}: " * several + heading(result))
     return figure_of(main)
 
 
@@ -185,10 +187,10 @@ def _draw(
     highest, lowest = main.dataLim.y1, along(own.curve).min()
     if (0 < lowest < highest / 1e3) if log is None else log:
         main.set_yscale("log")
-        main.set_ylim(max(lowest / 5, 1e-7 * highest), highest)
+        main.set_ylim(max(lowest / 5, min(0.02 * scale / widths.max(), 1e-3 * highest)), highest)
     else:
         main.set_ylim(min(0.0, 1.1 * main.dataLim.y0), highest if highest > 0 else 1.0)
-    main.set_ylabel(f"Events / {scale:.3g}" if is_even else "Events / bin width", loc="top")
+    main.set_ylabel(events_title(own.label, scale if is_even else None), loc="top")
     title = "Signal" if own.data is None else "Data \N{MINUS SIGN} bkg."
     below.set_ylabel(title, loc="center", fontsize=0.85 * font_size())
     below.set_xlim(own.edges[0], own.edges[-1])

@@ -22,19 +22,20 @@ from stc_hep.inference.results import (
 from stc_hep.plot.frame import (
     BLUE,
     CRITERIA,
-    MU,
     RED,
     Entries,
     Label,
     Target,
     axis_title,
     canvas,
+    data_text,
     drawing,
     estimate,
     figure_of,
     legend,
     literal,
     math,
+    symbol,
 )
 
 Test: TypeAlias = SignificanceResult | HypotestResult | GoodnessOfFitResult | CompatibilityResult
@@ -127,12 +128,14 @@ def distribution(
         floor = _floor(heights, hypotheses, first_in_tail) if log else 0.0
         axes.set_yscale("log" if log else "linear")
         (line,) = axes.plot([edges[first_in_tail]] * 2, [floor, top], color="black")
-        name = "Observed" if result.data == "observed" else literal(result.data, 28)
+        name = data_text(result.data, "Observed")
         entries.append((line, f"{name}: {result.statistic:.4g}"))
         axes.set(xlim=(edges[0], edges[-1]), ylim=(floor, top))
         statistic = str(result.settings.get("statistic", "unnamed"))
-        symbol = _SYMBOLS.get(statistic, f"({literal(statistic, 30)})")
-        axes.set_xlabel(axis_title(xlabel) if xlabel else f"Test statistic {symbol}", loc="right")
+        sign = _SYMBOLS.get(statistic, f"({literal(statistic, 30)})")
+        if isinstance(result, HypotestResult) and result.poi != "mu":  # The legend has no mu then.
+            sign = sign.replace(r"_\mu", "_r" if result.poi == "r" else "")
+        axes.set_xlabel(axis_title(xlabel) if xlabel else f"Test statistic {sign}", loc="right")
         axes.set_ylabel("Probability per bin", loc="top")
         note = "\nOuter bins include all toys beyond" * (range is not None)
         legend(axes, entries, (_summary(result) + note).strip(), ticks_up_to=1)
@@ -148,7 +151,7 @@ def _hypotheses(result: Test) -> list[_Hypothesis]:
     name = str(result.settings.get("statistic"))
     if isinstance(result, SignificanceResult):
         tail = partial(_survival, name, asimov=None) if name in ("q0", "t", "ttilde") else None
-        return [_Hypothesis(f"{MU} = 0", BLUE, result.toys, tail)]
+        return [_Hypothesis(f"{symbol(result.poi)} = 0", BLUE, result.toys, tail)]
 
     def under(hypothesis: Literal["null", "background"]) -> Callable[[Array], Array] | None:
         if name not in WITH_ASYMPTOTICS or not result.asimov_statistic:
@@ -156,8 +159,8 @@ def _hypotheses(result: Test) -> list[_Hypothesis]:
         return partial(_survival, name, asimov=result.asimov_statistic, under=hypothesis)
 
     return [
-        _Hypothesis(f"{MU} = {result.mu:.4g}", RED, result.toys, under("null")),
-        _Hypothesis(f"{MU} = 0", BLUE, result.background_toys, under("background")),
+        _Hypothesis(f"{symbol(result.poi)} = {result.mu:.4g}", RED, result.toys, under("null")),
+        _Hypothesis(f"{symbol(result.poi)} = 0", BLUE, result.background_toys, under("background")),
     ]
 
 

@@ -112,7 +112,7 @@ def impacts(
     title = f"Shift of {poi}" + f" / its {SIGMA}" * relative
     if not blind:
         fitted = f"{plus_minus(best, best - low, high - best)} {axis_title(unit)}".rstrip()
-        title += f"\n{poi} = {fitted}"
+        title += f"\nbest fit: {poi} = {fitted}"
     if count < total:
         shown = f"ranks {skip + 1} to {skip + count}" if skip else f"the {count} {first}"
         title += f"\n{shown} of {total}"

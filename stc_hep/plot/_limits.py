@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from stc_hep.common import Array, InputError
-from stc_hep.inference.results import IntervalResult, LimitResult, LimitScan, MassScanResult
+from stc_hep.inference.results import (
+    IntervalResult,
+    LimitResult,
+    LimitScan,
+    MassScanResult,
+    scale_factors,
+)
 from stc_hep.plot.frame import (
     CRITERIA,
     INNER_BAND,
@@ -22,12 +28,15 @@ from stc_hep.plot.frame import (
     axis_title,
     canvas,
     curve_colours,
+    data_text,
     drawing,
     figure_of,
     font_size,
     legend,
     literal,
+    matched_interval,
     percent,
+    split_unit,
     symbol,
     with_error,
 )
@@ -72,7 +81,7 @@ def limit_scan(result: LimitResult, *, ax: Target = None, label: Label | None = 
         axes.set_yscale("log")
         mu, rows = expected_curves(scan, result.quantiles)
         entries = _draw_bands(axes, mu, np.maximum(rows, floor / 10), result.quantiles)
-        entries[:0] = _draw_observed(axes, scan, _observed(result.data), floor)
+        entries[:0] = _draw_observed(axes, scan, data_text(result.data, "Observed"), floor)
         axes.axhline(level, color=RED, linewidth=1.2)
         word = "CL" if result.posterior is None else "credibility"
         lines = [f"Upper limit at {percent(result.cl)} {word} ({literal(result.method)})"]
@@ -124,7 +133,7 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
         axes.set_ylim(0, 1)
         axes.set_xlabel(symbol(result.poi), loc="right")
         axes.set_ylabel("p-value", loc="top")
-        name = f"{percent(result.cl)} CL interval: [{low:.3g}, {high:.3g}]"
+        name = f"{percent(result.cl)} CL interval: {matched_interval(low, high)}"
         entries = [(points, "Toys"), (span, name), (line, f"p = {level:.3g}")]
         legend(axes, entries, "Feldman-Cousins", ticks_up_to=1)
     return figure_of(axes)
@@ -134,12 +143,13 @@ def interval(result: IntervalResult, *, ax: Target = None, label: Label | None =
 def brazil(
     result: MassScanResult | Mapping[str, MassScanResult],
     *,
-    xlabel: str = "Mass",
+    xlabel: str = "Mass [GeV]",
     ylabel: str | None = None,
     log: bool | None = None,
     log_mass: bool | None = None,
     scale: float | Mapping[float, float] = 1.0,
     theory: Mapping[float, float] | None = None,
+    unit: str = "pb",
     ratio_to: Mapping[float, float] | None = None,
     colors: Mapping[str, str] | None = None,
     ax: Target = None,
@@ -152,12 +162,14 @@ def brazil(
             first has bands, and the others their observed and median expected limits.
         xlabel: The title of the x axis, in which ``$...$`` or ROOT's TLatex is math.
         ylabel: The title of the y axis. By default it names the signal strength.
-        log: Whether the y axis is logarithmic. By default it is if the limits span more than a
-            factor of 30.
+        log: Whether the y axis is logarithmic. By default it is with a theory, or if the limits
+            span more than a factor of 30.
         log_mass: Whether the x axis is. By default it is if the masses span a factor of 50.
         scale: A factor on the limits, or one for each mass. Give the cross section of the signal
             at a strength of 1, to show limits on the cross section.
         theory: The predicted value at some masses, in the units of the y axis, for a red curve.
+            The masses at which the first result excludes it are hatched, and named in the legend.
+        unit: The unit of the cross sections, for the title of the y axis.
         ratio_to: Values at some masses, in the same units. A second panel shows the limits divided
             by them, with straight lines between the given masses.
         colors: The matplotlib colour of each of several results, by its name.
@@ -189,9 +201,7 @@ def brazil(
         raise InputError("Give one result of mass_scan, or several at the same confidence level.")
     colours, main = curve_colours(scans, colors), next(iter(scans.values()))
     masses, first = sorted({m for scan in scans.values() for m in scan.masses}), main.limits[0]
-    factors = {m: scale.get(m, 0.0) if isinstance(scale, Mapping) else scale for m in masses}
-    if lacking := [m for m, factor in factors.items() if not 0 < factor < math.inf]:
-        raise InputError(f"scale must have a positive value at the mass {lacking[0]:g}.")
+    factors = scale_factors(masses, scale)
     ratios = None if ratio_to is None else _divided(factors, ratio_to)
     with canvas(
         ax, label, size=(8, 8 if ratios else 7), split="below" if ratios else None
@@ -201,9 +211,10 @@ def brazil(
         if theory:
             x, y = np.array(sorted(theory.items()), dtype=float).T
             entries.append((axes.plot(x, y, color=RED)[0], "Theory"))
+            entries += _draw_excluded(axes, main, factors, theory, xlabel) if y.min() > 0 else []
             values = np.append(values, y[(x >= masses[0]) & (x <= masses[-1])])
         low, high = values[values > 0].min(initial=math.inf), values[values > 0].max(initial=0)
-        if high > 30 * low if log is None else log:
+        if (high > 30 * low or bool(theory)) if log is None else log:
             axes.set_yscale("log")
             axes.set_ylim(low / 1.5, high)
         else:
@@ -214,12 +225,39 @@ def brazil(
             _draw_limits(panels[1], scans, ratios, colours)
             panels[1].set_ylabel("Ratio")
         _draw_mass_axis(panels[-1], masses, xlabel, log_mass)
-        title = f"{percent(first.cl)} CL upper limit" + f" on {symbol(first.poi)}" * (scale == 1)
+        title = f"{percent(first.cl)} CL upper limit"
+        if isinstance(scale, Mapping):
+            title += f" on {SIGMA}" + f" [{axis_title(unit)}]" * bool(unit)
+        elif scale == 1:
+            title += f" on {symbol(first.poi)}"
         axes.set_ylabel(title if ylabel is None else axis_title(ylabel), loc="top")
         is_alike = len({(s.limits[0].criterion, s.limits[0].method) for s in scans.values()}) == 1
         method = f"{CRITERIA.get(first.criterion, first.criterion)}, {literal(first.method)}"
         legend(axes, entries, method if first.method and is_alike else "")
     return figure_of(axes)
+
+
+def _draw_excluded(
+    ax: Axes,
+    scan: MassScanResult,
+    factors: Mapping[float, float],
+    theory: Mapping[float, float],
+    xlabel: str,
+) -> Entries:
+    """Hatch the excluded masses along the x axis, or those that are expected to be if blind."""
+    is_blind = all(limit.observed is None for limit in scan.limits)
+    if any((own.expected[2] if is_blind else own.observed) is None for own in scan.limits):
+        return []
+    ranges = scan.excluded(expected=is_blind, scale=factors, theory=theory)
+    if not ranges:
+        return []
+    style = {"facecolor": "none", "edgecolor": RED, "hatch": "////", "linewidth": 0.8}
+    boxes = [ax.axvspan(low, high, 0, 0.04, **style) for low, high in ranges]
+    step = (scan.masses[-1] - scan.masses[0]) / 200 or abs(scan.masses[0]) / 1000 or 1.0
+    digits = max(0, -math.floor(math.log10(step)))
+    spans = [f"{low:.{digits}f}\N{EN DASH}{high:.{digits}f}" for low, high in ranges]
+    text = f"{', '.join(spans[:3])}{', ...' * (len(spans) > 3)} {axis_title(split_unit(xlabel)[1])}"
+    return [(boxes[0], f"{'Expected exclusion' if is_blind else 'Excluded'}: {text.rstrip()}")]
 
 
 def _divided(factors: Mapping[float, float], by: Mapping[float, float]) -> dict[float, float]:
@@ -253,7 +291,7 @@ def _draw_limits(
         if np.isfinite(observed).any():
             bars = errors if errors.any() else None
             curve = ax.errorbar(x, observed, bars, fmt="o-", color=colours[name])
-            own.insert(0, (curve, _observed(first.data)))
+            own.insert(0, (curve, data_text(first.data, "Observed")))
         for artist, text in own:
             named = f"{axis_title(name)}" + f": {text[0].lower()}{text[1:]}" * (len(own) > 1)
             entries.append((artist, named if name else text))
@@ -263,7 +301,11 @@ def _draw_limits(
 
 @drawing
 def p_values(
-    result: MassScanResult, *, xlabel: str = "Mass", ax: Target = None, label: Label | None = None
+    result: MassScanResult,
+    *,
+    xlabel: str = "Mass [GeV]",
+    ax: Target = None,
+    label: Label | None = None,
 ) -> Figure:
     """Plot the local p-value against the mass, with lines at whole numbers of sigma.
 
@@ -303,7 +345,9 @@ def p_values(
         curve = axes.errorbar(
             result.masses, values, errors if errors.any() else None, fmt="o-", color="black"
         )
-        entries: Entries = [(curve, f"{_observed(tests[0].data)} ({literal(tests[0].method)})")]
+        entries: Entries = [
+            (curve, f"{data_text(tests[0].data, 'Observed')} ({literal(tests[0].method)})")
+        ]
         if bounds.any():
             masses = np.array(result.masses)[bounds]
             (marks,) = axes.plot(masses, values[bounds], "kv", markersize=0.7 * font_size())
@@ -312,13 +356,19 @@ def p_values(
         axes.set_ylim(floor, 1)
         _draw_mass_axis(axes, result.masses, xlabel)
         axes.set_ylabel("Local p-value", loc="top")
-        legend(axes, entries, ticks_up_to=1)
+        legend(axes, entries, _global_text(result), ticks_up_to=1)
     return figure_of(axes)
 
 
-def _observed(data: str) -> str:
-    """Return the legend's name for the dataset: "Observed", or the name of the pseudo-data."""
-    return "Observed" if data == "observed" else literal(data, 28)
+def _global_text(result: MassScanResult) -> str:
+    """Return the local and the global significance of the largest excess, if the scan has them."""
+    if (found := result.global_significance) is None:
+        return ""
+    z = max(found.z, found.gross_vitells_z) if found.is_bound else found.z
+    return (
+        f"Largest excess, at {found.mass:g}: local {found.local_z:.1f}{SIGMA}, "
+        f"global {'> ' * found.is_bound}{z:.1f}{SIGMA}"
+    )
 
 
 def _scan_range(result: LimitResult) -> tuple[float, float]:

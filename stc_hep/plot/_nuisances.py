@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from stc_hep.common import InputError
-from stc_hep.inference.results import BreakdownResult, FitResult, ParameterEstimate
+from stc_hep.inference.results import BreakdownResult, FitResult, ParameterEstimate, most_correlated
 from stc_hep.plot.frame import (
     BLUE,
     GREY,
@@ -25,9 +25,9 @@ from stc_hep.plot.frame import (
     font_size,
     inches,
     matched,
+    poi_text,
     shown_length,
     style_text,
-    symbol,
     with_error,
 )
 
@@ -145,8 +145,9 @@ def breakdown(
         for row in range(len(rows)):
             text = f"+{widths[row]} / \N{MINUS SIGN}{widths[len(rows) + row]}"
             axes.text(1.02, row, text, va="center", size=size, transform=axes.get_yaxis_transform())
+        poi = poi_text(result.poi, names)
         axes.set_xlim(-reach, reach)
-        axes.set_xlabel(f"Uncertainty on {symbol(result.poi)} = {value}", loc="right")
+        axes.set_xlabel(f"Uncertainty on {poi}\nbest fit: {poi} = {value}", loc="right")
     return figure_of(axes)
 
 
@@ -199,9 +200,7 @@ def correlation(
             write_across(axes, f"No correlations to show.\n{left_out}", 0.72 * font_size())
         return figure_of(axes)
     count = row_count(top, total)
-    strength = np.abs(matrix - np.eye(total)).max(axis=1)
-    strength += [name in result.intervals for name in result.covariance_names]
-    chosen = np.sort(np.argsort(-strength, kind="stable")[:count])
+    chosen = most_correlated(result, count)
     texts = row_texts((result.covariance_names[i] for i in chosen), names)
     matrix = matrix[np.ix_(chosen, chosen)]
     side = figure_size(texts, min(max(5.0, _ROW_HEIGHT * count), 30.0))[0]

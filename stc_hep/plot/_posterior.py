@@ -13,10 +13,12 @@ from stc_hep.plot.frame import (
     Label,
     Target,
     canvas,
+    data_text,
     drawing,
     figure_of,
     legend,
     literal,
+    matched_interval,
     percent,
     symbol,
     with_error,
@@ -57,11 +59,14 @@ def posterior(
     with canvas(ax, label) as (axes,):
         shown = np.where(found.density <= _top(found), found.density, np.nan)
         (curve,) = axes.plot(found.mu, shown, color="black")
-        name = "Posterior" if result.data == "observed" else literal(result.data, 28)
+        name = data_text(result.data, "Posterior")
         entries: Entries = [(curve, name)]
         if isinstance(result, CredibleIntervalResult):
             low, high = result.interval
-            marks, text = [low, high], f"{level} {result.kind} interval: [{low:.3g}, {high:.3g}]"
+            marks, text = (
+                [low, high],
+                f"{level} {result.kind} interval: {matched_interval(low, high)}",
+            )
             entries.append((_shade(axes, found, low, high), text))
         else:
             marks = _mark_limits(axes, result, found, entries)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import chdtri
 
 from stc_hep.common import Array, InputError
-from stc_hep.inference.results import BreakdownResult, RegionResult, ScanResult, interval_text
+from stc_hep.inference.results import BreakdownResult, RegionResult, ScanResult
 from stc_hep.plot.frame import (
     CURVE_COLOURS,
     GREY,
@@ -20,12 +20,14 @@ from stc_hep.plot.frame import (
     axis_title,
     canvas,
     curve_colours,
+    data_text,
     drawing,
     figure_of,
     font_size,
     legend,
     literal,
     matched,
+    matched_interval,
     percent,
     plus_minus,
     poi_text,
@@ -113,7 +115,7 @@ def likelihood_scan(
             grids = [scan.axes[0] for scan in scans.values()]
             axes.set(xlim=(min(x[0] for x in grids), max(x[-1] for x in grids)), ylim=(0, top))
             axes.set_ylabel(_TITLE, loc="top")
-        lines = [literal(first.data)] * all(
+        lines = [data_text(first.data, "")] * all(
             s.data == first.data != "observed" for s in scans.values()
         )
         lines += _split_text(breakdown, names) if breakdown else []
@@ -167,17 +169,15 @@ def _draw_curve(ax: Axes, result: ScanResult, poi: str, top: float) -> Entries:
     """Draw the scan of one parameter, with a box for each confidence interval."""
     (grid,), rise = result.axes, 2 * result.delta_nll
     (curve,) = ax.plot(grid, rise, color="black")
-    # A value far from 0, such as a mass, needs more digits to show the width of its interval.
     best, widths = result.best_fit[0], [high - low for ((low, high),) in result.intervals.values()]
-    ratio = abs(best) / min((width for width in widths if width > 0), default=np.inf)
-    digits = 3 + int(np.log10(np.clip(ratio, 1, 1e9)))
-    entries: Entries = [(curve, f"Best fit: {poi} = {best:.{digits}g}")]
+    width = min((width / 2 for width in widths if 0 < width < np.inf), default=np.ptp(grid) / 10)
+    entries: Entries = [(curve, f"Best fit: {poi} = {matched(best, [width])[0]}")]
     for index, (cl, ((low, high),)) in enumerate(sorted(result.intervals.items())):
         level = chdtri(1, 1 - cl)
         ends = np.clip([low, low, high, high], 2 * grid[0] - grid[-1], 2 * grid[-1] - grid[0])
         dashes = _DASHES[index % len(_DASHES)]
         (box,) = ax.plot(ends, [0, level, level, 0], dashes, color=RED, linewidth=1.2)
-        entries.append((box, f"{percent(cl)} CL: {interval_text((low, high), digits)}"))
+        entries.append((box, f"{percent(cl)} CL: {matched_interval(low, high, width)}"))
     curve.set_data(*_below(grid, rise, top))
     for index, ((name, own), colour) in enumerate(zip(result.shapes.items(), cycle(CURVE_COLOURS))):
         dashes = "--" if index < len(CURVE_COLOURS) else "-."
@@ -262,5 +262,5 @@ def region(
         axes.set_xlabel(x, loc="right")
         axes.set_ylabel(y, loc="top")
         axes.margins(0.15)
-        legend(axes, entries, literal(regions[0].data) * (regions[0].data != "observed"))
+        legend(axes, entries, data_text(regions[0].data, ""))
     return figure_of(axes)

@@ -17,6 +17,7 @@ from stc_hep.plot.frame import (
     Label,
     Target,
     canvas,
+    data_text,
     drawing,
     estimate,
     figure_of,
@@ -149,7 +150,7 @@ def compatibility(
         together = f"All channels (band): {plus_minus(common, common - first, last - common)}"
         p_value = estimate(result.p_value, result.p_value_error, result.is_bound)
         lines = [
-            f"Best-fit {poi}" + f" ({literal(result.data)})" * (result.data != "observed"),
+            f"Best-fit {poi}" + f" ({data_text(result.data, '')})" * (result.data != "observed"),
             together if first < last else f"Tested value (line): {common:g}",
             f"Compatibility: p {p_value} ({literal(result.method)})",
         ]

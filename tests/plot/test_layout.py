@@ -158,7 +158,7 @@ def test_stack_shows_the_numbers():
     given = channel([0, 1, 3, 7], 3)
     main, ratio = plot.stack(yields(given)).axes
     widths = np.diff(given.edges)
-    assert main.get_ylabel() == "Events / bin width"
+    assert main.get_ylabel() == "Events / GeV"
     assert main.patches[2].get_data().values == pytest.approx(given.total / widths)
     assert main.patches[3].get_data().values == pytest.approx(1.1 * given.total / widths)
     assert main.containers[0][0].get_ydata() == pytest.approx(given.data / widths)

@@ -94,7 +94,7 @@ def test_mass_scans(masses, n):
 def test_scans_and_intervals():
     result = stc.likelihood_scan(counting())
     low, high = stc.fit(counting()).mu_interval
-    assert f"[{low:.3g}, {high:.3g}]" in legend_text(drawn(stc.plot.likelihood_scan(result)))
+    assert f"[{low:.2f}, {high:.2f}]" in legend_text(drawn(stc.plot.likelihood_scan(result)))
     plane = stc.likelihood_scan(counting(), {"mu": np.linspace(0, 2, 7), "norm": [-3, -1, 0, 1, 3]})
     ax = drawn(stc.plot.likelihood_scan(plane))
     assert np.asarray(ax.collections[0].get_array()) == pytest.approx(2 * plane.delta_nll.T)

@@ -8,11 +8,14 @@ import numpy as np
 
 from stc_hep.cli.commands.options import (
     add_command,
+    add_groups,
     add_level,
     add_parallel,
+    add_stack_flags,
     add_toys,
     client_from,
     count,
+    groups_from,
     method_from,
     model_from,
     number,
@@ -68,15 +71,14 @@ def register(subparsers: Any) -> None:
         help="refit at the ends of each interval, use the covariance, or shift global observables",
     )
     add_parallel(parser)
-    add = add_command(
-        subparsers, "breakdown", "the uncertainty by group of nuisances", _breakdown
-    ).add_argument
-    add(
-        "--group", action="append", metavar="NAME[=PATTERN,...]", help="default: the model's groups"
+    add_groups(
+        add_command(subparsers, "breakdown", "the uncertainty by group of nuisances", _breakdown)
     )
-    add = add_command(
-        subparsers, "yields", "the yields with their uncertainties", _yields
-    ).add_argument
+    parser = add_command(subparsers, "yields", "the yields with their uncertainties", _yields)
+    add_stack_flags(parser).add_argument(
+        "--plot-channel", metavar="NAME", help="draw only this one"
+    )
+    add = parser.add_argument
     add("--postfit", action="store_true", help="fit the data first")
     add("--mu", type=number, help="fix the signal strength")
     parser = add_command(subparsers, "gof", "the goodness of fit", _gof)
@@ -136,22 +138,19 @@ def _impacts(args: argparse.Namespace) -> None:
 
 
 def _breakdown(args: argparse.Namespace) -> None:
-    model, groups = model_from(args), {}
-    for text in args.group or ():
-        name, _, patterns = text.partition("=")
-        if not patterns and name not in model.groups:
-            raise InputError(
-                f"There is no group {name!r}; the model has {', '.join(model.groups) or 'none'}. "
-                "Define one as --group NAME=PATTERN,PATTERN."
-            )
-        groups[name] = list(split_names([patterns])) if patterns else model.groups[name]
-    report(args, uncertainty_breakdown(model, groups or None, blind=args.blind), "breakdown")
+    model = model_from(args)
+    result = uncertainty_breakdown(model, groups_from(args, model), blind=args.blind)
+    report(args, result, "breakdown")
 
 
 def _yields(args: argparse.Namespace) -> None:
-    result = yields(model_from(args), postfit=args.postfit, mu=args.mu, blind=args.blind)
-    counts = [len(channel.projections) for channel in result.channels.values()]
+    model = model_from(args)
+    result = yields(model, postfit=args.postfit, mu=args.mu, blind=args.blind)
+    shown = [own for name, own in result.channels.items() if args.plot_channel in (None, name)]
+    counts = [len(channel.projections) for channel in shown]
     has_curves = any(counts) and sum(count or 1 for count in counts) <= _MOST_CURVES
+    if args.signal_scale is not None and not has_curves and (args.postfit or args.mu is not None):
+        args.drawing["signal_from"] = yields(model, mu=1.0, blind=True)
     report(args, result, "curves" if has_curves else "stack")
 
 

@@ -2,15 +2,18 @@
 
 import argparse
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from stc_hep.cli.commands.options import (
     add_bayesian,
     add_command,
+    add_cross_sections,
     add_level,
     add_toys,
     bayesian_from,
     client_from,
+    count,
     method_from,
     model_from,
     number,
@@ -30,6 +33,7 @@ from stc_hep.inference import (
 )
 from stc_hep.inference.analysis import ONE_SIGMA
 from stc_hep.inference.bayes import credible_interval
+from stc_hep.inference.results import MassScanResult, interval_text
 from stc_hep.inference.toys import Toys, merge_toys
 from stc_hep.model import Model, spec_of
 
@@ -78,6 +82,10 @@ def register(subparsers: Any) -> None:
     parser = command("mass-scan", "limits and p-values against mass", _mass_scan, 0.95)
     parser.add_argument("mass_points", nargs="+", metavar="MASS=MODEL", help="such as 200=card.txt")
     parser.add_argument("--p-value-plot", metavar="FILE", help="plot the local p-values")
+    parser.add_argument(
+        "--global-toys", type=count, metavar="N", help="for the global significance, with N toys"
+    )
+    add_cross_sections(parser)
     parser = subparsers.add_parser("merge", help="pool the toys that separate jobs saved")
     parser.add_argument("files", nargs="+", metavar="FILE", help="files written by --save-toys")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the merged file")
@@ -133,7 +141,10 @@ def _hypotest(args: argparse.Namespace) -> None:
     if too_close or (result.bounds and result.cls > 1 - cl):
         verdict = "undecided with these toys"
     report(
-        args, result, "distribution", verdict=f"mu = {args.mu:g} is {verdict} at {100 * cl:g}% CL."
+        args,
+        result,
+        "distribution",
+        verdict=f"{model.poi} = {args.mu:g} is {verdict} at {100 * cl:g}% CL.",
     )
 
 
@@ -181,16 +192,45 @@ def _mass_scan(args: argparse.Namespace) -> None:
                 f"Give each mass once as MASS=MODEL, such as 200=card.txt, not {point!r}."
             )
         models[mass] = model_from(args, path, mass)
+    curves = {key: args.drawing[key] for key in ("scale", "theory") if key in args.drawing}
+    if lacking := sorted(models.keys() - curves.get("scale", models).keys()):
+        raise InputError(f"--cross-sections has no value at the mass {lacking[0]:g}.")
     with method_from(args) as method:
         options = {"method": method, "criterion": args.criterion, "blind": args.blind}
+        if args.global_toys is not None:
+            options |= {"global_toys": args.global_toys, "seed": args.seed}
         if isinstance(method, Toys):
             result = mass_scan(models, args.cl, **options)
         else:
             with client_from(args) as client:
                 result = mass_scan(models, args.cl, workers=args.workers, client=client, **options)
-    report(args, result, "brazil")
+    report(args, result, "brazil", **({"excluded": _Excluded.of(result, curves)} if curves else {}))
     if args.p_value_plot is not None:
         save_plot(args, result, "p_values", args.p_value_plot)
+
+
+@dataclass(frozen=True)
+class _Excluded:
+    """The ranges of mass that a scan excludes, or None where it lacks a limit."""
+
+    observed: list[tuple[float, float]] | None
+    expected: list[tuple[float, float]] | None
+
+    @classmethod
+    def of(cls, scan: MassScanResult, curves: dict[str, Any]) -> "_Excluded":
+        columns = zip(*((own.observed, own.expected[2]) for own in scan.limits), strict=True)
+        ranges = (
+            None if None in limits else scan.excluded(expected=bool(at), **curves)
+            for at, limits in enumerate(columns)
+        )
+        return cls(*ranges)
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"Excluded masses, {name}: {', '.join(map(interval_text, ranges)) or 'none'}"
+            for name, ranges in vars(self).items()
+            if ranges is not None
+        )
 
 
 def _merge(args: argparse.Namespace) -> None:

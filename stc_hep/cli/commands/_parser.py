@@ -17,6 +17,7 @@ _MODULES = (
     "_formula",
     "_inspect",
     "_convert",
+    "_report",
 )
 
 

@@ -6,6 +6,7 @@ nuisance parameters and the uncertainty by group, and `_goodness.py` the goodnes
 `_bias.py` measures its bias, both with the toys of `_refits.py`. `_toy_fits.py` finds the best fits
 and intervals of many toys at once.
 
+`_look_elsewhere.py` finds the global significance of a mass scan, with those toys too.
 `_distances.py` has the Kolmogorov-Smirnov and Anderson-Darling statistics of the goodness of fit,
 and `_compatibility.py` compares the signal strengths of channels. `_transfer.py` has what these two
 tests share.

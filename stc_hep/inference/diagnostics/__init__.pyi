@@ -4,6 +4,8 @@ from ._compatibility import channel_compatibility as channel_compatibility
 from ._f_test import f_test as f_test
 from ._goodness import GoodnessTest as GoodnessTest
 from ._goodness import goodness_of_fit as goodness_of_fit
+from ._look_elsewhere import check_shared_data as check_shared_data
+from ._look_elsewhere import global_significance as global_significance
 from ._toy_fits import FitTable as FitTable
 from ._toy_fits import ToyFitter as ToyFitter
 from .nuisances import impacts as impacts

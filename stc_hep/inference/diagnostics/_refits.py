@@ -1,4 +1,4 @@
-"""Toys that are drawn from one model and fitted with others, for the F-test and the bias study."""
+"""Toys that are drawn from one model and fitted with others, as in a bias study."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -48,11 +48,15 @@ def _edges(channel: Channel) -> list[Array]:
 
 @dataclass
 class Refit:
-    """The fits of ``model`` to toys from ``truth``, with the signal strength within ``bounds``."""
+    """The fits of ``model`` to toys from ``truth``, with the signal strength within ``bounds``.
+
+    The constraints of the parameters in ``apart`` keep their own global observables.
+    """
 
     truth: Truth
     model: Model
     bounds: tuple[float, float]
+    apart: frozenset[str] = frozenset()
 
     @cached_property
     def _rows(self) -> dict[int, int]:
@@ -60,7 +64,7 @@ class Refit:
         source, target = likelihood_of(self.truth.model), likelihood_of(self.model)
         rows = {source.names[at]: row for at, row, _ in source.constrained()}
         named = ((row, target.names[at]) for at, row, _ in target.constrained())
-        return {row: rows[name] for row, name in named if name in rows}
+        return {row: rows[name] for row, name in named if name in rows and name not in self.apart}
 
     def unmatched(self) -> list[str]:
         """Return the model's free, constrained parameters whose measurements the toys lack."""

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
 from stc_hep._version import __version__
-from stc_hep.common import Printable, Table
+from stc_hep.common import Printable, Table, checked
+
+from . import _export
 
 _T = TypeVar("_T")
 
@@ -26,7 +28,9 @@ def record(cls: type[_T]) -> type[_T]:
 class Result(Printable):
     """The base class of all results, which records how a number was obtained.
 
-    A result is immutable, prints as a table, and can be saved with `save_result`.
+    A result is immutable, prints as a table, and can be saved with `save_result`. `to_latex`,
+    `to_markdown` and `to_csv` give its table with numbers rounded by the Particle Data Group's
+    rule: an error keeps one or two digits, and its value ends at the same place.
 
     Attributes:
         method: The method, such as ``"asymptotic"``, ``"frequentist toys"`` or ``"hybrid toys"``.
@@ -60,26 +64,109 @@ class Result(Printable):
         """Return the tables that show the numbers of this kind of result."""
         raise NotImplementedError
 
+    def _published(self) -> list[Table]:
+        """Return the tables for a paper, in which a value and its errors share one cell."""
+        return self._describe()
+
+    @checked
+    def to_latex(self, names: Mapping[str, str] | None = None) -> str:
+        r"""Return the result's tables as LaTeX ``tabular`` environments, which need no package.
+
+        Titles and warnings become comments. A table that would not fit on a page is split.
+
+        Args:
+            names: The text to show for some processes, channels or parameters, in which ``$...$``
+                is math. All other text is escaped.
+
+        Returns:
+            The text, which ``\input`` can take.
+
+        Examples:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("t_tbar", 100)
+            >>> result = stc.yields(builder.add_normal("lumi", 0.02).build())
+            >>> print(result.to_latex({"sig": "$Z'$"}))
+            % Yields (prefit, mu = 1)
+            \begin{tabular}{lr}
+              \hline
+              process & main \\
+              \hline
+              $Z'$ & $30.0 \pm 0.6$ \\
+              t\_tbar & $100.0 \pm 2.0$ \\
+              total & $130.0 \pm 2.6$ \\
+              \hline
+            \end{tabular}
+            ...
+        """
+        return _export.to_latex([*self._published(), *self._notes()], names)
+
+    @checked
+    def to_markdown(self, names: Mapping[str, str] | None = None) -> str:
+        """Return the result's tables as Markdown, followed by its warnings.
+
+        Args:
+            names: The text to show for some processes, channels or parameters, as in `to_latex`.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
+            >>> print(stc.significance(builder.add_data(130).build()).to_markdown())
+            **Significance**
+            <BLANKLINE>
+            |  | value |
+            |---|--:|
+            | Z | 2.87 |
+            | p-value | 0.00208 |
+            ...
+        """
+        return _export.to_markdown([*self._published(), *self._notes()], names)
+
+    @checked
+    def to_csv(self, names: Mapping[str, str] | None = None) -> str:
+        """Return the result's tables as comma-separated values, with errors in their own columns.
+
+        A name that a spreadsheet would take for a formula gets an apostrophe before it. If there
+        are several tables, each follows a row with its title.
+
+        Args:
+            names: The text to show for some processes, channels or parameters.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> import stc_hep as stc
+            >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("=bkg", 100)
+            >>> print(stc.yields(builder.add_normal("lumi", 0.02).build()).to_csv())
+            process,main,main error
+            sig,30.0,0.6
+            '=bkg,100.0,2.0
+            total,130.0,2.6
+        """
+        return _export.to_csv(self._published(), names)
+
     def _tables(self) -> list[Table]:
+        return [*self._describe(), *self._notes()]
+
+    def _notes(self) -> list[Table]:
         details = [self.method, f"data: {self.data}"]
         details += [f"{key}: {self.settings[key]}" for key in _SHOWN if key in self.settings]
         if self.seed is not None:
             details.append(f"seed: {self.seed}")
         notes = [Table(f"Warning: {text.rstrip()}") for text in self.warnings]
-        return [*self._describe(), Table(f"({'; '.join(details)})"), *notes]
+        return [Table(f"({'; '.join(details)})"), *notes]
 
 
 _SHOWN = ("statistic", "prior", "toys")
 """The settings that are printed below a result."""
 
 
-def number(value: float | None, error: float | None = None, bound: str = "") -> str:
-    """Format a value with its Monte Carlo error, or as a bound if ``bound`` is "<" or ">"."""
-    if value is None:
-        return "none"
-    if bound:
-        return f"{bound} {value:.4g}"
-    return f"{value:.5g}" if error is None else f"{value:.5g} +- {float(f'{error:.2g}'):g}"
+def tables_of(result: Result) -> list[Table]:
+    """Return the tables of a result that are meant for publication, without its notes."""
+    return result._published()  # noqa: SLF001
 
 
 def interval_text(interval: tuple[float, float], digits: int = 5) -> str:

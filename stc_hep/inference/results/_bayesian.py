@@ -4,7 +4,8 @@ from typing import Literal
 
 from stc_hep.common import Array, Table
 
-from ._base import Result, number, record
+from ._base import Result, record
+from ._cells import Number, number
 
 
 @record
@@ -90,6 +91,6 @@ class CredibleIntervalResult(Result):
         errors = self.interval_error if self.posterior.chains else (None, None)
         ends = zip(("lower", "upper"), self.interval, errors, strict=True)
         rows = [(name, number(value, error)) for name, value, error in ends]
-        rows.insert(1, ("median", f"{self.posterior.median:.3g}"))
+        rows.insert(1, ("median", Number(f"{self.posterior.median:.3g}", self.posterior.median)))
         title = f"{self.kind.capitalize()} {100 * self.cl:g}% credible interval for {self.poi}"
         return [Table(title, rows), diagnostics(self.posterior)]

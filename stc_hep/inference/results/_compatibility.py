@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from stc_hep.common import Table
 
-from ._base import Result, interval_text, number, record
+from ._base import Result, interval_text, record
+from ._cells import exact, measured, number
 from ._hypotheses import ToyDistribution
 
 
@@ -48,10 +49,18 @@ class CompatibilityResult(Result):
         ]
         test = [
             ("statistic", number(self.statistic)),
-            ("degrees of freedom", str(self.settings.get("degrees_of_freedom"))),
+            ("degrees of freedom", exact(self.settings.get("degrees_of_freedom") or 0)),
             ("p-value", number(self.p_value, self.p_value_error, "<" * self.is_bound)),
         ]
         return [
             Table(f"{self.poi} in each channel", rows, ("", "best fit", "68.27% interval")),
             Table("Compatibility", test),
+        ]
+
+    def _published(self) -> list[Table]:
+        fits = (*self.strengths.items(), ("all channels", self.common))
+        each, test = self._describe()
+        return [
+            Table(each.title, [(n, measured(*fit)) for n, fit in fits], ("channel", self.poi)),
+            test,
         ]

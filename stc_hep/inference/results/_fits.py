@@ -8,7 +8,9 @@ import numpy as np
 
 from stc_hep.common import Array, InputError, Table, checked, nearest
 
-from ._base import Result, interval_text, number, record
+from ._base import Result, interval_text, record
+from ._cells import Number, exact, matching, measured, number
+from ._export import plain_number
 
 if TYPE_CHECKING:
     import hist
@@ -127,6 +129,7 @@ class FitResult(Result):
             return "" if value is None else format(value, style)
 
         values = {self.poi: self.mu_hat, **self.values}
+        best: list[tuple[str, ...]]
         best = [(n, number(values[n]), interval_text(ends)) for n, ends in self.intervals.items()]
         rows = [
             (
@@ -143,6 +146,29 @@ class FitResult(Result):
             Table("Best fit", best, ("", "value", f"{100 * self.cl:.4g}% interval")),
             Table("Parameters", rows, ("", "value", "error", "pull", "constraint")),
         ]
+
+    def _published(self) -> list[Table]:
+        values, blank = {self.poi: self.mu_hat, **self.values}, Number("")
+        rows: list[tuple[str, ...]] = []
+        for name in dict.fromkeys([*self.intervals, *self.parameters]):
+            p = self.parameters.get(name, ParameterEstimate(value=values[name], error=None))
+            ends = self.intervals.get(name)
+            fitted = measured(ends[0], p.value, ends[1]) if ends else number(p.value, p.error)
+            ratios = (Number("", ratio, last=-2) for ratio in (p.pull, p.constraint))
+            rows.append((name, fitted, *ratios, "at a bound" * p.at_bound))
+        rows += [(name, exact(at), blank, blank, text) for name, (at, text) in self.choices.items()]
+        width = 4 + any(row[4] for row in rows)
+        title = f"Best fit, with the {100 * self.cl:.4g}% interval of {', '.join(self.intervals)}"
+        header = ("parameter", "value", "pull", "constraint", "note")[:width]
+        return [Table(title, [row[:width] for row in rows], header)]
+
+
+def most_correlated(result: FitResult, count: int) -> Array:
+    """Return the places in the covariance of the POIs and the most correlated other parameters."""
+    total = len(result.covariance_names)
+    strength = np.abs(result.correlation - np.eye(total)).max(axis=1, initial=0.0)
+    strength += [name in result.intervals for name in result.covariance_names]
+    return np.sort(np.argsort(-strength, kind="stable")[:count])
 
 
 @record
@@ -187,6 +213,18 @@ class ScanResult(Result):
         ]
         header = ("", "best fit", *(f"{100 * cl:.4g}% interval" for cl in self.intervals))
         return [Table(f"Likelihood scan of {self.delta_nll.size} points", rows, header)]
+
+    def _published(self) -> list[Table]:
+        rows = [
+            (name, *(measured(ends[i][0], best, ends[i][1]) for ends in self.intervals.values()))
+            if self.intervals
+            else (name, number(best))
+            for i, (name, best) in enumerate(zip(self.names, self.best_fit, strict=True))
+        ]
+        levels = [f"{100 * cl:.4g}% CL" for cl in self.intervals] or ["best fit"]
+        return [
+            Table("Best fit and intervals of the likelihood scan", rows, ("parameter", *levels))
+        ]
 
 
 @record
@@ -257,15 +295,29 @@ class ImpactsResult(Result):
     kind: ImpactKind = "full"
 
     def _describe(self) -> list[Table]:
-        def fitted(low: float, best: float, high: float) -> str:
-            return f"{best:.4g} {low - best:+.3g}/{high - best:+.3g}"
-
+        low, _, high = self.poi_fit
+        scale = min(max((i.impact for i in self.impacts), default=0.0), (high - low) / 20)
         rows = [
-            (i.name, fitted(*i.fit), f"{i.poi[0] - i.poi[1]:+.3g}", f"{i.poi[2] - i.poi[1]:+.3g}")
+            (
+                i.name,
+                measured(*i.fit),
+                *(_signed(i.poi[side] - i.poi[1], ".3g", scale) for side in (0, 2)),
+            )
             for i in self.impacts
         ]
-        title = f"{self.kind.title()} impacts on {self.poi} = {fitted(*self.poi_fit)}"
+        title = f"{self.kind.title()} impacts on {self.poi} = {measured(*self.poi_fit)}"
         return [Table(title, rows, ("", "fit", "at low", "at high"))]
+
+    def _published(self) -> list[Table]:
+        best = plain_number(measured(*self.poi_fit))
+        title = f"{self.kind.title()} impacts on {self.poi}, whose best fit is {best}"
+        header = ("parameter", "fit", "shift at its low end", "shift at its high end")
+        return [Table(title, self._describe()[0].rows, header)]
+
+
+def _signed(value: float, style: str, *errors: float) -> Number:
+    """Return a cell that shows its sign in a terminal, and is published to match the errors."""
+    return Number(f"{value:+{style}}", value, last=matching(value, *errors).last)
 
 
 @record
@@ -301,6 +353,15 @@ class BreakdownResult(Result):
         entries = [*self.parts.items(), ("total", self.total)]
         rows = [(name, f"-{down:.4g}", f"+{up:.4g}") for name, (down, up) in entries]
         return [Table(f"Uncertainty on {self.poi} = {self.value:.5g}", rows, ("", "down", "up"))]
+
+    def _published(self) -> list[Table]:
+        entries = [*self.parts.items(), ("total", self.total)]
+        # One place serves all parts: that of the smallest, if it is a tenth of the total or more.
+        least = max(min(max(widths) for _, widths in entries), max(self.total) / 10)
+        rows = [(name, matching(-down, least), matching(up, least)) for name, (down, up) in entries]
+        best = plain_number(matching(self.value, least))
+        title = f"Uncertainty on {self.poi}, whose best fit is {best}"
+        return [Table(title, rows, ("source", "down", "up"))]
 
 
 @record
@@ -396,6 +457,7 @@ class YieldsResult(Result):
         stage: ``"prefit"`` or ``"postfit"``.
         mu: The signal strength at which the yields are given.
         channels: The `ChannelYields` of each channel, by name.
+        poi: The name of the signal strength.
 
     Examples:
         >>> import stc_hep as stc
@@ -408,6 +470,7 @@ class YieldsResult(Result):
     stage: Literal["prefit", "postfit"]
     mu: float
     channels: Mapping[str, ChannelYields]
+    poi: str = "mu"
 
     @checked
     def to_hist(
@@ -460,7 +523,30 @@ class YieldsResult(Result):
             ]
             rows.append(("total", number(channel.total.sum(), channel.total_integral_error)))
             if channel.data is not None:
-                rows.append(("data", f"{channel.data.sum():.10g}"))
+                rows.append(("data", exact(channel.data.sum())))
             stage = "masked, " * channel.is_masked + self.stage
-            tables.append(Table(f"Yields in {name} ({stage}, mu = {self.mu:.4g})", rows))
+            tables.append(Table(f"Yields in {name} ({stage}, {self.poi} = {self.mu:.4g})", rows))
         return tables
+
+    def _published(self) -> list[Table]:
+        channels, blank = self.channels.values(), Number("")
+        rows = [
+            (
+                name,
+                *(
+                    number(own.processes[name].sum(), own.integral_errors[name])
+                    if name in own.processes
+                    else blank
+                    for own in channels
+                ),
+            )
+            for name in dict.fromkeys(name for own in channels for name in own.processes)
+        ]
+        rows.append(("total", *(number(c.total.sum(), c.total_integral_error) for c in channels)))
+        if any(own.data is not None for own in channels):
+            counts = (blank if own.data is None else exact(own.data.sum()) for own in channels)
+            rows.append(("data", *counts))
+        header = (name + " (masked)" * own.is_masked for name, own in self.channels.items())
+        return [
+            Table(f"Yields ({self.stage}, {self.poi} = {self.mu:.4g})", rows, ("process", *header))
+        ]

@@ -7,8 +7,9 @@ from typing import Literal
 
 from stc_hep.common import Array, Table
 
-from ._base import Result, number, record
+from ._base import Result, record
 from ._bayesian import Posterior, diagnostics
+from ._cells import number
 
 
 @record
@@ -58,6 +59,7 @@ class SignificanceResult(Result):
         is_bound: Whether no toy reached the observed statistic. ``p_value`` is then a 95% upper
             bound, and ``z`` a lower bound.
         toys: The statistics of the background-only toys, or None without toys.
+        poi: The name of the signal strength.
 
     Examples:
         >>> import stc_hep as stc
@@ -75,9 +77,10 @@ class SignificanceResult(Result):
     z_error: float | None = None
     is_bound: bool = False
     toys: ToyDistribution | None = None
+    poi: str = "mu"
 
     def _describe(self) -> list[Table]:
-        p_value = number(self.p_value, self.p_value_error, "<" * self.is_bound)
+        p_value: str = number(self.p_value, self.p_value_error, "<" * self.is_bound)
         if self.p_value == 0:
             p_value = f"10^{self.log_p_value / math.log(10):.2f}"
         rows = [("Z", number(self.z, self.z_error, ">" * self.is_bound)), ("p-value", p_value)]
@@ -108,6 +111,7 @@ class HypotestResult(Result):
             no toy was in the tail.
         toys: The statistics of the toys with signal, or None without toys.
         background_toys: The statistics of the background-only toys, or None without toys.
+        poi: The name of the signal strength.
 
     Examples:
         The data equal the background, so the observed CLs is the median expected one.
@@ -137,6 +141,7 @@ class HypotestResult(Result):
     bounds: tuple[str, ...] = ()
     toys: ToyDistribution | None = None
     background_toys: ToyDistribution | None = None
+    poi: str = "mu"
 
     def _describe(self) -> list[Table]:
         def entry(key: str) -> str:
@@ -145,7 +150,7 @@ class HypotestResult(Result):
 
         cls = entry("cls") if self.cls else f"10^{self.log_cls / math.log(10):.2f}"
         rows = [("CLs", cls), ("CLs+b", entry("clsb")), ("CLb", entry("clb"))]
-        return [Table(f"Test of mu = {self.mu:g}", rows)]
+        return [Table(f"Test of {self.poi} = {self.mu:g}", rows)]
 
 
 @record
@@ -269,7 +274,7 @@ class GoodnessOfFitResult(Result):
     channels: Mapping[str, float] = field(default_factory=dict)
 
     def _describe(self) -> list[Table]:
-        rows = [("statistic", number(self.statistic))]
+        rows: list[tuple[str, str]] = [("statistic", number(self.statistic))]
         if len(self.channels) > 1:
             rows += [(f"  in {name}", number(value)) for name, value in self.channels.items()]
         p_value = number(self.p_value, self.p_value_error, "<" * self.is_bound)
@@ -315,44 +320,3 @@ class IntervalResult(Result):
         ends = zip(("lower", "upper"), self.interval, self.interval_error, strict=True)
         rows = [(name, number(value, error)) for name, value, error in ends]
         return [Table(f"Feldman-Cousins interval for {self.poi} at {100 * self.cl:g}% CL", rows)]
-
-
-@record
-class MassScanResult(Result):
-    """The result of `mass_scan`: an upper limit and a local significance for each mass.
-
-    Attributes:
-        masses: The masses, in increasing order.
-        limits: The `LimitResult` at each mass.
-        significances: The `SignificanceResult` at each mass.
-
-    Examples:
-        >>> import stc_hep as stc
-        >>> def model(signal):
-        ...     builder = stc.ModelBuilder().add_signal("sig", signal).add_data([100, 130])
-        ...     return builder.add_background("bkg", [100, 100]).build()
-        >>> scan = stc.mass_scan({200: model([30, 0]), 300: model([0, 30])})
-        >>> for mass, limit, test in zip(scan.masses, scan.limits, scan.significances):
-        ...     print(f"{mass:g}: mu < {limit.observed:.2f}, Z = {test.z:.1f}")
-        200: mu < 0.70, Z = 0.0
-        300: mu < 1.66, Z = 2.9
-    """
-
-    masses: tuple[float, ...]
-    limits: tuple[LimitResult, ...]
-    significances: tuple[SignificanceResult, ...]
-
-    def _describe(self) -> list[Table]:
-        rows = [
-            (
-                f"{mass:g}",
-                *map(number, (limit.observed, *limit.expected)),
-                number(test.p_value, bound="<" * test.is_bound),
-                number(test.z, bound=">" * test.is_bound),
-            )
-            for mass, limit, test in zip(self.masses, self.limits, self.significances, strict=True)
-        ]
-        bands = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
-        title = f"Upper limits at {100 * self.limits[0].cl:g}% CL and local p-values"
-        title += ", as expected for a signal at mu = 1" * (self.limits[0].observed is None)
-        return [Table(title, rows, ("mass", "observed", *bands, "p-value", "Z"))]

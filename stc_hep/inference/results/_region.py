@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from stc_hep.common import Array, Table
 
-from ._base import Result, interval_text, number, record
+from ._base import Result, interval_text, record
+from ._cells import measured, number
 
 
 @record
@@ -36,3 +37,9 @@ class RegionResult(Result):
         return [
             Table(f"Joint {100 * self.cl:.4g}% confidence region", rows, ("", "best fit", "range"))
         ]
+
+    def _published(self) -> list[Table]:
+        rows = [
+            (n, measured(low, self.best_fit[n], high)) for n, (low, high) in self.ranges.items()
+        ]
+        return [Table(self._describe()[0].title, rows, ("parameter", "best fit and range"))]

@@ -4,7 +4,8 @@ import numpy as np
 
 from stc_hep.common import Array, Table
 
-from ._base import Result, number, record
+from ._base import Result, record
+from ._cells import Number, exact, number
 
 
 @record
@@ -81,7 +82,7 @@ class FTestResult(Result):
 
     def _describe(self) -> list[Table]:
         models = [
-            (name, str(count), f"{deviance:.2f} / {self.bins - count}")
+            (name, exact(count), f"{deviance:.2f} / {self.bins - count}")
             for name, count, deviance in zip(
                 self.names, self.parameters, self.deviances, strict=True
             )
@@ -91,7 +92,7 @@ class FTestResult(Result):
             (
                 f"{lower} to {higher}",
                 *(
-                    "none" if x is None else f"{x:.3g}"
+                    Number("none" if x is None else f"{x:.3g}", x)
                     for x in (s.statistic, s.p_value, s.fisher, s.fisher_p_value)
                 ),
                 number(s.toy_p_value, s.toy_p_value_error, "<" * s.is_bound),
@@ -152,7 +153,7 @@ class BiasResult(Result):
     def _describe(self) -> list[Table]:
         fitted = self.mu_hat[np.isfinite(self.mu_hat)]
         rows = [
-            (name, f"{value:.3f} +- {error:.3f}")
+            (name, Number(f"{value:.3f} +- {error:.3f}", value, error))
             for name, value, error in (
                 ("mean pull", self.mean_pull, self.mean_pull_error),
                 ("median pull", self.median_pull, self.median_pull_error),
@@ -163,5 +164,5 @@ class BiasResult(Result):
         if len(fitted):
             mean = number(fitted.mean(), fitted.std() / len(fitted) ** 0.5)
             rows.append((f"mean fitted {self.poi}", mean))
-        rows.append(("failed toys", str(self.failed)))
+        rows.append(("failed toys", exact(self.failed)))
         return [Table(f"Bias study at {self.poi} = {self.mu:g}", rows)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stc_hep.common import InputError, Names, checked, select, warn
-from stc_hep.model import Model, ModelBuilder
+from stc_hep.model import Model, ModelBuilder, draft_of
 
 from ._binning import Binning, Flow, Range, Rebin
 from ._categories import Layout, Level, catalogue
@@ -161,6 +161,8 @@ def from_histograms(
     )
     builder = builder or ModelBuilder()
     used = {name: _add_channel(builder, name, roles, collector) for name in found}
+    if empty := [x for x in roles.simulated if not any(x in names for names in used.values())]:
+        draft_of(builder).left_out[next((name for name in used if used[name]), "")] = empty
     nominals = {name: collector.nominal(name, [*simulated, *roles.data]) for name in found}
     if roles.by_glob and any(nominals.values()):
         check_roles(roles, {name: own for name, own in nominals.items() if own}, collector.weight)

@@ -66,8 +66,9 @@ def _parts(item: Any) -> Any:
     if dataclasses.is_dataclass(item):
         # A field at its default is left out, so that new fields keep old hashes valid. So are
         # a template's axes, which have done their work once its bins are in order, and the
-        # name of a channel's variable, which changes no number.
-        idle = (Template, "axes"), (Channel, "observable")
+        # fields of a channel that change no number.
+        remarks = ("observable", "left_out", "unused_variances")
+        idle = (Template, "axes"), *((Channel, name) for name in remarks)
         fields = [f for f in dataclasses.fields(item) if (type(item), f.name) not in idle]
         values = ((f, getattr(item, f.name, None)) for f in fields)
         return [name, *((f.name, value) for f, value in values if not _is_default(value, f))]

@@ -191,6 +191,10 @@ class Channel:
     A channel with functions among its shapes has a ``domain``. If its data are ``events``, it has a
     single bin, and ``data`` holds their total weight. If its templates are from a RooFit workspace,
     ``observable`` is the name of their variable.
+
+    Two fields serve only the checks of a report. ``left_out`` names the processes that a reader has
+    dropped because they are empty. ``unused_variances`` has, by process, the variances of
+    histograms whose MC uncertainty is not part of the model.
     """
 
     name: str
@@ -203,6 +207,8 @@ class Channel:
     domain: Domain | None = None
     events: Events | None = None
     observable: str = ""
+    left_out: tuple[str, ...] = ()
+    unused_variances: Mapping[str, Array] | None = None
 
     @property
     def is_unbinned(self) -> bool:

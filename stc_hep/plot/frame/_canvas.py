@@ -165,12 +165,27 @@ def grid(count: int) -> list[Axes]:
     return [figure.add_subplot(cells[index]) for index in range(count)]
 
 
-def curve_colours(names: Iterable[str], given: Mapping[str, str] | None) -> dict[str, str]:
-    """Return the colour of each curve: the given one, or black for the first and others after."""
+def check_colours(given: Mapping[str, str] | None) -> Mapping[str, str]:
+    """Return the colours that a user gave, or raise an error if matplotlib does not know one."""
     if wrong := [colour for colour in (given or {}).values() if not is_color_like(colour)]:
         raise InputError(f"{wrong[0]!r} is not a colour. Give a name such as 'red', or '#rrggbb'.")
+    return given or {}
+
+
+def curve_colours(names: Iterable[str], given: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the colour of each curve: the given one, or black for the first and others after."""
+    given = check_colours(given)
     usual = itertools.chain(["black"], itertools.cycle(CURVE_COLOURS))
-    return {name: (given or {}).get(name, own) for name, own in zip(names, usual, strict=False)}
+    return {name: given.get(name, own) for name, own in zip(names, usual, strict=False)}
+
+
+def retitle(figure: Figure, axis: str, title: str) -> None:
+    """Replace the titles of the x axes of a figure, or those of the y axes of its main panels."""
+    for ax in figure.axes:
+        own = ax.xaxis if axis == "x" else ax.yaxis
+        is_main = bool(ax.get_legend()) or ax is figure.axes[0]
+        if (own.get_label_text() and axis == "x") or (axis == "y" and is_main):
+            own.label.set_text(_text.axis_title(title))
 
 
 def font_size() -> float:

@@ -14,6 +14,11 @@ from ._tlatex import from_tlatex
 _FORMULA = re.compile(r"\$[^\s$](?:[^$]*[^\s$])?\$(?!\d)")
 """Math between dollar signs, with no space just inside them and no digit just after them."""
 
+_UNIT = re.compile(
+    r"(.*?)\s*(?:\[([^][]+)\]|(?<=\s)\(((?:[kMGT]?eV|[afpnm]b|[cmnu\u03bc]?m|[pnm]?s|m?rad)\b[^()]*)\))\s*"
+)
+"""A title that ends in a unit: anything in square brackets, or a common unit in round ones."""
+
 MU = "\N{GREEK SMALL LETTER MU}"
 SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 
@@ -44,6 +49,27 @@ def axis_title(text: str) -> str:
     except (ValueError, RecursionError):
         title = None
     return literal(text) if title is None else title
+
+
+def split_unit(title: str) -> tuple[str, str]:
+    """Return the quantity and the unit in the title of an axis, as in ``mass [GeV]``."""
+    found = _UNIT.fullmatch(title) if len(title) < 400 else None
+    if not (found and found[1]) or found[1].count("$") % 2 or (found[2] or "").isdigit():
+        return title, ""
+    return found[1], (found[2] or found[3]).strip()
+
+
+def events_title(xlabel: str, width: float | None) -> str:
+    """Return the title of an axis of events in bins of this width, or per unit for None."""
+    unit = axis_title(split_unit(xlabel)[1])
+    if width is None:
+        return f"Events / {unit or 'bin width'}"
+    return f"Events / {width:.3g} {unit}".rstrip()
+
+
+def data_text(data: str, observed: str) -> str:
+    """Return the name of a result's dataset in a legend, which is ``observed`` for real data."""
+    return observed if data == "observed" else literal(re.sub(r"\bmu = ", f"{MU} = ", data), 34)
 
 
 def shown_length(text: str) -> int:
@@ -113,6 +139,12 @@ def _signed(number: str) -> str:
 def plus_minus(value: float, down: float, up: float) -> str:
     """Format a value with its upward and downward uncertainties, all to the same digit."""
     return "{} +{} / \N{MINUS SIGN}{}".format(*matched(value, (down, up), abs(up), abs(down)))
+
+
+def matched_interval(low: float, high: float, width: float | None = None) -> str:
+    """Format an interval whose ends stop at the second digit of its half-width, or of ``width``."""
+    ends = matched(low, [(high - low) / 2 if width is None else width], high)
+    return f"{'[' if isfinite(low) else '('}{', '.join(ends)}{']' if isfinite(high) else ')'}"
 
 
 def with_error(value: float, error: float | None) -> str:

@@ -130,7 +130,7 @@ def test_an_interval_with_open_ends(tmp_path):
     figure = stc.plot.likelihood_scan(loaded)
     plt.close(figure)
     (ax,) = figure.axes
-    assert "95% CL: (-inf, inf)" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "95% CL: (\u2212∞, ∞)" in [text.get_text() for text in ax.get_legend().get_texts()]
     left, _, _, right = ax.lines[2].get_xdata()
     assert left < ax.get_xlim()[0] < ax.get_xlim()[1] < right
 

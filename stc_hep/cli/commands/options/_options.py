@@ -14,17 +14,21 @@ from stc_hep.inference.bayes import Bayesian
 from stc_hep.inference.toys import Toys
 from stc_hep.model import Model
 
-from ._model_arguments import add_model_arguments, read_model
+from ._model_arguments import add_model_arguments, read_model, split_names
+from ._plots import add_label
 from ._values import count, fraction, number, numbers
 
 _NEED_TOYS = ("hybrid", "importance", "save_toys", "grid")
 """The flags that are an error unless toys are used."""
 
 
-def add_command(
+_WITH_HEPDATA = ("limit", "mass-scan", "scan", "yields", "fit", "impacts")
+
+
+def add_model_command(
     subparsers: Any, name: str, summary: str, run: Any, *, positional: bool = True
 ) -> argparse.ArgumentParser:
-    """Add a command with MODEL and the flags for pseudo-data and output, and return its parser."""
+    """Add a command with MODEL and the flags for pseudo-data, and return its parser."""
     parser: argparse.ArgumentParser = subparsers.add_parser(
         name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
     )
@@ -40,15 +44,46 @@ def add_command(
     add("--postfit-asimov", type=number, metavar="MU", help="the same after fitting the data at MU")
     add("--toy-data", type=_toy_data, metavar="MU[,SEED]", help="one pre-fit toy with this signal")
     add("--dataset", metavar="FILE[:N]", help="dataset N, counted from 1, of 'stc generate'")
+    return parser
+
+
+def add_command(
+    subparsers: Any, name: str, summary: str, run: Any, *, positional: bool = True
+) -> argparse.ArgumentParser:
+    """Add a command that gives one result, with the flags for output too, and return its parser."""
+    parser = add_model_command(subparsers, name, summary, run, positional=positional)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("-o", "--output", metavar="FILE", help="save the whole result, for load_result")
-    add("--plot", metavar="FILE", help="save a plot (.png, .pdf, .svg)")
-    add("--experiment", metavar="NAME", help="the experiment to name in the plot")
-    add("--status", metavar="TEXT", help="the text beside it, such as Preliminary")
-    add("--lumi", type=number, metavar="FB", help="the luminosity to show, in 1/fb")
-    add("--energy", type=number, metavar="TEV", help="the collision energy to show, in TeV")
+    add("--table", metavar="FILE", help="save the rounded table (.tex, .md, .csv)")
+    parser.set_defaults(hepdata=None)
+    if name in _WITH_HEPDATA:
+        add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
+    group = parser.add_argument_group("plot")
+    group.add_argument("--plot", metavar="FILE", help="save a plot (.png, .pdf, .svg)")
+    add_label(group)
+    group.add_argument("--ylabel", metavar="TEXT", help="the title of the y axis")
     return parser
+
+
+def add_groups(parser: argparse.ArgumentParser) -> None:
+    """Add the flag ``--group``, for the uncertainty by group."""
+    text = "a group of nuisances for the uncertainty by group (default: the model's groups)"
+    parser.add_argument("--group", action="append", metavar="NAME[=PATTERN,...]", help=text)
+
+
+def groups_from(args: argparse.Namespace, model: Model) -> dict[str, Any] | None:
+    """Return the groups that ``--group`` names or defines, or None without that flag."""
+    groups = {}
+    for text in args.group or ():
+        name, _, patterns = text.partition("=")
+        if not patterns and name not in model.groups:
+            raise InputError(
+                f"There is no group {name!r}; the model has {', '.join(model.groups) or 'none'}. "
+                "Define one as --group NAME=PATTERN,PATTERN."
+            )
+        groups[name] = list(split_names([patterns])) if patterns else model.groups[name]
+    return groups or None
 
 
 def _toy_data(text: str) -> tuple[float, int | None]:
@@ -215,6 +250,6 @@ def method_from(
     elif given:
         raise InputError(f"{given[0]} needs toys: add --toys N.")
     else:
-        if args.seed is not None:
+        if args.seed is not None and getattr(args, "global_toys", None) is None:
             warn("--seed has no effect without --toys.")
         yield Asymptotic()

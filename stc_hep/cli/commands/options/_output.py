@@ -3,22 +3,23 @@
 import argparse
 import dataclasses
 import json
-import math
 import sys
-from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stc_hep.cli.console import seen
-from stc_hep.common import readable, reserve_output
-from stc_hep.inference.results import Result, ToyDistribution
+from stc_hep.common import InputError, make_folder, readable, reserve_output, warn, write_text
+from stc_hep.inference.results import Result, plain_data
+
+from ._plots import label_from, plot_options, save_plot
+
+_TABLES = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
 
 
 def check_outputs(args: argparse.Namespace) -> None:
     """Reserve the output files, so that one that cannot or must not be written is refused early."""
     flags = vars(args)
-    for flag in ("save_toys", "output", "plot", "correlation_plot", "p_value_plot"):
+    for flag in ("save_toys", "output", "table", "plot", "correlation_plot", "p_value_plot"):
         if (path := flags.get(flag)) is None:
             continue
         reserve_output(path)
@@ -26,14 +27,15 @@ def check_outputs(args: argparse.Namespace) -> None:
             from stc_hep.plot import check_path
 
             check_path(path)
-            _label(args)
-
-
-def _label(args: argparse.Namespace) -> Any:
-    from stc_hep.plot import Label
-
-    given = {key: getattr(args, key) for key in ("experiment", "status", "lumi", "energy")}
-    return Label(**{key: value for key, value in given.items() if value is not None})
+            label_from(args)
+    if args.table is not None and Path(args.table).suffix.lower() not in _TABLES:
+        raise InputError(f"End the name of the table {args.table} with {', '.join(_TABLES)}.")
+    args.drawing = plot_options(args)
+    outputs = ("plot", "correlation_plot", "p_value_plot", "table", "hepdata", "cross_sections")
+    if args.drawing and not any(flags.get(flag) for flag in outputs):
+        warn("The flags for the look of a plot have no effect without --plot.")
+    if args.hepdata is not None:
+        make_folder(args.hepdata)
 
 
 def report(args: argparse.Namespace, result: Any, plot: str, **extra: Any) -> None:
@@ -49,6 +51,7 @@ def report(args: argparse.Namespace, result: Any, plot: str, **extra: Any) -> No
         from stc_hep.io.stored import save_result
 
         save_result(result, args.output)
+    _export(args, result)
     if args.plot is not None:
         save_plot(args, result, plot, args.plot)
 
@@ -61,34 +64,16 @@ def _without_repeats(result: Result) -> Result:
     return dataclasses.replace(result, warnings=unseen)
 
 
-def save_plot(args: argparse.Namespace, result: Any, name: str, path: str) -> None:
-    """Draw a result with the function ``name`` of `stc_hep.plot`, label it, and save it."""
-    import matplotlib
+def _export(args: argparse.Namespace, result: Result) -> None:
+    """Write the table and the HEPData submission of a result, if the flags ask for them."""
+    options = args.drawing
+    if args.table is not None:
+        export = getattr(result, _TABLES[Path(args.table).suffix.lower()])
+        write_text(args.table, export(options.get("names")))
+    if args.hepdata is not None:
+        from stc_hep.report import write_hepdata
 
-    matplotlib.use("Agg")
-    import stc_hep.plot as plot
-
-    plot.save(getattr(plot, name)(result, label=_label(args)), path)
-
-
-def plain_data(value: Any) -> Any:
-    """Convert a value to plain JSON data.
-
-    Numbers that are not finite become None, and a distribution of toys is reduced to its counts.
-    """
-    if isinstance(value, ToyDistribution):
-        return {
-            "mu": plain_data(value.mu),
-            "count": len(value.values),
-            "failed": value.failed,
-            "fallbacks": value.fallbacks,
+        given = {
+            key: options[key] for key in ("names", "xlabel", "scale", "unit") if key in options
         }
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        write_hepdata(result, args.hepdata, energy=args.energy, **given)
