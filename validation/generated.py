@@ -22,10 +22,10 @@ def many_channels(count):
     return builder.add_lognormal("lumi", 1.02).add_mc_stats().build()
 
 
-def large_model():
-    """2,000 bins, 20 processes, 300 nuisances (100 of them shapes) and MC statistics."""
+def large_model(bins=2000):
+    """Ten channels with these bins in all, 20 processes, 300 nuisances and MC statistics."""
     rng, builder = np.random.default_rng(1), stc.ModelBuilder(poi="r")
-    x = np.linspace(0, 1, 200)
+    x = np.linspace(0, 1, bins // 10)
     for channel in (f"c{number}" for number in range(10)):
         total = 0
         for number in range(20):
