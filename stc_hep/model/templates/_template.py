@@ -108,7 +108,8 @@ def _frozen(given: Any, what: str) -> Array:
     if array.ndim != 1:
         raise InputError(
             f"the {what} have {array.ndim} dimensions; project them onto one, "
-            "or unroll them with stc_hep.prepare"
+            "or unroll them with stc_hep.prepare. For functions of two observables, add the shapes "
+            "before the data"
         )
     array.flags.writeable = False
     return array
