@@ -21,7 +21,6 @@ from stc_hep.common import (
     whole_number,
 )
 from stc_hep.inference.analysis import check_model
-from stc_hep.inference.diagnostics import check_shared_data, global_significance
 from stc_hep.inference.parallel import executor, single_threaded, with_progress
 from stc_hep.inference.results import LimitResult, MassScanResult, SignificanceResult
 from stc_hep.inference.toys import Toys, stored_files
@@ -106,6 +105,8 @@ def mass_scan(
         raise InputError("Some masses have data and others none. Give all data, or scan blind.")
     method, workers = resolve_method(method), check_workers(workers)
     if global_toys is not None:
+        from stc_hep.inference.diagnostics import check_shared_data, global_significance
+
         global_toys = whole_number("global_toys", global_toys, 10, 10**7)
         shared = check_shared_data(by_mass, blind=blind)
         seed = resolve_seed(method.seed if seed is None and isinstance(method, Toys) else seed)

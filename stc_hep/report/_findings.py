@@ -168,6 +168,9 @@ def _of_toys(study: Study) -> Iterator[Finding]:
                 f"the {'expected ' * (toys.observed is None)}limit is "
                 f"{plain_number(number(exact, error))} from toys, but {formula:.3g} asymptotically"
             )
+    elif "toy_limit" in study.failures and not (test := results["toy_test"]).bounds:
+        cls = plain_number(number(test.cls, test.cls_error))
+        cases.append(f"CLs at the asymptotic limit is {cls} from toys, and not {1 - study.cl:.2g}")
     if toys := results.get("toy_significance"):
         shift = toys.z - results["significance"].z
         error = toys.z_error or toys.p_value_error * math.sqrt(2 * math.pi)

@@ -62,7 +62,7 @@ def _is_wide(table: Table) -> bool:
     """Return whether a table needs the whole width of the page."""
     columns = zip(header_of(table), *table.rows, strict=True)
     widths = (max(10 if isinstance(x, Number) else len(x) for x in own) + 4 for own in columns)
-    return sum(widths) > 75
+    return sum(widths) > 68
 
 
 @dataclass

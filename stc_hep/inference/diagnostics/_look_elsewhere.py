@@ -138,7 +138,7 @@ def global_significance(
     fall = math.exp(-(largest - level) / 2)
     bound = min(float(ndtr(-math.sqrt(largest)) + crossings.mean() * fall), 1.0)
     bound = 1.0 if largest <= FIT_TIE else bound  # Every toy has at least no excess.
-    bound_error = float(crossings.std()) / math.sqrt(len(crossings)) * fall
+    bound_error = float(crossings.std()) / math.sqrt(len(crossings)) * fall * (bound < 1)
     if tail.p - bound > 3 * math.hypot(tail.error, bound_error):
         analysis.note(
             "The toys give a larger p-value than the Gross-Vitells bound, which assumes many "
