@@ -6,6 +6,11 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
+hooks:
+  - docs/api_hook.py
+exclude_docs: |
+  api_hook.py
+  __pycache__
 plugins:
   - search
   - mkdocstrings:

@@ -65,8 +65,16 @@ def test_a_folder_is_small_and_describes_its_files(room):
 
 
 def test_the_public_names_are_those_of_the_manual():
-    listed = re.findall(r"^::: stc_hep\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    assert {*listed, "__version__"} == set(stc.__all__)
+    text = (ROOT / "docs/api.md").read_text()
+    listed = dict(re.findall(r"^\| `([\w.]+)` \| (.*) \|$", text, re.MULTILINE))
+    public = {name: getattr(stc, name) for name in stc.__all__ if name != "__version__"}
+    for name in ("formulas", "plot", "shapes"):
+        module = public.pop(name)
+        public |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
+    assert listed.keys() == public.keys()
+    for name, item in public.items():
+        summary = " ".join(item.__doc__.split("\n\n")[0].split())
+        assert listed[name] == summary.replace("``", "`").replace("|", r"\|")
 
 
 def test_every_public_function_and_class_has_an_example():

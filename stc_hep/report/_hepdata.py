@@ -5,6 +5,7 @@ The format is described at https://hepdata-submission.readthedocs.io. The tables
 """
 
 import math
+import os
 import re
 import tarfile
 import tempfile
@@ -22,6 +23,7 @@ from stc_hep.common import (
     PathType,
     atomic_path,
     checked,
+    listed,
     make_folder,
     shown,
     visible,
@@ -85,8 +87,8 @@ def write_hepdata(
         comment: The abstract of the submission.
 
     Returns:
-        The path of ``submission.tar.gz``, the file to upload. The folder also holds its contents:
-        ``submission.yaml``, and one file for each table.
+        The archive to upload, which lies beside the folder and has its name with ``.tar.gz``. The
+        folder holds the same files: ``submission.yaml``, and one for each table.
 
     Raises:
         InputError: If a result is of another kind, or the folder cannot be written.
@@ -97,7 +99,7 @@ def write_hepdata(
         >>> builder = stc.ModelBuilder().add_signal("sig", 30).add_background("bkg", 100)
         >>> model = builder.add_data(110).build()
         >>> stc.write_hepdata([stc.upper_limit(model), stc.yields(model)], "hepdata").name
-        'submission.tar.gz'
+        'hepdata.tar.gz'
     """
     if energy is not None and not 0 < energy < math.inf:
         raise InputError(f"energy must be a positive number of TeV, not {energy!r}.")
@@ -152,7 +154,10 @@ def _write(
         for file in files:
             with atomic_path(target / file.name) as path:
                 path.write_bytes(file.read_bytes())
-        archive = target / "submission.tar.gz"
+        if others := sorted(set(os.listdir(target)) - {file.name for file in files}):
+            warn(f"{target} also holds {listed(others)}, which the submission does not include.")
+        # The validator refuses a folder with any other file in it, so the archive lies beside it.
+        archive = Path(f"{target if target.name.strip('.') else target.resolve()}.tar.gz")
         with atomic_path(archive) as path, tarfile.open(path, "w:gz") as packed:
             for file in files:
                 packed.add(file, file.name)

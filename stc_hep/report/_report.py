@@ -1,10 +1,11 @@
 """The report: from a model to one page with its results, its checks, and what to look into."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from stc_hep._version import __version__
@@ -45,6 +46,7 @@ from ._study import TITLES, ImpactsKind, Study
 from ._template_findings import of_templates
 
 _FORMAT = "stc-hep report"
+_OWN_FILE = re.compile(r"(figures|tables|hepdata)/[\w+-]+\.\w+|hepdata\.tar\.gz")
 _STACK = ("groups", "colors", "signal_scale", "xlabel", "log", "density")
 
 
@@ -91,7 +93,7 @@ def write_report(
     workers: int = 1,
     impacts: ImpactsKind = "auto",
     groups: Names | Mapping[str, Names] | None = None,
-    mass_scan: MassScanResult | None = None,
+    mass_scan: MassScanResult | Callable[[], MassScanResult] | None = None,
     figures: bool = True,
     title: str = "Statistical report",
     notes: Sequence[str] = (),
@@ -119,7 +121,8 @@ def write_report(
         impacts: ``"full"`` or ``"linear"``, as the ``kind`` of `impacts`. By default they are full
             unless the model is large.
         groups: The groups of nuisance parameters, as for `uncertainty_breakdown`.
-        mass_scan: A result of `mass_scan`, to include in the page and in the HEPData tables.
+        mass_scan: A result of `mass_scan`, to include in the page and in the HEPData tables. It
+            may be a function that returns one, whose failure is then that of one part.
         figures: Whether to draw the figures, which take most of the time.
         title: The heading of the page.
         notes: Remarks of your own, to show at its end.
@@ -145,21 +148,22 @@ def write_report(
     """
     if unknown := [key for key in stack or () if key not in _STACK]:
         raise InputError(f"stack cannot take {unknown[0]!r}. {nearest(unknown[0], _STACK)}")
-    if blind and mass_scan and any(limit.observed is not None for limit in mass_scan.limits):
-        raise InputError("A blind report needs a blind mass scan. Make it with blind=True.")
     numbers = check_level(cl), whole_number("toys", toys, 0, 10**8), resolve_seed(seed)
     study = Study(
         blinded(model) if blind else model, *numbers, check_workers(workers), groups, impacts
     )
     target = make_folder(folder)
     page, record = (check_writable(target / name) for name in ("index.html", "results.json"))
+    scan = study.attempt("mass_scan", mass_scan) if callable(mass_scan) else mass_scan
+    if blind and scan and any(limit.observed is not None for limit in scan.limits):
+        raise InputError("A blind report needs a blind mass scan. Make it with blind=True.")
     study.run()
     findings = [
         *of_results(study),
         *(study.attempt("templates", lambda: [*of_templates(study.model)]) or ()),
     ]
-    if mass_scan is not None:
-        study.results["mass_scan"] = mass_scan
+    if scan is not None:
+        study.results["mass_scan"] = scan
     _remove_earlier(record)
     parts = Sections(study, target, names or {}, label, stack or {}, figures)
     sections = list(parts)
@@ -185,7 +189,8 @@ def write_report(
 
 
 def _failures(failures: Mapping[str, str]) -> list[str]:
-    return [f"{TITLES.get(key, key)} failed. {reason}" for key, reason in failures.items()]
+    titles = {key: TITLES.get(key) or key.replace("figures/", "The figure ") for key in failures}
+    return [f"{titles[key]} failed. {reason}" for key, reason in failures.items()]
 
 
 def _headline(results: Mapping[str, Any]) -> Iterator[tuple[str, Number]]:
@@ -225,7 +230,7 @@ def _hepdata(
     written = hepdata_files(
         results, folder / "hepdata", names or {}, label.energy if label else None
     )
-    return [f"hepdata/{path.name}" for path in written]
+    return [path.relative_to(folder).as_posix() for path in written]
 
 
 def _remove_earlier(record: Path) -> None:
@@ -233,7 +238,5 @@ def _remove_earlier(record: Path) -> None:
     with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         earlier = json.loads(record.read_text(encoding="utf-8"))
         for name in earlier["files"] if earlier["format"] == _FORMAT else ():
-            folder, leaf = PurePosixPath(name).parts
-            path = record.parent / folder / Path(leaf).name
-            if folder in ("figures", "tables", "hepdata") and not is_read_only(path):
-                path.unlink(missing_ok=True)
+            if _OWN_FILE.fullmatch(name) and not is_read_only(record.parent / name):
+                (record.parent / name).unlink(missing_ok=True)

@@ -148,9 +148,9 @@ class Sections:
         return section
 
     def _masses(self) -> Section | None:
-        if (scan := self.study.results.get("mass_scan")) is None:
-            return None
         section = self._section("masses", "Against mass", "mass_scan")
+        if (scan := self.study.results.get("mass_scan")) is None:
+            return section if section.failures else None
         self._plot(section, "mass_scan", "Upper limits against mass", plot.brazil)
         self._figure(section, "p_values", "Local p-values", partial(plot.p_values, scan))
         self._table(section, "mass_scan")

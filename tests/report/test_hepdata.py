@@ -25,18 +25,20 @@ def test_a_submission_holds_the_numbers_and_is_valid_offline(tmp_path, monkeypat
     scan = stc.mass_scan({mass: counting(mass / 10, 100, 110).build() for mass in (200, 300)})
     results = [scan, stc.fit(model), stc.yields(model), stc.likelihood_scan(model, points=5)]
     archive = stc.write_hepdata(results, "out", scale={200: 4, 300: 0.5}, energy=13.6)
-    assert FullSubmissionValidator(autoload_remote_schemas=False).validate(archive=str(archive))
-    assert [path.name for path in tmp_path.iterdir()] == ["out"]
-    assert len(list(archive.parent.glob("pre-fit_yields*.yaml"))) == 3
-    masses, observed, expected = columns(archive.parent / "limits_against_mass.yaml")
+    for what in ({"archive": str(archive)}, {"directory": "out"}):
+        assert FullSubmissionValidator(autoload_remote_schemas=False).validate(**what)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "out.tar.gz"]
+    folder = tmp_path / "out"
+    assert len(list(folder.glob("pre-fit_yields*.yaml"))) == 3
+    masses, observed, expected = columns(folder / "limits_against_mass.yaml")
     limit = scan.limits[1]
     assert (masses[1]["value"], observed[1]["value"]) == (300, pytest.approx(limit.observed / 2))
     band = expected[1]["errors"][1]["asymerror"]
     ends = [expected[1]["value"] + band[side] for side in ("minus", "plus")]
     assert ends == pytest.approx([limit.expected[0] / 2, limit.expected[4] / 2], rel=1e-5)
-    values = [own["value"] for own in columns(archive.parent / "correlations.yaml")[2]]
+    values = [own["value"] for own in columns(folder / "correlations.yaml")[2]]
     assert values == pytest.approx(results[1].correlation.ravel(), abs=1e-4)
-    values = [own["value"] for own in columns(archive.parent / "likelihood_scan_mu.yaml")[1]]
+    values = [own["value"] for own in columns(folder / "likelihood_scan_mu.yaml")[1]]
     assert values == pytest.approx(2 * results[3].delta_nll, rel=1e-5)
 
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -99,9 +100,10 @@ def test_a_blind_report_is_the_same_for_any_data_and_leaves_nothing_old(tmp_path
 def test_a_part_that_fails_says_so_and_the_others_go_on(tmp_path, monkeypatch):
     monkeypatch.setattr(_study, "likelihood_scan", lambda *_, **__: 1 / 0)
     builder = counting(5, 10, 12).add_factor("k", bounds=(-np.inf, np.inf), processes="b")
+    scan = partial(stc.mass_scan, {1: builder.build()})
     with pytest.warns(stc.StcWarning, match="failed"):
-        made = stc.write_report(builder.build(), tmp_path, toys=0, figures=False)
-    assert {"limit", "scan"} <= made.failures.keys()
+        made = stc.write_report(builder.build(), tmp_path, toys=0, figures=False, mass_scan=scan)
+    assert {"limit", "scan", "mass_scan"} <= made.failures.keys()
     assert "prefit" in made.results
     assert "The upper limit failed. No value of mu is excluded" in made.path.read_text()
     assert "injection" in [finding.kind for finding in made.findings]

@@ -1,6 +1,7 @@
 """``stc report``: the results and checks for an analysis note, as one HTML page."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from stc_hep.cli.commands.options import (
     plot_options,
 )
 from stc_hep.cli.console import seen
-from stc_hep.common import CalculationError, InputError, make_folder, resolve_seed
+from stc_hep.common import CalculationError, InputError, resolve_seed
 
 
 def register(subparsers: Any) -> None:
@@ -58,12 +59,11 @@ def _run(args: argparse.Namespace) -> None:
     model, scan = model_from(args), None
     # The warnings of a reader may tell of the data, so they stay out of a blind report.
     notes, groups = [] if args.blind else sorted(seen), groups_from(args, model)
-    make_folder(args.output)
     shared = {"cl": args.cl, "blind": args.blind, "workers": args.workers}
     if args.masses is not None:
         models = {mass: model_from(args, None, mass) for mass in args.masses}
         toys = {"global_toys": args.global_toys, "seed": seed} if args.global_toys else {}
-        scan = mass_scan(models, **shared, **toys)
+        scan = partial(mass_scan, models, **shared, **toys)
     report = write_report(
         model,
         args.output,

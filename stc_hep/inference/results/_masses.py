@@ -187,6 +187,11 @@ class MassScanResult(Result):
         more = self.global_significance._describe() if self.global_significance else []  # noqa: SLF001
         return [Table(title, rows, ("mass", "observed", *bands, "p-value", "Z")), *more]
 
+    def _published(self) -> list[Table]:
+        limits, *more = self._describe()
+        header = [f"expected {x}" if 2 <= at <= 6 else x for at, x in enumerate(limits.header)]
+        return [Table(limits.title, limits.rows, header), *more]
+
 
 def scale_factors(
     masses: Iterable[float], scale: float | Mapping[float, float]
