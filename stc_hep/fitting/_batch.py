@@ -83,9 +83,12 @@ class Guide:
                 outer = minimise_continuous(objective, self.truth, self._typical).outer
             hessian = expected_curvature(objective, outer, self._typical).hessian
             fisher = Fisher(objective, hessian) if is_large(objective) else None
-            # Toys start near their minima, where only the stiffest models gain by damping.
-            damped = fisher.metric(objective, 2.0) if fisher and fisher.damping > 1 else None
-            self._plans[low, high] = _Plan(objective, outer, damped or Metric(hessian), fisher)
+            if fisher and fisher.damping > 1:  # With toys, only the stiffest models gain by it.
+                self._plans[low, high] = _Plan(
+                    objective, outer, fisher.metric(objective, 2), fisher
+                )
+            else:
+                self._plans[low, high] = _Plan(objective, outer, Metric(hessian))
         return self._plans[low, high]
 
 

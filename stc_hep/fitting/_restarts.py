@@ -23,8 +23,8 @@ from stc_hep.model.engine import Dataset, Likelihood
 from stc_hep.model.spec import Gaussian
 
 from ._choices import minimise
-from ._curvature import Fisher, Metric
-from ._descent import descend, descend_from_afar
+from ._curvature import Fisher, Metric, is_large
+from ._descent import TOLERANCE, descend, descend_from_afar
 from ._objective import Minima, Objective
 from ._single import Minimum, metric_at
 
@@ -103,19 +103,22 @@ class Restarts:
         fisher: Fisher | None,
     ) -> None:
         """Replace, in place, the fits for which another start leads to a lower minimum."""
+        tolerance = DISTINCT / 10 if is_large(objective) else TOLERANCE
         for mirror in (False, True) if self._one_sided else (False,):
-            outer, members = fits.outer.copy(), np.arange(data.size)
+            outer = fits.outer.copy()
             if mirror:
                 outer[self._one_sided] = 2 * self._centres - outer[self._one_sided]
             else:
                 outer[self._rows] = data.observables[self._observed]
             if fisher is None:
-                other = Minima.at(objective, objective.clip(outer), data)
-            else:  # Most starts lead to no lower minimum, so only those that may are finished.
+                start = Minima.at(objective, objective.clip(outer), data)
+                other = descend(objective, start, data, metric, tolerance=tolerance)
+            else:
                 outer = objective.clip(outer)
-                other = descend_from_afar(objective, outer, data, fisher, DISTINCT / 5, 200)
-                members = np.flatnonzero(other.nll < fits.nll)
-                other = other.take(members)
+                other = descend_from_afar(objective, outer, data, fisher, tolerance, 200)
+            # Most starts lead back to the same minimum, so only those that may not are finished.
+            members = np.flatnonzero(other.nll < fits.nll)
+            other = other.take(members)
             if len(members):
                 other = descend(objective, other, data.take(members), metric)
                 is_lower = other.converged & (other.nll < fits.nll[members] - DISTINCT / 10)
