@@ -217,6 +217,17 @@ def _selection(result: Any) -> None:
     _shaped(result, (bins,), "signal", "background", "effective")
 
 
+def _overtraining(result: Any) -> None:
+    bins = _axis(result, "edges", result.edges, 2) - 1
+    _need(result, "classes", len(result.classes) == 2, "hold the signal and the background")
+    for own in result.classes.values():
+        _shaped(own, (2, bins), "fractions", "errors")
+
+
+def _global_significance(result: Any) -> None:
+    _shaped(result, (result.maxima.size,), "maxima")
+
+
 _RULES: dict[str, Callable[[Any], None]] = {
     "ToyDistribution": _toys,
     "HypotestResult": _hypotest,
@@ -240,5 +251,7 @@ _RULES: dict[str, Callable[[Any], None]] = {
     "BiasResult": _bias,
     "YieldsResult": _yields,
     "SelectionResult": _selection,
+    "OvertrainingResult": _overtraining,
+    "GlobalSignificanceResult": _global_significance,
 }
 """The consistency check for each class of result, by the name of the class."""

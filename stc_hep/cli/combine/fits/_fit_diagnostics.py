@@ -195,6 +195,7 @@ def _draw(study: FitDiagnostics, model: Model, folder: Path) -> None:
 
     def figures() -> Iterator[tuple[str, matplotlib.figure.Figure]]:
         about = {"method": "", "data": spec_of(model).data_label, "model_hash": ""}
+        about["poi"] = model.poi
         for stage, estimate in study.estimates.items():
             channels = channel_yields(estimate, data_of(model), model.masked)
             kind = "prefit" if stage == "prefit" else "postfit"

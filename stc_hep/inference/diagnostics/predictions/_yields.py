@@ -96,6 +96,7 @@ def yields(
         estimate = Prefit(view, {} if mu is None else {model.poi: mu})
     return YieldsResult(
         stage="postfit" if postfit else "prefit",
+        poi=model.poi,
         mu=float(estimate.theta[0]),
         channels=channel_yields(estimate, data_of(analysis.model), model.masked),
         **analysis.provenance("maximum likelihood" if postfit else "start values"),
