@@ -86,7 +86,7 @@ def _of_minima(study: Study) -> Iterator[Finding]:
         for key, result in study.results.items()
         if any(words in text for text in result.warnings for words in _MINIMA)
     ]:
-        cases.append(f"a fit for {listed(parts, 3)} ended in a higher one at first")
+        cases.append(f"fits for {listed(parts, 2)} ended in a higher one at first")
     if cases:
         yield Finding(
             "several minima",

@@ -102,6 +102,10 @@ def _with_errors(sample: Sample, channel: Channel) -> Sample:
     variances = (channel.unused_variances or {}).get(sample.name)
     if variances is None or len(variances) != channel.size:
         return sample
+    values = sample.template.values
+    # Some writers store the contents in place of variances that they do not know.
+    if np.allclose(variances, values, rtol=0.03) and not np.allclose(values, values.round()):
+        return sample
     return replace(sample, template=replace(sample.template, variances=variances))
 
 

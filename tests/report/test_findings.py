@@ -58,6 +58,7 @@ def test_a_clean_card_has_no_findings(tmp_path):
         ("identical", "sr/bkg, jes", {"up": 0, "down": 0}),
         ("empty", "bin 9", {"bkg": BACKGROUND * (X < 1), "lines": ""}),
         ("empty", "up has nothing in the bins 0", {"up": -1.0 * (X == 0), "down": 1.0 * (X == 0)}),
+        ("few simulated events", "bin 9", {"bkg": with_few_events()}),
         ("few simulated events", "bin 9", {"bkg": with_few_events(), "lines": "* autoMCStats 0"}),
     ],
 )
@@ -87,6 +88,17 @@ def test_defects_of_templates(tmp_path, kind, named, defect):
 def test_defects_of_fits(tmp_path, kind, named, defect):
     toys = 500 * (kind == "goodness of fit")
     assert named in findings(card(tmp_path, **defect), toys)[kind].text
+
+
+def test_an_empty_process_is_named_although_the_reader_drops_it(tmp_path):
+    path = card(tmp_path, lines="", rare=0 * X)
+    text = path.read_text().replace("sr  sr", "sr sr sr").replace("sig bkg", "sig bkg rare")
+    path.write_text(text.replace("0   1", "0 1 2").replace("-1  -1", "-1 -1 -1"))
+    model = stc.read_datacard(path)
+    stc.save_model(model, tmp_path / "model.stc")
+    (found,) = of_templates(stc.load_model(tmp_path / "model.stc"))
+    assert (found.kind, found.cases) == ("empty", ("sr/rare (all bins, so it is left out)",))
+    assert model.digest == stc.read_datacard(card(tmp_path, lines="")).digest
 
 
 def test_an_asimov_fit_that_misses_the_signal(tmp_path):

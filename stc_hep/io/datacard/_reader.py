@@ -178,6 +178,8 @@ def _add_channels(
                 for modifier in sample[1]:
                     draft_of(builder).attach(channel, process, modifier)
                 present.add((channel, process))
+        draft_of(builder).left_out[channel] = reader.left_out
+        draft_of(builder).unused_variances[channel] = reader.unused_variances
         roles = {p in card.signals for p in processes if (channel, p) in present}
         if False not in roles and not (roles and "background" in card.may_lack):
             raise InputError(

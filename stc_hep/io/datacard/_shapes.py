@@ -34,12 +34,14 @@ class Histogram:
     """A template, with the bin labels and the zoom of the TH1 that it came from.
 
     A TH1 may have been saved with its axis zoomed to some of its bins. ``visible`` is the sum of
-    those bins, and is None if there is no zoom.
+    those bins, and is None if there is no zoom. ``sumw2`` holds its variances, even if the template
+    has no use for them.
     """
 
     template: Template
     bin_labels: tuple[str, ...] | None = None
     visible: float | None = None
+    sumw2: Array | None = None
 
     @property
     def integral(self) -> float:
@@ -263,7 +265,8 @@ class ShapeFiles:
         visible = None if found.zoom is None else float(found.values[found.zoom].sum())
         if visible is not None and math.isclose(visible, template.total, rel_tol=1e-9):
             visible = None
-        return Histogram(template, found.bin_labels, visible)
+        sumw2 = None if found.sumw2 is None else found.sumw2[1:-1]
+        return Histogram(template, found.bin_labels, visible, sumw2)
 
 
 def _parts(file: RootFile | ShapeTable, name: str) -> tuple[str, str]:

@@ -35,6 +35,8 @@ class ChannelReader:
     def __init__(self, card: Card, files: ShapeFiles, channel: str, processes: list[str]) -> None:
         self._card, self._files, self.channel = card, files, channel
         self.processes = processes
+        self.left_out: list[str] = []
+        self.unused_variances: dict[str, Array] = {}
         self._first: tuple[str, Template] | None = None
         self._first_labels: tuple[str, tuple[str, ...]] | None = None
         self.mc_stats = card.mc_stats.get(channel)
@@ -85,6 +87,7 @@ class ChannelReader:
             template = self._aligned(found, f"process {process!r}")
             if rate == -1 and not template.values.any():
                 self._card.notes.add("empty", where, f"{what} is empty, and is left out.")
+                self.left_out.append(process)
                 return None
             found = self._with_usable_zoom(found, rate, what)
             rate = self._checked_rate(rate, found.integral, what)
@@ -98,6 +101,8 @@ class ChannelReader:
         if lines.control is not None:
             rate = control_rate(lines.control, column, rate, what)
         scale = 1.0 if self.mc_stats else rate / template.total
+        if not self.mc_stats and found.sumw2 is not None and np.isfinite(found.sumw2).all():
+            self.unused_variances[process] = found.sumw2 * scale**2
         ready = self._plain_variations(column, lines.shapes, found, scale)
         modifiers = [self._modifier(line, column, found, scale, ready) for line in lines.shapes]
         acting: list[Shape | Factor] = [m for m in modifiers if m is not None]
