@@ -113,7 +113,9 @@ def minimise_continuous(
         if near is None and (fisher := fisher or Fisher.at(objective, first.outer, data)):
             return _from_afar(objective, first, data, fisher)
         found = _newton(objective, first, data, near.metric if near else None)
-        if _is_on_kink(objective, found.outer, found.nll, data):
+        if _is_on_kink(objective, found.outer, found.nll, data) and not (
+            near and _is_unhindered(objective, found, data)
+        ):
             found = _over_kinks(objective, found, data, _WIDTHS)
     return found if found.converged else confirm(objective, found, data)
 
@@ -142,6 +144,18 @@ def _is_on_kink(objective: Objective, outer: Array, nll: float, data: Dataset) -
     if rounded is objective or not len(objective.free) or not 1e-9 < nll < np.inf:
         return False
     return bool(abs(rounded(outer, data).nll[0] - nll) > _ACCEPTABLE / 10)
+
+
+def _is_unhindered(objective: Objective, found: Minimum, data: Dataset) -> bool:
+    """Return whether a large fit has converged beside a weak kink, and goes no lower without it."""
+    if not (found.converged and found.metric and is_large(objective)):
+        return False
+    rounded = objective.rounded(_ON_KINK)
+    fit = Minima.at(rounded, found.outer.copy(), data)
+    if abs(fit.nll[0] - found.nll) > _AGREEMENT / 2:
+        return False
+    fit = descend(rounded, fit, data, found.metric, tolerance=1e-3 * _ON_KINK, iterations=30)
+    return bool(fit.converged[0] and objective(fit.outer, data).nll[0] > found.nll - _ACCEPTABLE)
 
 
 def _fit_rounded(

@@ -110,6 +110,7 @@ def impacts(
     texts, poi = row_texts((row.name for row in rows), names), poi_text(result.poi, names)
     low, best, high = result.poi_fit
     title = f"Shift of {poi}" + f" / its {SIGMA}" * relative
+    title += f" ({result.kind} impacts)" * (result.kind != "full")
     if not blind:
         fitted = f"{plus_minus(best, best - low, high - best)} {axis_title(unit)}".rstrip()
         title += f"\nbest fit: {poi} = {fitted}"

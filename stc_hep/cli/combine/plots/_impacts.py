@@ -6,7 +6,7 @@ from typing import Any
 
 from stc_hep.cli.combine.job import FlagParser, count
 from stc_hep.common import InputError, listed, nearest, warn, whole_number
-from stc_hep.inference.results import Impact, ImpactsResult
+from stc_hep.inference.results import Impact, ImpactKind, ImpactsResult
 
 from ._shared import FROM_FILE, finite, outputs, parse, plotting, read_json, translations, write
 
@@ -56,7 +56,9 @@ def _read(args: argparse.Namespace) -> ImpactsResult:
         if poi not in fits:
             raise InputError(f"{args.input} has no impacts on {poi!r}. {nearest(poi, fits)}")
         rows = tuple(_impact(entry, poi) for entry in data["params"])
-        result = ImpactsResult(poi=poi, poi_fit=_triple(fits[poi]), impacts=rows, **FROM_FILE)
+        kind: ImpactKind = "linear" if data.get("method") in ("hesse", "robust") else "full"
+        ends = _triple(fits[poi])
+        result = ImpactsResult(poi=poi, poi_fit=ends, impacts=rows, kind=kind, **FROM_FILE)
     if failed := [row.name for row in rows if not row.fit[0] < row.fit[2]]:
         warn(f"No uncertainty, so the fit may have failed: {listed(failed)}.")
     return result
