@@ -166,17 +166,14 @@ class BestFit:
         objective, outer = self.objective, column(starts[0][: self.objective.likelihood.outer])
         fisher = self._fisher[1] or Fisher.at(objective, objective.clip(outer), self.data)
         fits = [minimise(objective, starts[0], self.data, fisher=fisher)]
+        if fisher and fits[0].converged:  # Further starts cost less as members of the search.
+            self._ends += starts[1:]
         # A fit on a kink began with the kinks rounded off, and so depends little on its start.
-        if not (fits[0].rounding and fits[0].converged):
-            for start in starts[1:]:
-                if fisher and fits[0].converged:  # A Hessian is worth it only for a new minimum.
-                    found = minimise(objective, start, self.data, near=fits[0])
-                    if not found.is_below(fits[0]):
-                        continue
-                    start = found.theta
-                fits.append(minimise(objective, start, self.data, fisher=fisher))
+        elif not (fits[0].rounding and fits[0].converged):
+            fits += [minimise(objective, start, self.data, fisher=fisher) for start in starts[1:]]
         best = min(fits, key=lambda found: (not found.converged, found.nll))
         lowest = self.search(self.objective, best)
+        self._ends = [end for end in self._ends if not any(end is start for start in starts[1:])]
         return require(confirm(self.objective, lowest, self.data), "best fit")
 
     def _scaled_start(self) -> list[Array]:
