@@ -66,7 +66,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         args.scratch = Path(scratch)
         for title, section in map(SECTIONS.get, args.only or SECTIONS):
-            bodies[title] = "\n".join(section(args)) + "\n"
+            bodies[title] = "\n".join(section(args)).rstrip() + "\n\n"
             print(f"## {title}\n\n{bodies[title]}", flush=True)
             titles = [*(title for title, _ in SECTIONS.values() if title in bodies), "Machine"]
             page.write_text(INTRODUCTION + "".join(f"## {t}\n\n{bodies[t]}" for t in titles))

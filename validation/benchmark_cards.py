@@ -105,22 +105,24 @@ def compared(ours, theirs):
 
 
 def commands(args):
-    rows, ratios = [], []
+    rows, ratios, more = [], [], ""
     for each in cards(args, "htt_tt", "Long exercise", "VHbb"):
         for job, flags in JOBS.items():
             ours, theirs = each.ours(flags), each.theirs(flags)
             rows.append((each.name, job, *compared(ours, theirs)))
             ratios.append(theirs.seconds / ours.seconds)
+            more = "more than " if theirs.is_cut_off else more
     mean = math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
     reading = cards(args, "VHbb", "discrete_profiling")
     return [
         "Each tool starts from what its own `text2workspace.py` wrote, and Combine runs with",
         "strategy 0. Unlike Combine, we repeat each fit that a result rests on from scattered",
         "starts, to find other minima. On the small cards, most of both times is start-up.",
+        f"Combine is stopped after {args.patience} seconds.",
         "",
         *missing("combine", "text2workspace.py"),
         *table(("Card", "CPU seconds for", "stc-hep", "Combine", "Speed ratio"), rows),
-        f"The geometric mean of these ratios is {figure(mean)}.",
+        f"The geometric mean of these ratios is {more}{figure(mean)}.",
         "",
         *table(
             ("CPU seconds for `text2workspace.py`", "stc-hep", "Combine", "Speed ratio"),

@@ -127,11 +127,16 @@ def start_up_ratio():
 
 
 def large_fit(bins):
-    """The CPU seconds and peak gigabytes of linear impacts, from a saved model of these bins."""
+    """The CPU seconds and peak gigabytes of linear impacts, and the seconds of one gradient."""
+    model = generated.large_model(bins)
+    likelihood = model._likelihood
+    with threadpool_limits(1):
+        point = likelihood.start[:, None], likelihood.data
+        gradient = statistics.median(seconds(likelihood.evaluate, *point) for _ in range(9))
     with tempfile.TemporaryDirectory() as folder:
-        stc.save_model(generated.large_model(bins), Path(folder) / "large.stc")
+        stc.save_model(model, Path(folder) / "large.stc")
         flags = "impacts large.stc --kind linear --bound r=-5,5"
-        return np.array(run([sys.executable, "-m", "stc_hep", *flags.split()], folder)[:2])
+        return *run([sys.executable, "-m", "stc_hep", *flags.split()], folder)[:2], gradient
 
 
 def scaling(args):
@@ -152,9 +157,16 @@ def scaling(args):
     rows += [("200 channels over 20: peak memory of 1,024 toys", many / few)]
     few, many = large_fit(2000), large_fit(20_000)
     what = "Ten times the large card's bins"
+    rows += [(f"{what}: time of one gradient", many[2] / few[2])]
     rows += [(f"{what}: CPU time of linear impacts", many[0] / few[0])]
     rows += [(f"{what}: peak memory, from {few[1]:.2g} GB", many[1] / few[1])]
-    return [*table(("", "Ratio"), [(what, figure(x)) for what, x in rows]), *datacard_lines(), ""]
+    return [
+        *table(("", "Ratio"), [(what, figure(x)) for what, x in rows]),
+        "With ten times the bins, the fit needs about twice the gradients, and a batch of them no",
+        "longer fits into the processor's cache.",
+        "",
+        *datacard_lines(),
+    ]
 
 
 def datacard_lines():
