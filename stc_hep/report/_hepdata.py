@@ -265,7 +265,7 @@ class _Writer:
         )
 
     def limits(self, limits: Sequence[LimitResult], factors: list[float], unit: str) -> list[Any]:
-        """Return the observed limits, and the expected ones with their bands as errors."""
+        """Return the observed limits, and the expected ones with complete bands as errors."""
         first = limits[0]
         name = f"{100 * first.cl:g}% CL upper limit" + f" on {self.text(first.poi)}" * (not unit)
         rows = np.array([(own.observed, *own.expected) for own in limits], dtype=float)
@@ -273,7 +273,10 @@ class _Writer:
         columns = [_dependent(name, observed, unit, Limit="Observed")] * (
             first.observed is not None
         )
-        if np.allclose(np.resize(first.quantiles, 5), (0.025, 0.16, 0.5, 0.84, 0.975), atol=5e-3):
+        usual = (0.025, 0.16, 0.5, 0.84, 0.975)
+        is_usual = np.allclose(np.resize(first.quantiles, 5), usual, atol=5e-3)
+        # A band that lacks an edge would be written as an error of 0.
+        if is_usual and np.isfinite(expected).all():
             shifts = np.array(expected) - expected[2]
             bands = {f"{n} s.d.": list(zip(*shifts[[2 - n, 2 + n]], strict=True)) for n in (1, 2)}
             return [*columns, _dependent(name, expected[2], unit, bands, Limit="Expected")]

@@ -167,7 +167,7 @@ def overtraining(
     ]
     if differing := [name for name, own in classes.items() if own.p_value < 0.005]:
         notes.append(
-            f"The {' and the '.join(differing)} score differently in training and test events. Use "
+            f"Training and test scores differ for the {' and the '.join(differing)}. Use "
             "only test events in templates, and consider a simpler classifier or more events."
         )
     for note in notes:

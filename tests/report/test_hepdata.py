@@ -1,4 +1,5 @@
 import socket
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -46,3 +47,10 @@ def test_other_results_are_refused(tmp_path):
     with pytest.raises(stc.InputError, match="HEPData tables are made of"):
         stc.write_hepdata(stc.significance(counting(3, 9).build()), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_missing_edge_of_the_band_is_no_error_of_zero(tmp_path):
+    limit = replace(stc.upper_limit(counting(3, 9).build()), expected=(None, 2.0, 3.0, 4.0, 5.0))
+    stc.write_hepdata(limit, tmp_path / "out")
+    found = columns(tmp_path / "out" / "upper_limit.yaml")[-5:]
+    assert found == [[{"value": value}] for value in ("-", 2, 3, 4, 5)]

@@ -89,7 +89,8 @@ def test_a_blind_report_is_the_same_for_any_data_and_leaves_nothing_old(tmp_path
         model = counting(20, 100, events).add_lognormal("norm", 1.05, processes="b").build()
         stc.write_datacard(model, tmp_path / "card.txt")
         words = ["report", str(tmp_path / "card.txt"), "-o", str(folder), "--seed", "1"]
-        assert main([*words, "--toys", "100", "--no-figures", "--json", *flags]) == 0
+        words += ["--masses", "125", "--toys", "100", "--no-figures", "--json"]
+        assert main([*words, *flags]) == 0
         assert json.loads(capsys.readouterr().out)["blind"] == bool(flags)
         files = (path for path in folder.rglob("*.*") if path.suffix != ".gz")
         texts.append({path.name: path.read_text() for path in files})

@@ -23,7 +23,7 @@ def test_weights_and_ties_enter_the_area_and_overtraining_is_named():
     rng, labels = np.random.default_rng(4), np.arange(4000) % 2
     train, test = rng.normal(1.5 * labels).round(1), rng.normal(labels).round(1)
     weights = rng.uniform(0.1, 2, 4000)
-    with pytest.warns(stc.StcWarning, match="The signal score"):
+    with pytest.warns(stc.StcWarning, match="scores differ for the signal"):
         result = stc.overtraining(
             train, labels, test, labels, train_weights=weights, test_weights=5 * weights
         )

@@ -53,6 +53,7 @@ def _run(args: argparse.Namespace) -> None:
 
     matplotlib.use("Agg")
     from stc_hep.inference import mass_scan
+    from stc_hep.model import blinded
     from stc_hep.report import write_report
 
     label, stack, seed = label_from(args), plot_options(args), resolve_seed(args.seed)
@@ -62,6 +63,8 @@ def _run(args: argparse.Namespace) -> None:
     shared = {"cl": args.cl, "blind": args.blind, "workers": args.workers}
     if args.masses is not None:
         models = {mass: model_from(args, None, mass) for mass in args.masses}
+        if args.blind:  # The hash of a model would depend on its data.
+            models = {mass: blinded(own) for mass, own in models.items()}
         toys = {"global_toys": args.global_toys, "seed": seed} if args.global_toys else {}
         scan = partial(mass_scan, models, **shared, **toys)
     report = write_report(

@@ -141,7 +141,8 @@ class MassScanResult(Result):
             The (lowest, highest) mass of each excluded range.
 
         Raises:
-            InputError: If a cross section is missing or not positive, or a limit is missing.
+            InputError: If a cross section is missing or not positive, a limit is missing, or the
+                theory lies outside the scan.
 
         Examples:
             >>> import stc_hep as stc
@@ -160,6 +161,11 @@ class MassScanResult(Result):
         if not curve or not all(math.isfinite(m) and 0 < x < math.inf for m, x in curve.items()):
             raise InputError("theory must hold a positive cross section for each of its masses.")
         first, last = max(self.masses[0], min(curve)), min(self.masses[-1], max(curve))
+        if first > last:
+            raise InputError(
+                f"The theory has masses from {min(curve):g} to {max(curve):g}, which miss those "
+                f"of the scan, {self.masses[0]:g} to {self.masses[-1]:g}. Give both in one unit."
+            )
         points = sorted({float(m) for m in (*self.masses, *curve) if first <= m <= last})
         logs = np.log(np.maximum(np.array(limits, dtype=float) * list(factors.values()), 1e-300))
         gaps = np.interp(points, self.masses, logs)
@@ -182,7 +188,7 @@ class MassScanResult(Result):
         ]
         bands = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
         first = self.limits[0]
-        title = f"Upper limits at {100 * first.cl:g}% CL and local p-values"
+        title = f"Upper limits on {first.poi} at {100 * first.cl:g}% CL and local p-values"
         title += f", as expected for a signal at {first.poi} = 1" * (first.observed is None)
         more = self.global_significance._describe() if self.global_significance else []  # noqa: SLF001
         return [Table(title, rows, ("mass", "observed", *bands, "p-value", "Z")), *more]

@@ -83,3 +83,5 @@ def test_the_command_gives_cross_sections_and_the_excluded_range(tmp_path, monke
     assert found["excluded"]["observed"] == [[200, pytest.approx(200 + 100 * low / (low - high))]]
     assert found["global_significance"]["p_value"] == 1
     assert "Excluded: 200" in (tmp_path / "a.svg").read_text()
+    assert main([*words.split(), "--theory", "0.2=4,0.3=1"]) == 2
+    assert "which miss those of the scan" in capsys.readouterr().err
