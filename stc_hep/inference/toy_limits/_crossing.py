@@ -85,6 +85,8 @@ class Curve:
         (low, high), (below, above) = self.x[split - 1 : split + 1], self.y[split - 1 : split + 1]
         share = below / (below - above)
         guess = low + share * (high - low)
+        # A step between close points may be noise, as where a quantile flips between two counts.
+        steady = min(slope, -3 * self.origin / guess)
         near = np.abs(self.x - guess) < np.minimum(6 * self.error / slope, 0.15 * guess)
         near &= (np.abs(self.y) < 8 * self.error) & ~self.is_empty
         if near.sum() > 1:
@@ -95,8 +97,8 @@ class Curve:
                 min(low, *self.x[near]),
                 max(high, *self.x[near]),
             )
-            return float(mean), float(weights.sum() ** -0.5 / slope)
-        error = math.hypot((1 - share) * self.error[split - 1], share * self.error[split]) / slope
+            return float(mean), float(weights.sum() ** -0.5 / steady)
+        error = math.hypot((1 - share) * self.error[split - 1], share * self.error[split]) / steady
         # If no point is near the crossing, the curve may bend or jump there: widen the error.
         unknown = 0.0 if near.any() else 0.3 * min(guess - low, high - guess)
         return float(guess), math.hypot(error, 0.3 * (high - low) if self.jumps else unknown)
@@ -110,14 +112,22 @@ class Curve:
 
     @property
     def slope(self) -> float:
-        """The slope between the closest points around the crossing that differ clearly.
+        """The slope of a line through the points around the crossing, as far as they differ.
 
         If there are no such points nearby, it is the slope of the straight line from
         ``(0, origin)`` to the crossing.
         """
         if (ends := self._baseline()) is None:
             return -self.origin / math.sqrt(self.x[self.split - 1] * self.x[self.split])
-        return float(np.diff(self.y[ends])[0] / np.diff(self.x[ends])[0])
+        slope = float(np.diff(self.y[ends])[0] / np.diff(self.x[ends])[0])
+        if ends[1] - ends[0] == 1:
+            return slope
+        # These two were picked for differing, so alone they would overstate the slope.
+        centre = math.sqrt(self.x[self.split - 1] * self.x[self.split])
+        used = (np.abs(np.log(self.x / centre)) < 0.35) & ~self.is_empty
+        used[ends] = True
+        fitted = float(np.polyfit(self.x[used], self.y[used], 1, w=1 / self.error[used])[0])
+        return fitted if fitted > 0.3 * slope else slope
 
     def _baseline(self) -> list[int] | None:
         """Return the positions of the two points that give the slope, if there are any."""

@@ -80,6 +80,7 @@ def _check(args: argparse.Namespace) -> None:
             quantile is not None and not 0 < quantile < 1,
             f"--expectedFromGrid takes a quantile between 0 and 1, not {quantile}.",
         ),
+        (min(args.rAbsAcc, args.rRelAcc) < 0, "--rAbsAcc and --rRelAcc cannot be negative."),
         (not args.clsQuantiles, "--clsQuantiles 0 is not supported: quantiles are those of CLs."),
         (
             args.plot is not None and quantile is not None and (is_point or is_significance(args)),
