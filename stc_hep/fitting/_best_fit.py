@@ -13,7 +13,7 @@ from there. The procedure is our own, and cannot guarantee the global minimum. I
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -97,17 +97,19 @@ class BestFit:
         *,
         also: Callable[[], Minimum] | None = None,
         again: bool = False,
+        more: Sequence[Array] = (),
     ) -> Minimum:
         """Return the lowest of ``found`` and the minima that other start points lead to.
 
         The starts are scattered points and the results of earlier searches. ``also`` makes one more
         fit, which is worth its time only if the likelihood is known to have several minima. With
-        ``again``, this point has had its scattered starts, and only the results are tried.
+        ``again``, this point has had its scattered starts, and only the results are tried. ``more``
+        holds further starts, for this search alone.
         """
         if not self._searches or self.is_exhausted:
             return found
-        known = self._ends[::-1][:: 1 + len(self._ends) // 16]
-        seed = None if again else len(self._ends)
+        earlier = [*self._ends, *more]
+        known, seed = earlier[::-1][:: 1 + len(earlier) // 16], None if again else len(earlier)
         lowest, ends = look_elsewhere(objective, found, self.data, known, seed, self._fisher_for)
         if ends is not None:
             above = ends.nll - ends.nll[0]
@@ -166,14 +168,13 @@ class BestFit:
         objective, outer = self.objective, column(starts[0][: self.objective.likelihood.outer])
         fisher = self._fisher[1] or Fisher.at(objective, objective.clip(outer), self.data)
         fits = [minimise(objective, starts[0], self.data, fisher=fisher)]
-        if fisher and fits[0].converged:  # Further starts cost less as members of the search.
-            self._ends += starts[1:]
+        # In a large fit, further starts cost less as members of the search.
+        more = starts[1:] if fisher and fits[0].converged else ()
         # A fit on a kink began with the kinks rounded off, and so depends little on its start.
-        elif not (fits[0].rounding and fits[0].converged):
+        if not (more or (fits[0].rounding and fits[0].converged)):
             fits += [minimise(objective, start, self.data, fisher=fisher) for start in starts[1:]]
         best = min(fits, key=lambda found: (not found.converged, found.nll))
-        lowest = self.search(self.objective, best)
-        self._ends = [end for end in self._ends if not any(end is start for start in starts[1:])]
+        lowest = self.search(objective, best, more=more)
         return require(confirm(self.objective, lowest, self.data), "best fit")
 
     def _scaled_start(self) -> list[Array]:

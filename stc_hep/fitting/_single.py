@@ -109,9 +109,9 @@ def minimise_continuous(
         found = _fit_rounded(objective, near.rounding, first.outer, data, near.metric)
         if not (found.rounding and _is_accurate(objective, found)):
             found = _over_kinks(objective, found, data, _WIDTHS[1:])
+    elif near is None and (fisher := fisher or Fisher.at(objective, first.outer, data)):
+        found = _from_afar(objective, first, data, fisher)
     else:
-        if near is None and (fisher := fisher or Fisher.at(objective, first.outer, data)):
-            return _from_afar(objective, first, data, fisher)
         found = _newton(objective, first, data, near.metric if near else None)
         if _is_on_kink(objective, found.outer, found.nll, data) and not (
             near and _is_unhindered(objective, found, data)
@@ -128,11 +128,11 @@ def _from_afar(objective: Objective, fit: Minima, data: Dataset, fisher: Fisher)
     found = _ended(objective, fit, data, converged=False)
     if is_exact and abs(found.nll) < 1e-9:
         return replace(found, converged=True, metric=metric)
-    if not (is_on_kink := _is_on_kink(objective, found.outer, found.nll, data)):
+    if not _is_on_kink(objective, found.outer, found.nll, data):
         found = _newton(objective, fit, data, None)
-    if is_on_kink or _is_on_kink(objective, found.outer, found.nll, data):
-        found = _over_kinks(objective, found, data, _WIDTHS)
-    return found if found.converged else confirm(objective, found, data)
+        if not _is_on_kink(objective, found.outer, found.nll, data):
+            return found
+    return _over_kinks(objective, found, data, _WIDTHS)
 
 
 def _is_on_kink(objective: Objective, outer: Array, nll: float, data: Dataset) -> bool:
