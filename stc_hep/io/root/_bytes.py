@@ -12,7 +12,7 @@ files".
 
 import functools
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +59,16 @@ def string(text: str) -> bytes:
 def named(name: str, title: str = "") -> bytes:
     """Return a TNamed."""
     return versioned(1, TOBJECT, string(name), string(title))
+
+
+def object_array(items: Sequence[bytes]) -> bytes:
+    """Return a TObjArray of these pointers."""
+    return versioned(3, TOBJECT, string(""), struct.pack(">2i", len(items), 0), *items)
+
+
+def object_list(items: Sequence[bytes]) -> bytes:
+    """Return a TList of these pointers, each of which is followed by its string of options."""
+    return versioned(5, TOBJECT, string(""), struct.pack(">i", len(items)), *items)
 
 
 def doubles(values: Any) -> bytes:
@@ -112,9 +122,8 @@ def described(classes: Classes) -> tuple[Streamer, ...]:
             if not names:
                 code, (number, check, _) = {"TObject": 66, "TNamed": 67}.get(first, 0), known[first]
                 items += [_element("Base", first, code, 0, "BASE", number.to_bytes(4), (0, check))]
-        array = versioned(3, TOBJECT, string(""), struct.pack(">ii", len(items), 0), *items)
         numbers = struct.pack(">Ii", checksum, version)
-        info = versioned(9, named(kind), numbers, pointer("TObjArray", array))
+        info = versioned(9, named(kind), numbers, pointer("TObjArray", object_array(items)))
         found.append((None, pointer("TStreamerInfo", info) + string(""), kind, version))
     return tuple(found)
 

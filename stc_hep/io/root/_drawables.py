@@ -12,7 +12,7 @@ import numpy as np
 
 from stc_hep.common import Array
 
-from ._bytes import NULL, TOBJECT, Stored, doubles, named, pointer, string, tobject, versioned
+from ._bytes import NULL, Stored, doubles, named, object_list, pointer, string, tobject, versioned
 
 STYLE = (
     versioned(2, struct.pack(">3h", 602, 1, 1))
@@ -24,7 +24,7 @@ STYLE = (
 _AXIS_STYLE = versioned(
     4, struct.pack(">i3h5f2h", 510, 1, 1, 42, 0.005, 0.035, 0.03, 1, 0.035, 1, 42)
 )
-_NO_FUNCTIONS = versioned(5, TOBJECT, string(""), NULL)
+_NO_FUNCTIONS = object_list([])
 _UNSET = doubles([-1111.0, -1111.0])
 """The ends of a vertical axis that ROOT is to choose."""
 
@@ -88,7 +88,7 @@ def _axis(
         pointer("TObjString", versioned(1, tobject(at), string(label))) + b"\0"
         for at, label in enumerate(labels, 1)
     ]
-    listed = versioned(5, TOBJECT, string(""), struct.pack(">i", len(texts)), *texts)
+    listed = object_list(texts)
     zoom = struct.pack(">2iH?", 0, 0, 0, False) + string("")
     held = pointer("THashList", listed) if texts else NULL
     return versioned(10, named(name, title), _AXIS_STYLE, bins, zoom, held, NULL)

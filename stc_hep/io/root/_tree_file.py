@@ -16,7 +16,7 @@ import numpy as np
 
 from stc_hep.common import PathType, atomic_path
 
-from ._bytes import TOBJECT, string, versioned
+from ._bytes import object_list, string
 from ._wide_tree import wide_tree
 from ._writing import new_root_file, write_columns
 
@@ -58,8 +58,8 @@ def write_tree_file(path: PathType, name: str, columns: Mapping[str, np.ndarray]
     names = string(top[1]) + string(top[2])
     name_size = len(add(*top, names + bytes(60))) + len(names)
     tree_key, infos_at = add("TTree", name, name, tree.data, pack=True), len(records)
-    count, infos = len(tree.streamers).to_bytes(4), (info for _, info, _, _ in tree.streamers)
-    add("TList", "StreamerInfo", "", versioned(5, TOBJECT, string(""), count, *infos), pack=True)
+    infos = object_list([info for _, info, _, _ in tree.streamers])
+    add("TList", "StreamerInfo", "", infos, pack=True)
     keys_at = len(records)
     add(*top, (1).to_bytes(4) + tree_key)
     free_at = len(records)

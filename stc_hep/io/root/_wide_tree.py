@@ -6,11 +6,21 @@ in memory until it is full.
 """
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from ._bytes import NULL, TOBJECT, Classes, Stored, described, named, pointer, string, versioned
+from ._bytes import (
+    NULL,
+    Classes,
+    Stored,
+    described,
+    named,
+    object_array,
+    pointer,
+    string,
+    versioned,
+)
 from ._drawables import STYLE
 
 _CLASSES: Classes = {
@@ -63,18 +73,14 @@ def wide_tree(name: str, columns: Mapping[str, np.ndarray]) -> Stored:
     head = named(name, name) + STYLE + sums + limits + _FEATURES
     # The tree points to each leaf by its position, which counts from two bytes before the key.
     key = _SMALL_KEY + len(string("TTree") + 2 * string(name))
-    at, branches, places = 2 + key + len(versioned(20, head, _array([]))), [], []
+    at, branches, places = 2 + key + len(versioned(20, head, object_array([]))), [], []
     for title, values in columns.items():
         branch, leaf = _branch(name, title, values)
         branches.append(branch)
         places.append(struct.pack(">I", at + leaf))
         at += len(branch)
-    data = versioned(20, head, _array(branches), _array(places), NULL * 7)
+    data = versioned(20, head, object_array(branches), object_array(places), NULL * 7)
     return Stored("TTree", name, data, described(_CLASSES))
-
-
-def _array(items: Sequence[bytes]) -> bytes:
-    return versioned(3, TOBJECT, string(""), struct.pack(">2i", len(items), 0), *items)
 
 
 def _branch(tree: str, name: str, values: np.ndarray) -> tuple[bytes, int]:
@@ -92,12 +98,12 @@ def _branch(tree: str, name: str, values: np.ndarray) -> tuple[bytes, int]:
             versioned(2, struct.pack(">2h", 0, 1001)),
             struct.pack(">4iq", 0, 32000, 0, 0, size) + _FEATURES,
             struct.pack(">3i4q", 0, 10, 0, size, 0, 0, 0),
-            _array([]),
+            object_array([]),
         ]
     )
     # Ten empty places for the sizes, first entries and positions of baskets in the file.
-    after = _array([basket]) + b"".join(b"\1" + bytes(10 * n) for n in (4, 8, 8)) + string("")
-    branch = pointer("TBranch", versioned(13, before, _array([leaf]), after))
+    after = object_array([basket]) + b"".join(b"\1" + bytes(10 * n) for n in (4, 8, 8)) + string("")
+    branch = pointer("TBranch", versioned(13, before, object_array([leaf]), after))
     return branch, len(branch) - len(after) - len(leaf)
 
 
