@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import replace
 
 from stc_hep.common import InputError, checked
 from stc_hep.inference.analysis import Analysis, StatisticLike, resolve_statistic
@@ -60,10 +59,8 @@ def significance(
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=True)
     analysis = Analysis(model, blind=blind, injected=1.0)
     if isinstance(method, Toys):
-        found = analysis.settled(lambda: toy_significance(analysis, chosen, method))
-    else:
-        found = analysis.settled(lambda: asymptotic_significance(analysis, chosen))
-    return replace(found, poi=model.poi)
+        return analysis.settled(lambda: toy_significance(analysis, chosen, method))
+    return analysis.settled(lambda: asymptotic_significance(analysis, chosen))
 
 
 @checked
@@ -123,4 +120,4 @@ def hypotest(
         with ToyRunner(analysis, chosen, method) as runner:
             return toy_hypotest(runner, float(mu), band)
 
-    return replace(analysis.settled(calculate), poi=model.poi)
+    return analysis.settled(calculate)

@@ -43,6 +43,7 @@ def asymptotic_significance(analysis: Analysis, statistic: Statistic) -> Signifi
     log_p = float(log_tails(name, value, asimov)[0])
     note_few_events(analysis, null, profile.estimate or 1.0)
     return SignificanceResult(
+        poi=analysis.model.poi,
         z=math.sqrt(value) if name == "q0" else max(0.0, -float(ndtri_exp(log_p))),
         p_value=math.exp(log_p),
         log_p_value=log_p,
@@ -60,6 +61,7 @@ def asymptotic_hypotest(test: AsymptoticTest, mu: float, band: tuple[float, ...]
     log_cls = log_criterion("cls", tails)
     test.note_few_events(mu)
     return HypotestResult(
+        poi=test.analysis.model.poi,
         mu=mu,
         cls=math.exp(log_cls),
         clsb=math.exp(tails[0]),

@@ -44,6 +44,7 @@ def toy_significance(
             value, tail, toys = _expected_tail(runner, *expected)
         z = max(0.0, -float(ndtri(tail.reported)))
         return SignificanceResult(
+            poi=analysis.model.poi,
             z=z,
             z_error=tail.error * math.sqrt(2 * math.pi) * math.exp(z**2 / 2) if z else None,
             p_value=tail.reported,
@@ -127,6 +128,7 @@ def hypotest_result(
     if any(item.clsb.is_bound for item in expected):
         analysis.note("Expected values with no toy in their tail are upper bounds.", quiet=True)
     return HypotestResult(
+        poi=analysis.model.poi,
         mu=mu,
         cls=_reported_cls(ratio),
         cls_error=ratio.estimate("cls")[1],
