@@ -4,10 +4,12 @@
 `combine` is the program ``stc-combine``, and `console` holds what the two programs share.
 """
 
+import atexit
 import gc
 
 from ._stc import main
 
 # A run makes many objects and frees few. Python's frequent searches for garbage would cost a tenth
-# of a short command's time.
+# of a short command's time, and so would the last ones, when it exits.
 gc.set_threshold(100_000, 2, 5)
+atexit.register(gc.freeze)

@@ -20,7 +20,8 @@ class Operation:
     """A function of ``arity`` arrays.
 
     ``slopes`` takes the result followed by the inputs, and returns the partial derivative with
-    respect to each input. A costly one may be a function that computes it if it is needed.
+    respect to each input. A costly one may be a function that computes it if it is needed. It may
+    also be a pair of factors, of which the second has a single row.
     ``slopes`` is None for a function that is constant between its jumps.
     """
 
@@ -57,10 +58,23 @@ def _power_slopes(y: Any, base: Any, exponent: Any) -> tuple[Any, Any]:
     )
 
 
-def _gaus_slopes(y: Any, x: Any, mean: Any, sigma: Any) -> tuple[Any, ...]:
+def _gaus(x: Any, mean: Any, sigma: Any) -> Any:
     z = (x - mean) / sigma
-    in_mean = y * z / sigma
-    return lambda: -in_mean, in_mean, lambda: in_mean * z
+    if type(z) is not np.ndarray:
+        return np.exp(-0.5 * z * z)
+    z *= z
+    z *= -0.5
+    return np.exp(z, out=z)
+
+
+def _gaus_slopes(y: Any, x: Any, mean: Any, sigma: Any) -> tuple[Any, ...]:
+    inverse = 1 / sigma
+    z = (x - mean) * inverse
+    rise = y * z
+    if np.ndim(sigma) == 2 and len(sigma) == 1:
+        return lambda: (rise, -inverse), (rise, inverse), lambda: (rise * z, inverse)
+    rise = rise * inverse
+    return lambda: -rise, rise, lambda: rise * z
 
 
 def _breit_wigner(x: Any, mean: Any, width: Any) -> Any:
@@ -130,7 +144,7 @@ OPERATIONS: dict[str, Operation] = {
     "exprel": _unary(exprel, exprel_slope),
     "landau": Operation(3, landau, landau_slopes),
     "voigt": Operation(3, voigt, voigt_slopes),
-    "gaus": Operation(3, lambda x, mean, s: np.exp(-0.5 * np.square((x - mean) / s)), _gaus_slopes),
+    "gaus": Operation(3, _gaus, _gaus_slopes),
     "breitwigner": Operation(3, _breit_wigner, _breit_wigner_slopes),
     "floor": Operation(1, np.floor),
     "ceil": Operation(1, np.ceil),

@@ -5,15 +5,16 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
 
 
 @functools.cache
 def _log_landau() -> Any:
     """Return a spline of the logarithm of the standard Landau density, against ``asinh(x)``."""
+    from scipy import interpolate, stats
+
     knots = np.linspace(-2.2, 14.0, 3000)
-    density = scipy.stats.landau.pdf(np.sinh(knots), math.log(math.pi / 2), math.pi / 2)
-    return scipy.interpolate.CubicSpline(knots, np.log(density))
+    density = stats.landau.pdf(np.sinh(knots), math.log(math.pi / 2), math.pi / 2)
+    return interpolate.CubicSpline(knots, np.log(density))
 
 
 def landau(x: Any, location: Any, scale: Any) -> Any:
@@ -31,14 +32,18 @@ def landau_slopes(y: Any, x: Any, location: Any, scale: Any) -> tuple[Any, ...]:
 
 def voigt(x: Any, sigma: Any, width: Any) -> Any:
     """Return ``TMath::Voigt``: a Gaussian convolved with a Breit-Wigner of that full width."""
-    return scipy.special.voigt_profile(x, np.abs(sigma), np.abs(width) / 2)
+    from scipy.special import voigt_profile
+
+    return voigt_profile(x, np.abs(sigma), np.abs(width) / 2)
 
 
 def voigt_slopes(y: Any, x: Any, sigma: Any, width: Any) -> tuple[Any, ...]:
     """Return the derivatives of `voigt`. The Faddeeva function has ``w' = 2i/sqrt(pi) - 2zw``."""
+    from scipy.special import wofz
+
     unit = math.sqrt(2) * np.maximum(np.abs(sigma), 1e-4 * np.abs(width))
     z = (x + 0.5j * np.abs(width)) / unit
-    slope = (2j / math.sqrt(math.pi) - 2 * z * scipy.special.wofz(z)) / math.sqrt(math.pi) / unit**2
+    slope = (2j / math.sqrt(math.pi) - 2 * z * wofz(z)) / math.sqrt(math.pi) / unit**2
     in_sigma = -math.sqrt(2) * np.sign(sigma) * ((slope * z).real + y / unit)
     return slope.real, in_sigma, -np.copysign(0.5, width) * slope.imag
 

@@ -85,13 +85,23 @@ def _chained(gradient: Array, slope: Any, shape: tuple[int, ...]) -> Array:
     """Return ``gradient * slope``, summed down to the shape of the input."""
     if callable(slope):
         slope = slope()
-    if isinstance(slope, float) and abs(slope) == 1.0:
+    if type(slope) is float and abs(slope) == 1.0:
         return gradient if slope > 0 else -_summed(gradient, shape)
-    if not isinstance(slope, np.ndarray) or slope.shape[:1] in ((), (1,)):
-        gradient = _summed(gradient, shape)
-    part = _summed(gradient * slope, shape)
+    slope, factor = slope if type(slope) is tuple else (slope, None)
+    if type(slope) is not np.ndarray or slope.ndim != 2 or len(slope) == 1:
+        gradient = _summed(gradient, shape) if np.shape(slope)[:1] in ((), (1,)) else gradient
+        part = _summed(gradient * slope, shape)
+    elif shape[0] == 1 and gradient.shape == slope.shape:
+        part = np.einsum("ij,ij->j", gradient, slope)[None]
+    elif shape[0] == 1 and gradient.ndim == 2 and slope.shape == (len(gradient), 1):
+        part = slope.T @ gradient
+    else:
+        part = _summed(gradient * slope, shape)
+    if factor is not None:
+        part = part * factor
     # A branch that is not taken may be outside its function's domain.
     if math.isnan(np.add.reduce(part, axis=None)):
+        slope = slope if factor is None else slope * factor
         part = _summed(np.where(gradient == 0, 0.0, gradient * slope), shape)
     return part
 

@@ -18,19 +18,20 @@ import numpy as np
 
 from stc_hep.common import Array, CalculationError, Criterion, InputError, check_level, warn
 
+from ._normal import normal_quantile
+
 _STEPS = 2.0 ** np.arange(7)
 """The successive steps in ln(mu) of the search for a bracket. They span 55 powers of ten."""
 
 
 def required_z(cl: float, criterion: Criterion, quantile: float) -> float:
     """Return the median exclusion significance that mu has at the ``quantile`` expected limit."""
-    from scipy.special import ndtri
 
     check_level(cl, criterion, above=0.5)
     if not (isinstance(quantile, Real) and 0 < quantile < 1):
         raise InputError(f"quantile must lie between 0 and 1, such as 0.16; got {quantile!r}.")
     clb = quantile if criterion == "cls" else 1.0
-    return float(ndtri(quantile) - ndtri((1 - cl) * clb))
+    return normal_quantile(quantile) - normal_quantile((1 - cl) * clb)
 
 
 def crossing(margin: Callable[[Array], Array], signal: Array, background: Array) -> Array:

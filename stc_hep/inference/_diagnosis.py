@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
-from scipy.special import ndtri
 
 from stc_hep.common import Array, CalculationError, StcWarning
 from stc_hep.fitting import Profile
+from stc_hep.formulas import normal_quantile
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval
 from stc_hep.inference.diagnostics import FitTable, ToyFitter
 from stc_hep.inference.diagnostics.predictions import Postfit, unfitted, view_of
@@ -137,7 +137,7 @@ def fit_datasets(
 
     None skips a kind of fit. The datasets are fitted together, and one by one where that fails.
     """
-    sigmas = None if levels is None else [float(ndtri((1 + cl) / 2)) for cl in levels]
+    sigmas = None if levels is None else [normal_quantile((1 + cl) / 2) for cl in levels]
     fixed, free = ToyFitter(model).fit(data, mu, sigmas)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StcWarning)

@@ -19,9 +19,9 @@ analysis of small signals", arXiv:physics/9711021 (1997).
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from stc_hep.common import CalculationError, check_level, checked
+from stc_hep.formulas import normal_quantile
 from stc_hep.inference.analysis import BUILT_IN, Analysis
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import IntervalResult
@@ -140,7 +140,7 @@ class _Belt:
             self.test(self.runner.source.strengths)
             return
         profile = self.runner.analysis.fits.profile()
-        rise = (float(ndtri(1 - self.alpha / 2)) + 0.7) ** 2 / 2
+        rise = (normal_quantile(1 - self.alpha / 2) + 0.7) ** 2 / 2
         low, high = (profile.crossing(rise, direction)[0] for direction in (-1.0, 1.0))
         if math.isinf(high):
             raise CalculationError("The likelihood does not bound the signal strength from above.")

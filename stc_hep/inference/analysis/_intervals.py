@@ -12,10 +12,9 @@ Reference: S. S. Wilks, Ann. Math. Statist. 9 (1938) 60.
 
 import math
 
-from scipy.special import ndtri
-
 from stc_hep.common import Array, CalculationError
 from stc_hep.fitting import Profile
+from stc_hep.formulas import normal_quantile
 
 from ._analysis import Analysis
 
@@ -78,4 +77,4 @@ def note_islands(
 
 
 def _rise(cl: float) -> float:
-    return float(ndtri((1 + cl) / 2)) ** 2 / 2
+    return normal_quantile((1 + cl) / 2) ** 2 / 2

@@ -28,9 +28,9 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from stc_hep.common import BAND_QUANTILES, Array, InputError, checked
+from stc_hep.formulas import log_normal_cdf, normal_cdf, normal_quantile, normal_quantile_of_log
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.model import BaseModel, likelihood_of, spec_of
 from stc_hep.model.engine import column
@@ -88,7 +88,7 @@ def resolve_quantiles(model: BaseModel, quantiles: Sequence[float] | None) -> tu
     """
     if quantiles is None:
         exact = spec_of(model).convention == "histfactory"
-        quantiles = ndtr(np.arange(-2, 3)) if exact else BAND_QUANTILES
+        quantiles = [normal_cdf(z) for z in range(-2, 3)] if exact else BAND_QUANTILES
     values = tuple(map(float, quantiles))
     if not values or not all(0 < value < 1 for value in values):
         raise InputError(f"quantiles must lie between 0 and 1, not {values}.")
@@ -107,11 +107,11 @@ def log_tails(name: str, value: ArrayLike, asimov: float) -> tuple[Array, Array]
         # Where mu_hat would be negative it stops at 0, and the statistic is linear in the shift.
         # The Tevatron statistic is linear in it everywhere.
         shift = np.where((q > asimov) | (name == "tevatron"), (asimov - q) / (2 * reach), shift)
-    null, other = log_ndtr(shift - reach), log_ndtr(shift)
+    null, other = log_normal_cdf(shift - reach), log_normal_cdf(shift)
     if name == "t" or (name == "ttilde" and reach):
         null, other = (
-            np.logaddexp(null, log_ndtr(-root)),
-            np.logaddexp(other, log_ndtr(-reach - root)),
+            np.logaddexp(null, log_normal_cdf(-root)),
+            np.logaddexp(other, log_normal_cdf(-reach - root)),
         )
     return np.minimum(null, 0.0), np.minimum(other, 0.0)
 
@@ -128,9 +128,9 @@ def survival(
 
 def expected_log_tails(name: str, quantile: float, reach: float) -> tuple[float, float]:
     """Return ln CLs+b and ln CLb for data at a quantile of the background-only hypothesis."""
-    shift = float(ndtri(quantile))
+    shift = normal_quantile(quantile)
     if name not in TWO_SIDED:
-        return float(log_ndtr(shift - reach)), math.log(quantile)
+        return float(log_normal_cdf(shift - reach)), math.log(quantile)
     bounded = name == "ttilde" and shift < 0
     value = reach * (reach - 2 * shift) if bounded else (reach - shift) ** 2
     null, other = log_tails(name, value, reach**2)
@@ -145,7 +145,7 @@ def log_criterion(criterion: str, tails: tuple[ArrayLike, ArrayLike]) -> float:
 
 def straighten(log_p: float) -> float:
     """Return ``Phi^-1(1 - p/2)``, a transformation that makes CLs nearly linear in mu."""
-    return -float(ndtri_exp(log_p - math.log(2)))
+    return -normal_quantile_of_log(log_p - math.log(2))
 
 
 class AsymptoticTest:

@@ -18,10 +18,10 @@ from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from stc_hep.common import CalculationError, Criterion
 from stc_hep.fitting import MOST_ROUNDS, require_root, restless, rising_root
+from stc_hep.formulas import normal_quantile
 from stc_hep.inference.analysis import Analysis
 from stc_hep.inference.results import LimitResult, LimitScan
 
@@ -46,7 +46,7 @@ class LimitSearch:
             tails = expected_log_tails(self._test.name, quantile, reach)
             return straighten(log_criterion(self._criterion, tails)) - self._goal
 
-        lowest = max(float(ndtri(quantile)), 0.0) if self._test.name in TWO_SIDED else 0.0
+        lowest = max(normal_quantile(quantile), 0.0) if self._test.name in TWO_SIDED else 0.0
         reach = _root_above(excess, lowest, 2.0, 1e-10)
         if not reach:
             return reach

@@ -12,8 +12,7 @@ Reference: Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727 (2010).
 
 import math
 
-from scipy.special import ndtri_exp
-
+from stc_hep.formulas import normal_quantile_of_log
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.inference.results import HypotestResult, SignificanceResult
 
@@ -44,7 +43,7 @@ def asymptotic_significance(analysis: Analysis, statistic: Statistic) -> Signifi
     note_few_events(analysis, null, profile.estimate or 1.0)
     return SignificanceResult(
         poi=analysis.model.poi,
-        z=math.sqrt(value) if name == "q0" else max(0.0, -float(ndtri_exp(log_p))),
+        z=math.sqrt(value) if name == "q0" else max(0.0, -normal_quantile_of_log(log_p)),
         p_value=math.exp(log_p),
         log_p_value=log_p,
         statistic=value,

@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from stc_hep.common import (
     FIT_TIE,
@@ -26,6 +25,7 @@ from stc_hep.common import (
     listed,
     select,
 )
+from stc_hep.formulas import chi_square_tail
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, check_model, interval
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import CompatibilityResult
@@ -188,7 +188,7 @@ class CompatibilityTest:
         if toys is None:
             self._note_bounds(analysis, strengths)
             about = analysis.provenance("asymptotic", None, **settings)
-            about["p_value"] = float(chdtrc(self.degrees_of_freedom, value))
+            about["p_value"] = chi_square_tail(self.degrees_of_freedom, value)
         else:
             truth = theta if toys.kind == "frequentist" else analysis.prefit(float(theta[0]))
             self._fitters = self._fitters_at(truth, toys.kind)

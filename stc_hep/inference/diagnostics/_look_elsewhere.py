@@ -18,9 +18,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from stc_hep.common import FIT_TIE, Array, CalculationError, InputError, listed
+from stc_hep.formulas import normal_cdf, normal_quantile
 from stc_hep.inference.analysis import Analysis
 from stc_hep.inference.results import GlobalSignificanceResult, ToyDistribution
 from stc_hep.inference.toys import tail_of
@@ -136,7 +136,7 @@ def global_significance(
         )
     crossings = crossings[~np.isnan(maxima)]
     fall = math.exp(-(largest - level) / 2)
-    bound = min(float(ndtr(-math.sqrt(largest)) + crossings.mean() * fall), 1.0)
+    bound = min(float(normal_cdf(-math.sqrt(largest)) + crossings.mean() * fall), 1.0)
     bound = 1.0 if largest <= FIT_TIE else bound  # Every toy has at least no excess.
     bound_error = float(crossings.std()) / math.sqrt(len(crossings)) * fall * (bound < 1)
     if tail.p - bound > 3 * math.hypot(tail.error, bound_error):
@@ -144,7 +144,7 @@ def global_significance(
             "The toys give a larger p-value than the Gross-Vitells bound, which assumes many "
             "events. Quote that of the toys."
         )
-    z = max(0.0, -float(ndtri(tail.reported)))
+    z = max(0.0, -normal_quantile(tail.reported))
     about = analysis.provenance("frequentist toys", seed, toys=toys, failed=failed)
     about["model_hash"] = digest_of([model.digest for model in models.values()])
     return GlobalSignificanceResult(
@@ -159,7 +159,7 @@ def global_significance(
         level=level,
         gross_vitells_p_value=bound,
         gross_vitells_error=bound_error,
-        gross_vitells_z=max(0.0, -float(ndtri(bound))),
+        gross_vitells_z=max(0.0, -normal_quantile(bound)),
         maxima=maxima,
         **about,
     )

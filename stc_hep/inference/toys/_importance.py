@@ -18,10 +18,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammainc, gammaln, logsumexp, ndtr, xlogy
 
 from stc_hep.common import Array, InputError
 from stc_hep.fitting import Objective, minimise
+from stc_hep.formulas import normal_cdf
 from stc_hep.inference.analysis import Analysis
 from stc_hep.model.engine import NOTHING, BinnedLikelihood, Dataset, Likelihood, column
 from stc_hep.model.spec import Constraint, Gaussian, Poisson, poisson_deviance
@@ -64,7 +64,7 @@ class Mixture:
             data, log_densities = self._hybrid(likelihood, sizes, rng)
         else:
             data, log_densities = self._frequentist(likelihood, sizes, rng)
-        log_mixture = logsumexp(log_densities, axis=0, b=_SHARES[:, None])
+        log_mixture = np.logaddexp.reduce(log_densities + np.log(_SHARES)[:, None])
         order = rng.permutation(size)
         return data.take(order), np.exp(log_densities[0] - log_mixture)[order]
 
@@ -137,7 +137,9 @@ def _log_inside(
     """
     if type(constraint) is not Gaussian:
         return 0.0
-    low, high = (ndtr((end - centre) / constraint.sigma) for end in bounds or constraint.window)
+    low, high = (
+        normal_cdf((end - centre) / constraint.sigma) for end in bounds or constraint.window
+    )
     return math.log(high - low) if high > low else 0.0
 
 
@@ -145,6 +147,8 @@ def _log_prior_norm(constraint: Constraint, centre: float, bounds: tuple[float, 
     """Return ln of the integral of a constraint's ``exp(-nll)`` over bounds, up to a constant."""
     if type(constraint) is not Poisson or bounds[0] == bounds[1]:
         return _log_inside(constraint, centre, bounds)
+    from scipy.special import gammainc, gammaln, xlogy
+
     low, high = gammainc(centre + 1, np.maximum(bounds, 0.0) * constraint.scale)
     return float(math.log(high - low) + gammaln(centre + 1) - xlogy(centre, centre) + centre)
 

@@ -12,9 +12,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from stc_hep.common import InputError
+from stc_hep.formulas import normal_quantile
 from stc_hep.inference.analysis import Analysis, Statistic
 from stc_hep.inference.asymptotics import AsymptoticTest
 from stc_hep.inference.results import HypotestResult, SignificanceResult, ToyDistribution
@@ -42,7 +42,7 @@ def toy_significance(
             value, tail, toys = single_tail(runner, 0.0, 0.0, "the p-value")
         else:
             value, tail, toys = _expected_tail(runner, *expected)
-        z = max(0.0, -float(ndtri(tail.reported)))
+        z = max(0.0, -normal_quantile(tail.reported))
         return SignificanceResult(
             poi=analysis.model.poi,
             z=z,

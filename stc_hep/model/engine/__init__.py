@@ -5,8 +5,8 @@ the Poisson terms and the constraint terms of `_constraint_set.py`. `_expectatio
 expected yields. For that, `_factors.py` multiplies the normalisation factors, and `_morphing.py`
 morphs the templates between their variations, along the curves of `_interpolation.py`. `_inner.py`
 profiles the parameters of single bins exactly. `_layout.py` says where everything sits in the
-arrays, and `_matrix.py` holds the constant matrices. Where shapes are functions, `_functions.py`
-evaluates them, and `_parametric.py` extends the likelihood to unbinned datasets.
+arrays, and the folder `matrices` has the constant matrices. Where shapes are functions,
+`_functions.py` evaluates them, and `_parametric.py` extends the likelihood to unbinned datasets.
 
 These terms are used throughout:
 
@@ -23,10 +23,11 @@ These terms are used throughout:
   gradient with respect to the step's inputs.
 """
 
+from stc_hep.model.engine.matrices import Matrix, as_index, column
+
 from ._binned import NOTHING, BinnedLikelihood, poisson_terms
 from ._expectation import Expectation
 from ._interpolation import polynomial_coefficients
 from ._likelihood import Dataset, Likelihood, Profiled, ToyKind
-from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR, Column, columns_of
 from ._parametric import ParametricLikelihood

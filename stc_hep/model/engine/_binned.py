@@ -16,13 +16,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from stc_hep.common import Array, CalculationError
+from stc_hep.model.engine.matrices import Matrix, as_index, column
 from stc_hep.model.spec import FLAT_KINDS, Constraint, Linear, Spec, draw_poisson, poisson_deviance
 
 from ._constraint_set import ConstraintSet
 from ._expectation import Expectation
 from ._inner import BELOW_ZERO, InnerSolver, Slopes
 from ._likelihood import Dataset, Likelihood, Profiled, ToyKind
-from ._matrix import Matrix, as_index, column
 from ._morphing import FLOOR
 
 NOTHING = 1e-100

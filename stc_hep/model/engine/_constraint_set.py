@@ -18,9 +18,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from stc_hep.common import Array, CalculationError, Index
+from stc_hep.model.engine.matrices import as_index, column
 from stc_hep.model.spec import Constraint, DoubleFermi, Gaussian, Parameter, Poisson, SplitGaussian
-
-from ._matrix import as_index, column
 
 _STACKED = (Gaussian, Poisson, SplitGaussian, DoubleFermi)
 """The constraint classes whose instances can all be evaluated in one call, by `_stack`."""
@@ -85,10 +84,23 @@ class ConstraintSet:
         for group in self._groups:
             at = group.parameters
             values = inner[_shifted(at, self._outer)] if group.is_inner else outer[at]
-            terms = group.constraint.nll(values, observed[group.rows])
-            nll += terms[0] if len(terms) == 1 else terms.sum(axis=0)
-            if not group.is_inner or len(gradient) > self._outer:
-                gradient[at] += group.constraint.derivative(values, observed[group.rows])
+            has_rows = not group.is_inner or len(gradient) > self._outer
+            if (
+                type(group.constraint) is Gaussian
+            ):  # The commonest kind, in half the passes over the arrays.
+                pulls = values - observed[group.rows]
+                sigma = group.constraint.sigma
+                slopes = (
+                    pulls if isinstance(sigma, float) and sigma == 1 else pulls * (1 / sigma**2)
+                )
+                nll += 0.5 * np.einsum("ij,ij->j", pulls, slopes)
+            else:
+                terms = group.constraint.nll(values, observed[group.rows])
+                nll += terms[0] if len(terms) == 1 else terms.sum(axis=0)
+                if has_rows:
+                    slopes = group.constraint.derivative(values, observed[group.rows])
+            if has_rows:
+                gradient[at] += slopes
 
     def asimov(self, theta: Array) -> Array:
         """Return the global observables for which the vector ``theta`` is the best fit."""

@@ -25,14 +25,14 @@ import numpy as np
 
 from stc_hep.common import Array
 from stc_hep.expressions import Formulas
+from stc_hep.model.engine.matrices import CellSums, Matrix, as_index, column
 from stc_hep.model.shapes import with_named_formulas
 from stc_hep.model.spec import Events, Spec
 
-from ._factors import FactorProduct, Pullback
-from ._functions import Functions
+from ._factors import FactorProduct
+from ._functions import Evaluated, Functions
 from ._layout import Layout
-from ._matrix import Matrix, as_index, column
-from ._morphing import FLOOR, Morphing
+from ._morphing import FLOOR, Cells, Morphing
 
 
 class Terms(NamedTuple):
@@ -102,18 +102,16 @@ class Expectation:
         self.morphing = Morphing([layout.columns[i] for i in morphed], index) if morphed else None
         cells = [j for i in morphed for j in range(layout.first_cell[i], layout.first_cell[i + 1])]
         shaped = self.functions.cells if self.functions else []
-        unmorphed = [*shaped, *sorted(layout.cell_factors.keys() - {*cells, *shaped})]
-        self._shaped = slice(len(cells), len(cells) + len(shaped))
-        self._unmorphed = column(layout.nominal[unmorphed])
-        self._varying = np.array(cells + unmorphed, dtype=np.intp)
-        self._owner = layout.cell_column[self._varying]
-        self._to_norms = Matrix.of(
-            (len(layout.columns), len(self._owner)), self._owner, range(len(self._owner))
-        )
+        others = sorted(layout.cell_factors.keys() - {*cells, *shaped})
+        self._morphed = slice(len(cells)), as_index(morphed)
+        rows = self.functions.samples if self.functions else []
+        self._shaped = slice(len(cells), len(cells) + len(shaped)), as_index(rows)
+        self._constant = column(layout.nominal[others])
+        self._varying = np.array([*cells, *shaped, *others], dtype=np.intp)
         self._cell_factors = None
         if layout.cell_factors:
-            rows = [layout.cell_factors.get(cell, []) for cell in self._varying.tolist()]
-            self._cell_factors = FactorProduct(rows, index, spec.convention)
+            own = [layout.cell_factors.get(cell, []) for cell in self._varying.tolist()]
+            self._cell_factors = FactorProduct(own, index, spec.convention)
 
     def _compile_sums(self) -> None:
         """Build the matrices that sum the cells and normalisations into the bases and slopes."""
@@ -128,10 +126,13 @@ class Expectation:
         position = np.full(count, -1)
         position[self._varying] = np.arange(len(self._varying))
         varies = position[cells] >= 0
-        self._from_cells = Matrix.of(
-            (height, len(self._varying)), rows[varies], position[cells[varies]], weights[varies]
+        self._from_cells = CellSums(
+            layout.cell_column[self._varying],
+            (height, len(layout.columns)),
+            (rows[varies], position[cells[varies]], weights[varies]),
         )
         shifted, slot = layout.shifts.T
+        self._has_constants = bool(len(shifted) or not varies.all())
         self._from_norms = Matrix.of(
             (height, len(layout.columns)),
             np.concatenate([rows[~varies], self.bins + slot]),
@@ -177,15 +178,15 @@ class Expectation:
         """Return the `terms`, and the bins and leftover of each channel that has a leftover."""
         x, formulas_back = self._formulas(outer)
         norms, norms_back = self._norms(x)
-        terms, shapes = self._from_norms(norms), None
-        if has_cells := bool(len(self._varying) or self.functions):
-            contents, contents_back = self._contents(x)
-            if self.functions:
-                shapes = self.functions(x, norms, events, self._fineness)
-                contents, even = contents.copy(), contents[self._shaped]
-                contents[self._shaped] *= shapes.factors
-            own_norms = norms[self._owner]
-            terms += self._from_cells(contents * own_norms)
+        shapes = self.functions(x, norms, events, self._fineness) if self.functions else None
+        if self._has_constants:
+            terms = self._from_norms(norms)
+        else:
+            terms = np.zeros((self.bins + len(self.layout.inner), x.shape[1]))
+        if has_cells := bool(len(self._varying) or shapes):
+            contents, scales, contents_back = self._contents(x, shapes)
+            scaled = norms if scales is None else norms * scales
+            sums_back = self._from_cells.add_to(terms, contents, scaled)
         if self._pooled is not None:
             terms[self._pooled] = errors = np.sqrt(self._variances(norms * norms))
 
@@ -193,18 +194,22 @@ class Expectation:
             in_x = np.zeros(x.shape)
             if self.penalties:
                 in_x[self.penalties] = 1.0
-            in_norms = self._from_norms.back(gradient)
+            if has_cells:
+                in_cells, in_norms = sums_back(gradient)
+                in_scales = in_norms
+                if scales is not None:
+                    in_scales, in_norms = in_norms * norms, in_norms * scales
+                contents_back(in_cells, in_scales, in_x)
+                if shapes:
+                    cells, samples = self._shaped
+                    shapes.pullback(in_cells[cells], in_scales[samples], in_x, in_norms)
+                if self._has_constants:
+                    in_norms += self._from_norms.back(gradient)
+            else:
+                in_norms = self._from_norms.back(gradient)
             if self._pooled is not None:
                 weights = gradient[self._pooled] / np.maximum(errors, 1e-100)
                 in_norms += norms * self._variances.back(weights)
-            if has_cells:
-                in_cells = self._from_cells.back(gradient)
-                in_norms += self._to_norms(in_cells * contents)
-                in_cells *= own_norms
-                if shapes:
-                    shapes.pullback(in_cells[self._shaped] * even, in_x, in_norms)
-                    in_cells[self._shaped] *= shapes.factors
-                contents_back(in_cells, in_x)
             norms_back(in_norms, in_x)
             return formulas_back(in_x)
 
@@ -218,9 +223,10 @@ class Expectation:
         x, norms = self.inputs(outer)
         contents = np.repeat(column(self.layout.nominal), x.shape[1], axis=1)
         if len(self._varying):
-            contents[self._varying] = self._contents(x)[0]
-        if self.functions:
-            contents[self.functions.cells] *= self.functions(x, norms, ()).factors
+            found = self._contents(x, self.functions(x, norms, ()) if self.functions else None)
+            contents[self._varying] = found.contents
+            if found.scales is not None:
+                contents *= found.scales[self.layout.cell_column]
         return norms, contents
 
     def cells(self, theta: Array) -> Array:
@@ -241,23 +247,33 @@ class Expectation:
         yields[self._pool_cells] += errors[self._pool_cells] ** 2 * pulls[self._pool_of_cell]
         return yields
 
-    def _contents(self, x: Array) -> tuple[Array, Pullback]:
-        """Return the varying cells' morphed contents times their own factors, and the pullback."""
-        contents = np.broadcast_to(self._unmorphed, (len(self._unmorphed), x.shape[1]))
-        if self.morphing is not None:
-            morphed, morphing_back = self.morphing(x)
-            if not len(contents) and self._cell_factors is None:
-                return morphed, morphing_back
-            contents = np.concatenate([morphed, contents])
-        if self._cell_factors is None:
-            size = len(contents) - len(self._unmorphed)
-            return contents, lambda g, out: morphing_back(g[:size], out) if size else None
-        factors, factors_back = self._cell_factors(x)
+    def _contents(self, x: Array, shapes: Evaluated | None) -> Cells:
+        """Return the varying cells with their own factors, and the scales of all samples.
 
-        def pullback(gradient: Array, out: Array) -> None:
-            factors_back(gradient * contents, out)
-            if self.morphing is not None:
-                size = self.morphing.size
-                morphing_back(gradient[:size] * factors[:size], out)
+        The pullback leaves the gradient in the ``shapes``' contents in their rows.
+        """
+        morphed, size = self.morphing(x) if self.morphing else None, x.shape[1]
+        parts, scales = [], None
+        for found, (_, samples) in ((morphed, self._morphed), (shapes, self._shaped)):
+            if found:
+                parts.append(found.contents)
+            if found and found.scales is not None:
+                scales = np.ones((len(self.layout.columns), size)) if scales is None else scales
+                scales[samples] = found.scales
+        if len(self._constant):
+            parts.append(np.broadcast_to(self._constant, (len(self._constant), size)))
+        contents = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if self._cell_factors is not None:
+            factors, factors_back = self._cell_factors(x)
 
-        return contents * factors, pullback
+        def pullback(gradient: Array, in_scales: Array, out: Array) -> None:
+            if self._cell_factors is not None:
+                factors_back(gradient * contents, out)
+                gradient *= factors
+            if morphed:
+                cells, samples = self._morphed
+                morphed.pullback(gradient[cells], in_scales[samples], out)
+
+        return Cells(
+            contents if self._cell_factors is None else contents * factors, scales, pullback
+        )

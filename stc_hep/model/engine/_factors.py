@@ -21,10 +21,10 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from stc_hep.common import Array
+from stc_hep.model.engine.matrices import Matrix, as_index, column
 from stc_hep.model.spec import Convention, Curve, Factor, Linear, LogNormal, Tabulated
 
 from ._interpolation import interpolate, polynomial_coefficients, polynomial_curve, rounded_abs
-from ._matrix import Matrix, as_index, column
 
 Pullback: TypeAlias = Callable[[Array, Array], None]
 """A function ``pullback(gradient, out)`` that applies the chain rule to one step.

@@ -21,6 +21,7 @@ import numpy as np
 
 from stc_hep.common import Array
 from stc_hep.expressions import Traced, Value, apply, derived, gradients, linear, plain, row_sum
+from stc_hep.model.engine.matrices import as_index, column
 from stc_hep.model.shapes import (
     Batch,
     Choice,
@@ -42,7 +43,6 @@ from stc_hep.model.shapes import (
 from stc_hep.model.spec import Channel, Events, Spec, Usage
 
 from ._layout import Layout
-from ._matrix import as_index, column
 
 _MOST_CHANNELS = 16
 """The largest number of channels that are evaluated together."""
@@ -52,17 +52,19 @@ class Evaluated(NamedTuple):
     """The shapes at a batch of parameter vectors.
 
     Attributes:
-        factors: For each of `Functions.cells`, its content over the mean content of its sample.
+        contents: The content of each of `Functions.cells`, but for the scale of its sample.
+        scales: The scale of each of `Functions.samples`.
         nll: What the NLL has besides the Poisson and constraint terms.
         leftovers: The bins and the leftover of each channel that is taken at the bins' centres.
-        pullback: Takes the gradient in ``factors``, and adds to those in x and in the
+        pullback: Takes the gradients in the contents and scales, and adds to those in x and in the
             normalisations.
     """
 
-    factors: Array
+    contents: Array
+    scales: Array
     nll: Array
     leftovers: list[tuple[slice, Array]]
-    pullback: Callable[[Array, Array, Array], None]
+    pullback: Callable[[Array, Array, Array, Array], None]
 
 
 class Group:
@@ -86,6 +88,8 @@ class Group:
         self.bins = [layout.channel_bins[name] for name in self.names]
         self.ranges = {axis: edges[[0, -1]] for axis, edges in self.domain.grid.items()}
         self.axes, (self.centres, self.volumes) = tuple(self.ranges), centres(self.domain.grid)
+        is_even = np.ptp(self.volumes) < 1e-12 * self.volumes[0, 0]
+        self._volume = self.volumes.mean(keepdims=True) if is_even else None
         rows, self.stacks = list[int](), list[tuple[Stack, slice]]()
         given = list(shapes)
         for like in like_shapes(list(shapes.values()), frozen):
@@ -98,12 +102,15 @@ class Group:
         self.to_channels = 1.0 * (np.arange(len(channels))[:, None] == self._homes)
         self._arranged: dict[tuple[Events, ...], tuple[list[Points], Array]] = {}
 
-    def shares(self, batch: Batch, stack: Stack) -> Value:
-        """Return the share of a stack's samples in each bin."""
+    def shares(self, batch: Batch, stack: Stack) -> tuple[Value, Value]:
+        """Return the share of a stack's samples in each bin, as values and a factor on them all."""
         at = batch.context(stack)
-        if self.domain.at_centres:
-            return at.density(stack.shape, self.centres, self.axes) * self.volumes
-        return at.shares(stack.shape, self.domain.grid)
+        if not self.domain.at_centres:
+            return at.shares(stack.shape, self.domain.grid), np.ones((1, 1))
+        values, scale = at.value(stack.shape, self.centres), at.scale(stack.shape, self.axes)
+        if self._volume is None or np.shape(plain(values))[:1] != (len(self.volumes),):
+            return values * self.volumes, scale * np.ones((1, 1))
+        return values, scale * self._volume
 
     def yields(self, norms: Value) -> Value:
         """Return the yield of each sample."""
@@ -200,7 +207,8 @@ class Functions:
         start: The rows of x and the samples' normalisations at the start values.
 
     Attributes:
-        cells: The cells whose contents depend on a function.
+        samples: The samples of binned channels whose shapes are functions.
+        cells: Their cells.
         unbinned: Each channel whose data are events, in the order of `Dataset.events`.
     """
 
@@ -240,12 +248,10 @@ class Functions:
             (g, [order[n] for n in g.names]) for g in groups if g.domain.is_unbinned
         ]
         self._binned = [each for each in groups if not each.domain.is_unbinned]
-        self.cells = [
-            cell
-            for g in self._binned
-            for row in g.rows
-            for cell in range(*layout.first_cell[row : row + 2])
-        ]
+        self.samples = [row for each in self._binned for row in each.rows.tolist()]
+        spans = [range(*layout.first_cell[row : row + 2]) for row in self.samples]
+        self.cells = [cell for span in spans for cell in span]
+        self._totals = column([layout.nominal[span].sum() for span in spans])
         self._frozen = as_index(sorted(index[name] for name in layout.outer if name in frozen))
         self._usual = start[0][self._frozen]
         usage = Usage(spec)
@@ -280,20 +286,21 @@ class Functions:
         """Evaluate the shapes. Without ``events``, the unbinned channels are left out."""
         batch, traced, size = self.batch(x, fineness), Traced(norms), x.shape[1]
         terms: list[Value] = [self.penalty(x)[None]]
-        factors, end = np.empty((len(self.cells), size)), 0
-        blocks, leftovers = [], list[tuple[slice, Array]]()
+        contents, scales = np.empty((len(self.cells), size)), np.empty((len(self.samples), size))
+        blocks, leftovers, cell, sample = [], list[tuple[slice, Array]](), 0, 0
         for group in self._binned:
             bins, left = group.domain.size, []
             for stack, place in group.stacks:
-                shares, cells = group.shares(batch, stack), slice(end, end + stack.size * bins)
-                blocks.append((shares, cells, bins))
-                spread = np.broadcast_to(plain(shares), (bins, size * stack.size))
-                out = factors[cells].reshape(-1, bins, size).transpose(1, 2, 0)
-                np.multiply(spread.reshape(out.shape), bins, out=out)
-                end = cells.stop
+                values, scale = group.shares(batch, stack)
+                cells = slice(cell, cell := cell + stack.size * bins)
+                samples = slice(sample, sample := sample + stack.size)
+                blocks.append((values, scale, cells, samples))
+                _unstack(plain(values), contents[cells].reshape(-1, bins, size))
+                _unstack(plain(scale), scales[samples, None])
                 if group.domain.at_centres:
                     yields = rows_of(group.yields(traced), place, in_one=True)
-                    left.append(summed(yields * (1 - total(shares)), group.to_channels[:, place]))
+                    rest = yields * (1 - scale * total(values))
+                    left.append(summed(rest, group.to_channels[:, place]))
             if left:
                 terms.append(summed(each := added(left), np.ones((1, len(group.bins)))))
                 leftovers += zip(group.bins, plain(each).reshape(size, -1).T, strict=True)
@@ -304,17 +311,26 @@ class Functions:
                 terms.append(group.wall(batch, traced) * np.atleast_2d(is_negative))
         nll = added(terms)
 
-        def pullback(gradient: Array, in_x: Array, in_norms: Array) -> None:
-            seeds = [
-                (shares, (gradient[cells] * bins).reshape(-1, bins * size).T.reshape(bins, -1))
-                for shares, cells, bins in blocks
-                if isinstance(shares, Traced)
-            ]
+        def pullback(in_contents: Array, in_scales: Array, in_x: Array, in_norms: Array) -> None:
+            in_scales, seeds = in_scales * self._totals, []
+            for values, scale, cells, samples in blocks:
+                for value, gradient in ((values, in_contents[cells]), (scale, in_scales[samples])):
+                    if isinstance(value, Traced):
+                        count = samples.stop - samples.start
+                        seeds.append(
+                            (value, gradient.reshape(count, -1).T.reshape(-1, count * size))
+                        )
             found = gradients([(nll, np.ones((1, size))), *seeds])
             batch.add_gradients(found, in_x)
             in_norms += found.get(traced, 0.0)
 
-        return Evaluated(factors, plain(nll)[0], leftovers, pullback)
+        return Evaluated(contents, scales * self._totals, plain(nll)[0], leftovers, pullback)
+
+
+def _unstack(values: Array, out: Array) -> None:
+    """Copy the values of a stack into an array of the shape (shapes, rows, batch)."""
+    out = out.transpose(1, 2, 0)
+    out[...] = values.reshape(len(values), -1, out.shape[2] if values.shape[1] > 1 else 1)
 
 
 def _kind(channel: Channel, events: float) -> Hashable:

@@ -22,9 +22,8 @@ from typing import TypeAlias
 import numpy as np
 
 from stc_hep.common import Array
+from stc_hep.model.engine.matrices import as_index, column
 from stc_hep.model.spec import Constraint, Gaussian, Poisson
-
-from ._matrix import as_index, column
 
 Slopes: TypeAlias = list[tuple[Array, Array, Array]]
 """Derivatives of the NLL with respect to nu, as a list of (bins, batch members, derivatives).

@@ -17,11 +17,18 @@ from stc_hep.model.spec import Curve
 
 def rounded_abs(x: Array, sharpness: Array | float) -> tuple[Array, Array]:
     """Return a smoothed ``|x|``, which is ``x * S(sharpness * x)``, and its derivative."""
-    z = np.minimum(np.maximum(x * sharpness, -1.0), 1.0)
+    z = x * sharpness
+    np.minimum(np.maximum(z, -1.0, out=z), 1.0, out=z)
     square = z * z
-    sign = ((0.375 * square - 1.25) * square + 1.875) * z
-    slope = ((2.25 * square - 5.0) * square + 3.75) * z
-    return sign * x, slope
+    # In place, these are ((0.375 z^2 - 1.25) z^2 + 1.875) z x and ((2.25 z^2 - 5) z^2 + 3.75) z.
+    value, slope = 0.375 * square, 2.25 * square
+    for result, middle, last in ((value, 1.25, 1.875), (slope, 5.0, 3.75)):
+        result -= middle
+        result *= square
+        result += last
+        result *= z
+    value *= x
+    return value, slope
 
 
 def polynomial_coefficients(down: Array, up: Array) -> Array:

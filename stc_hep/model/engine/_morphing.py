@@ -18,10 +18,12 @@ templates.
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stc_hep.common import Array
+from stc_hep.model.engine.matrices import Matrix, as_index, column, of_blocks
 from stc_hep.model.spec import (
     Channel,
     Factor,
@@ -33,15 +35,28 @@ from stc_hep.model.spec import (
     variations_of,
 )
 
-from ._factors import Pullback
 from ._interpolation import rounded_abs
-from ._matrix import Matrix, as_index, column, of_blocks
 
 FLOOR = 1e-9
 """The least content that Combine allows in a bin of a template.
 
 It is a fraction of the template's sum or, in a channel with MC statistics, a number of events.
 """
+
+
+class Cells(NamedTuple):
+    """The contents of some samples, at a batch of parameter vectors.
+
+    Attributes:
+        contents: The cells of the samples, end to end.
+        scales: A factor on each sample that its contents still lack, or None if all are 1.
+        pullback: Takes the gradients in these two, which it may overwrite, and adds the gradient in
+            the parameters to its third argument.
+    """
+
+    contents: Array
+    scales: Array | None
+    pullback: Callable[[Array, Array, Array], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +156,8 @@ def _column(spec: Spec, channel: Channel, sample: Sample, *, narrow: bool) -> Co
 class Morphing:
     """Computes the morphed contents of the given samples, end to end.
 
-    The samples that are morphed logarithmically must come last.
+    The samples that are morphed logarithmically must come last. The factor that restores a sample's
+    total is returned apart from its contents, to be applied with its normalisation.
     """
 
     def __init__(self, columns: Sequence[Column], index: Mapping[str, int]) -> None:
@@ -217,50 +233,53 @@ class Morphing:
         self._parameters = as_index(parameters)
         self._sharpness = column([sharpness for _, sharpness in features])
         self._deltas = of_blocks(2 * len(features), blocks)
-        self._scatter = Matrix.of((len(index), len(features)), parameters, range(len(features)))
+        self._scatter = None
+        if len(set(parameters)) < len(parameters):
+            count = len(parameters)
+            self._scatter = Matrix.of((len(index), count), parameters, range(count))
 
-    def __call__(self, x: Array) -> tuple[Array, Pullback]:
+    def __call__(self, x: Array) -> Cells:
         x = x[self._parameters]
         features = np.empty((2 * len(x), x.shape[1]))
         features[::2] = x
         features[1::2], slope = rounded_abs(x, self._sharpness)
-        raw = self._deltas(features)
-        raw[self._plain] += self._base[self._plain]
+        contents = self._deltas(features)
+        contents[self._plain] += self._base[self._plain]
         if has_logs := self._plain.stop < self.size:
-            raw[self._log] = np.exp(raw[self._log]) * self._base[self._log]
-        contents, finish_back = self._finish(raw)
-
-        def pullback(gradient: Array, out: Array) -> None:
-            """Add the gradient with respect to ``x`` to ``out``. Overwrites ``gradient``."""
-            finish_back(gradient)
-            if has_logs:
-                gradient[self._log] *= raw[self._log]
-            in_features = self._deltas.back(gradient)
-            out += self._scatter(in_features[::2] + in_features[1::2] * slope)
-
-        return contents, pullback
-
-    def _finish(self, raw: Array) -> tuple[Array, Callable[[Array], None]]:
-        """Floor the contents in place, and restore the totals. The pullback works in place too."""
-        contents, low = raw, np.flatnonzero(raw < self._ceiling) if self._has_floor else ()
-        if clipped := bool(len(low)):  # Few cells are, so only those are worked on.
-            cells = low // raw.shape[1]
-            floor, slopes = self._floor.take(cells), np.zeros(1)
-            if self.rounding is not None:
-                width = self.rounding.take(cells)
-                slopes = np.maximum((raw.take(low) - floor) / (2 * width) + 0.5, 0.0)
-                floor += width * slopes * slopes
-            contents.put(low, floor)
-        rescale = self._always_rescale or (clipped and self._any_kept)
-        if rescale:
+            contents[self._log] = np.exp(contents[self._log]) * self._base[self._log]
+        low, slopes = self._raise_to_floors(contents)
+        scales = None
+        if self._always_rescale or (len(low) and self._any_kept):
             sums = np.where(self._kept, self._sum(contents), np.inf)
-            ratios = np.where(self._kept, self._totals / sums, 1.0)[self._owner]
+            scales = np.where(self._kept, self._totals / sums, 1.0)
 
-        def back(gradient: Array) -> None:
-            if rescale:
-                gradient -= (self._sum(gradient * contents) / sums)[self._owner]
-                gradient *= ratios
-            if clipped:
+        def pullback(gradient: Array, in_scales: Array, out: Array) -> None:
+            if scales is not None:
+                gradient -= (in_scales * scales / sums).take(self._owner, axis=0)
+            if len(low):
                 gradient.put(low, gradient.take(low) * slopes)
+            if has_logs:
+                gradient[self._log] *= contents[self._log]
+            in_features = self._deltas.back(gradient)
+            in_x = in_features[1::2] * slope
+            in_x += in_features[::2]
+            if self._scatter is None:
+                out[self._parameters] += in_x
+            else:
+                out += self._scatter(in_x)
 
-        return contents * ratios if rescale else contents, back
+        return Cells(contents, scales, pullback)
+
+    def _raise_to_floors(self, contents: Array) -> tuple[Array, Array | float]:
+        """Floor the contents in place. Return the flat positions of such cells, and the slopes."""
+        low = (contents < self._ceiling).ravel().nonzero()[0] if self._has_floor else np.arange(0)
+        if not len(low):  # Few cells are that low, so only those are worked on.
+            return low, 0.0
+        cells = low // contents.shape[1]
+        floor, slopes = self._floor.take(cells), np.zeros(1)
+        if self.rounding is not None:
+            width = self.rounding.take(cells)
+            slopes = np.maximum((contents.take(low) - floor) / (2 * width) + 0.5, 0.0)
+            floor += width * slopes * slopes
+        contents.put(low, floor)
+        return low, slopes

@@ -12,6 +12,7 @@ import numpy as np
 
 from stc_hep.common import Array, CalculationError, listed
 from stc_hep.expressions import plain
+from stc_hep.model.engine.matrices import column
 from stc_hep.model.shapes import Points, Rule, calibrated, centres
 from stc_hep.model.spec import Events, Spec, Usage
 
@@ -19,7 +20,6 @@ from ._binned import BinnedLikelihood
 from ._expectation import Expectation
 from ._functions import Group
 from ._likelihood import Dataset, Profiled
-from ._matrix import column
 
 _TOY_CELLS = (4096, 192, 32)
 """Toy events are drawn from a histogram of the density, with this many cells along each axis."""

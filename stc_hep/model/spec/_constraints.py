@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from stc_hep.common import ArgumentError, Array, InputError
 
@@ -264,6 +263,8 @@ class Gamma(Constraint):
 
     def draw_observable(self, value: Array, rng: np.random.Generator) -> Array:
         """Draw from the gamma density taken as a function of the observable, in Combine's range."""
+        from scipy.special import gammaln
+
         drawn = np.empty(value.shape)
         for mean in np.unique(value):
             count = mean / self.width**2

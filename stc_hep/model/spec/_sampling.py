@@ -13,7 +13,6 @@ Reference: L. Devroye, Non-Uniform Random Variate Generation (1986).
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import pdtr
 
 from stc_hep.common import Array
 
@@ -38,6 +37,8 @@ class _Table:
     """
 
     def __init__(self, means: Array) -> None:
+        from scipy.special import pdtr
+
         reach = 9 * np.sqrt(means) + 12  # Farther from the mean, the probability is below 1e-16.
         self._first = np.maximum(np.floor(means - reach), 0.0)
         lengths = (means + reach - self._first).astype(np.intp)

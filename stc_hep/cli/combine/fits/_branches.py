@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from scipy.special import chdtrc
-
 from stc_hep.cli.combine.job import Job, Row, nuisances, split, values_at
 from stc_hep.common import select
+from stc_hep.formulas import chi_square_tail
 from stc_hep.model import Model, spec_of
 from stc_hep.model.spec import DISCRETE
 
@@ -50,7 +49,7 @@ class Branches:
         """
         rise = nll - self._best if quantile is None else 0.0
         if quantile is None:
-            quantile = float(chdtrc(self.freedom, 2 * max(rise, 0.0)))
+            quantile = chi_square_tail(self.freedom, 2 * max(rise, 0.0))
         found = dict(zip(self._names, values_at(self._model, values, self._names), strict=True))
         found |= {name: round(found[name]) for name in self._indices}
         extra = {**self._nll, **found, "deltaNLL": rise}

@@ -8,8 +8,6 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from scipy.special import chdtri, ndtri
-
 from stc_hep.cli.combine.job import (
     Add,
     Job,
@@ -24,6 +22,7 @@ from stc_hep.cli.combine.job import (
     toy_numbers,
 )
 from stc_hep.common import InputError, check_level, select, warn
+from stc_hep.formulas import chi_square_at, normal_quantile
 from stc_hep.inference import fit
 from stc_hep.inference.diagnostics.scans import Edge, region_edges
 from stc_hep.inference.results import FitResult
@@ -134,7 +133,7 @@ def _region(job: Job, model: Model, branches: Branches) -> list[Row]:
             f"As in Combine, the level is that for {branches.freedom} parameters, since it counts "
             f"the other floating POIs. The region of {', '.join(names)} alone is smaller."
         )
-    rise = chdtri(branches.freedom, tail) / 2
+    rise = chi_square_at(branches.freedom, tail) / 2
     found = region_edges(model.release(names), names, rise, slices, args.points)
     rows = [branches.best(found.best, found.best.nll)]
 
@@ -152,7 +151,7 @@ def _region(job: Job, model: Model, branches: Branches) -> list[Row]:
 def _impact(job: Job, model: Model, branches: Branches) -> list[Row]:
     """Run ``--algo impact``: the fits with each parameter at the ends of its interval."""
     names, level = model.pois, one_sigma(job)
-    found = region_edges(model.release(names), names, ndtri((1 + level) / 2) ** 2 / 2)
+    found = region_edges(model.release(names), names, normal_quantile((1 + level) / 2) ** 2 / 2)
     rows, width = [branches.best(found.best, found.best.nll)], max(9, *map(len, names))
     print(f"{_TITLE}\nParameter impacts: ")
     titles = "".join(f"  {name:<13}" for name in branches.specified)

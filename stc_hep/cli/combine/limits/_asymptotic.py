@@ -5,7 +5,6 @@ import itertools
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from stc_hep.cli.combine.job import (
     Add,
@@ -19,6 +18,7 @@ from stc_hep.cli.combine.job import (
     released,
 )
 from stc_hep.common import CalculationError, InputError, check_level, warn
+from stc_hep.formulas import normal_quantile
 from stc_hep.inference import hypotest, significance, upper_limit
 from stc_hep.inference.asymptotics import Asymptotic
 from stc_hep.inference.diagnostics import likelihood_scan
@@ -133,7 +133,7 @@ def _note_wide_band(expected: dict[float, float | None], cl: float, is_cls: bool
     Combine looks for the 84% and 97.5% quantiles up to 2 and 4 sigma above the median, where sigma
     is the width that a parabolic likelihood would have. It reports that end if it finds nothing.
     """
-    median, z = expected[0.5], ndtri(1 - (1 - cl) * (0.5 if is_cls else 1))
+    median, z = expected[0.5], normal_quantile(1 - (1 - cl) * (0.5 if is_cls else 1))
     if median is None or z <= 0:
         return
     for quantile, widths in ((0.84, 2), (0.975, 4)):

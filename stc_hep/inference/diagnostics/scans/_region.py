@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from stc_hep.common import Names, check_level, checked, select, whole_number
 from stc_hep.fitting import BestFit, Profile
+from stc_hep.formulas import chi_square_at
 from stc_hep.inference.analysis import ONE_SIGMA, Analysis, interval
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import RegionResult
@@ -80,7 +80,7 @@ def confidence_region(
     patterns = [parameters] if isinstance(parameters, str) else parameters or model.pois
     names = list(dict.fromkeys(n for p in patterns for n in select(p, free, "free parameter")))
     steps = whole_number("points", points, 2, 1000)
-    found = _edges(analysis, names, chdtri(len(names), 1 - cl) / 2, range(1, steps), steps)
+    found = _edges(analysis, names, chi_square_at(len(names), 1 - cl) / 2, range(1, steps), steps)
     contour = []
     if len(names) == 2:
         bottom, top = found.extremes[names[1]]
