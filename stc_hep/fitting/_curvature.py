@@ -211,6 +211,7 @@ class Metric:
     """
 
     errors: Array | None = None
+    _matrix: Array | None = None
     _held: tuple[Array, Array, int] | None = None
 
     def __init__(self, hessian: Array) -> None:
@@ -244,6 +245,13 @@ class Metric:
         vars(metric).update(_blocks=None, _hubs=Matrix(inverse))
         return metric
 
+    def matrix(self, size: int) -> Array:
+        """Return the metric as a symmetric matrix, given the number of its parameters."""
+        if self._matrix is None:
+            matrix = self(np.eye(size))
+            self._matrix = (matrix + matrix.T) / 2
+        return self._matrix
+
     def without(self, row: int) -> "Metric":
         """Return the metric of the other parameters, when the one in this row is fixed."""
         assert self._held is None
@@ -251,7 +259,8 @@ class Metric:
         unit = np.zeros((len(self.errors), 1))
         unit[row] = 1.0
         part, response, others = copy.copy(self), self(unit), np.flatnonzero(unit == 0)
-        vars(part).update(errors=None, _held=(others, response[others] / response[row], row))
+        held = others, response[others] / response[row], row
+        vars(part).update(errors=None, _matrix=None, _held=held)
         return part
 
     def __call__(self, gradient: Array) -> Array:

@@ -26,7 +26,7 @@ from stc_hep.common import Array
 from stc_hep.model.engine import Dataset
 
 from ._curvature import Fisher, Metric
-from ._memory import Inverse, Recursion, Triangle, dot, memory_for
+from ._memory import Inverse, Memory, dot, memory_for
 from ._objective import Minima, Objective
 
 TOLERANCE = 1e-6
@@ -51,6 +51,7 @@ class _Search:
         memory: The latest steps, which correct the shared inverse Hessian.
         held: If each fit has a parameter of its own that stays fixed, a 1 in that row and otherwise
             0, and then the column of the shared inverse Hessian for it, over its diagonal entry.
+        may_touch: Whether any fit may have a parameter at a bound.
     """
 
     fits: Minima
@@ -58,8 +59,9 @@ class _Search:
     members: Array
     budget: Array
     trusted: Array
-    memory: Recursion | Triangle
+    memory: Memory
     held: tuple[Array, ...]
+    may_touch: bool
 
     def take(self, keep: Array) -> "_Search":
         return _Search(
@@ -70,6 +72,7 @@ class _Search:
             self.trusted[keep],
             self.memory.take(keep),
             tuple(array.take(keep, axis=1) for array in self.held),
+            self.may_touch,
         )
 
 
@@ -96,11 +99,14 @@ def descend(
     start.converged = np.zeros(size, dtype=bool)
     stepper = _Stepper(objective, metric)
     first = np.arange(size), np.full(size, 1e4), np.zeros(size, dtype=bool)
-    memory, own = memory_for(len(objective.free), size), tuple[Array, ...]()
+    shared = functools.partial(metric.matrix, len(objective.free)) if held is None else None
+    memory, own = memory_for(len(objective.free), size, shared), tuple[Array, ...]()
     if held is not None:
         unit = (objective.free[:, None] == held).astype(float)
         own = unit, (response := metric(unit)) / np.maximum(dot(unit, response), 1e-300)
-    search = _Search(start, data, *first, memory, own)
+    search = _Search(
+        start, data, *first, memory, own, stepper.touches_bounds(start.outer[objective.rows])
+    )
     result = None
     with np.errstate(all="ignore"):
         for remaining in range(iterations, -1, -1):
@@ -150,36 +156,42 @@ class _Stepper:
         self._objective, self._metric, self._rows = objective, metric, objective.rows
         self._low, self._high = objective.low[self._rows], objective.high[self._rows]
 
-    def _touches_bounds(self, x: Array) -> bool:
+    def touches_bounds(self, x: Array) -> bool:
+        """Return whether any of the fits' free parameters is at a bound or beyond it."""
         lowest = highest = x
-        if x.shape[1] > 256:  # Otherwise the comparisons cost less than this.
+        if x.shape[1] > 128:  # Otherwise the comparisons cost less than this.
             lowest, highest = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
-        return not ((lowest > self._low) & (highest < self._high)).all()
+        return int(np.count_nonzero((lowest > self._low) & (highest < self._high))) < lowest.size
 
     def direction(self, search: _Search) -> tuple[Array, Array]:
         """Return the gradient g and the uphill direction V g, both 0 where a bound blocks them."""
-        x, gradient = search.fits.outer[self._rows], search.fits.gradient[self._rows]
+        gradient = search.fits.gradient[self._rows]
         if search.held:
             gradient = np.where(search.held[0], 0.0, gradient)
-        if not self._touches_bounds(x):
+        if not search.may_touch:
             return gradient, self._inverse(search.memory, search.held, gradient)
-        side = (x <= self._low).astype(float) - (x >= self._high)
+        x = search.fits.outer[self._rows]
+        side: Array = (x <= self._low).view(np.int8) - (x >= self._high)
         if search.held:
-            side *= 1 - search.held[0]
-        pinned = (side != 0) & (side * gradient >= 0)
-        gradient = np.where(pinned, 0.0, gradient)
+            side *= search.held[0] == 0
+        rows = np.flatnonzero(side.any(axis=1))  # Few parameters touch, so only those are used.
+        search.may_touch, side, slopes = bool(len(rows)), side[rows], gradient[rows]
+        pinned = (side != 0) & (side * slopes >= 0)
+        gradient = gradient.copy()
+        gradient[rows] = np.where(pinned, 0.0, slopes)
         ascent = self._inverse(search.memory, search.held, gradient)
-        at = np.flatnonzero(side.any(axis=0) & gradient.any(axis=0))
-        if len(x) > 1 and len(at):
-            parts = (array.take(at, axis=1) for array in (ascent, pinned, side))
+        at = (pinned | (side * ascent[rows] > 0)).any(axis=0).nonzero()[0]
+        if len(x) > 1 and len(at) == x.shape[1]:
+            inverse = functools.partial(self._inverse, search.memory, search.held)
+            ascent = self._hold(inverse, ascent, rows, pinned, side)
+        elif len(x) > 1 and len(at):
             held = tuple(array.take(at, axis=1) for array in search.held)
             inverse = functools.partial(self._inverse, search.memory.take(at), held)
-            ascent[:, at] = self._hold(inverse, *parts)
+            own = ascent.take(at, axis=1)
+            ascent[:, at] = self._hold(inverse, own, rows, pinned[:, at], side[:, at])
         return gradient, ascent
 
-    def _inverse(
-        self, memory: Recursion | Triangle, held: tuple[Array, ...], vectors: Array
-    ) -> Array:
+    def _inverse(self, memory: Memory, held: tuple[Array, ...], vectors: Array) -> Array:
         """Multiply each column by its fit's inverse Hessian."""
 
         def without_held(vectors: Array) -> Array:
@@ -188,29 +200,33 @@ class _Stepper:
 
         return memory.times(without_held if held else self._metric, vectors)
 
-    def _hold(self, inverse: Inverse, ascent: Array, pinned: Array, side: Array) -> Array:
+    def _hold(
+        self, inverse: Inverse, ascent: Array, rows: Array, pinned: Array, side: Array
+    ) -> Array:
         """Return the Newton direction with the parameters that push against a bound held fixed.
 
-        They are eliminated from the inverse Hessian one after another. Any beyond the first
-        ``_MOST_HELD`` are only left out of the step, which converges more slowly.
+        ``pinned`` and ``side`` are those of the parameters in ``rows``. They are eliminated from
+        the inverse Hessian one after another. Any beyond the first ``_MOST_HELD`` are only left out
+        of the step, which converges more slowly.
         """
-        fits, held = np.arange(ascent.shape[1]), np.zeros(ascent.shape, dtype=bool)
+        fits, held = np.arange(ascent.shape[1]), np.zeros(pinned.shape, dtype=bool)
         eliminated: list[tuple[Array, Array]] = []
-        for _ in range(_MOST_HELD):
-            waiting = (pinned | (side * ascent > 0)) & ~held
-            rows, chosen = waiting.argmax(axis=0), waiting.any(axis=0)
+        for _ in range(min(_MOST_HELD, len(rows))):
+            waiting = (pinned | (side * ascent[rows] > 0)) & ~held
+            first, chosen = waiting.argmax(axis=0), waiting.any(axis=0)
             if not chosen.any():
                 break
-            unit = np.zeros(ascent.shape)
-            unit[rows, fits] = 1.0
+            unit, own = np.zeros(ascent.shape), rows[first]
+            unit[own, fits] = 1.0
             response = inverse(unit)
             for earlier_rows, earlier in eliminated:
                 response -= earlier * response[earlier_rows, fits]
-            response = np.where(chosen, response / response[rows, fits], 0.0)
-            ascent -= response * ascent[rows, fits]
-            held[rows, fits] |= chosen
-            eliminated.append((rows, response))
-        return np.where(held | pinned, 0.0, ascent)
+            response = np.where(chosen, response / response[own, fits], 0.0)
+            ascent -= response * ascent[own, fits]
+            held[first, fits] |= chosen
+            eliminated.append((own, response))
+        ascent[rows] = np.where(held | pinned, 0.0, ascent[rows])
+        return ascent
 
     def step(self, search: _Search, gradient: Array, ascent: Array, distance: Array) -> None:
         """Try one step for each fit, keep it where the NLL fell, and update the L-BFGS history."""
@@ -218,13 +234,15 @@ class _Stepper:
         x = fits.outer[self._rows]
         length = np.minimum(search.budget / distance, 1.0)
         moved = x - ascent * length
-        if self._touches_bounds(moved):
+        if touches := self.touches_bounds(moved):
             moved = self._stop_at_bounds(x, moved, length)
         step = moved - x
-        outer = fits.outer.copy()
-        outer[self._rows] = moved
-        trial = Minima.at(self._objective, outer, search.data)
-        trial.converged = fits.converged
+        outer = moved
+        if len(moved) < len(fits.outer):
+            outer = fits.outer.copy()
+            outer[self._rows] = moved
+        outer = np.ascontiguousarray(outer)
+        trial = Minima(outer, *self._objective(outer, search.data)[:2], fits.converged)
         predicted, rise = -dot(gradient, step), trial.nll - fits.nll
         change = trial.gradient[self._rows] - fits.gradient[self._rows]
         if search.held:
@@ -234,9 +252,8 @@ class _Stepper:
         usable = (rise < 1.0) & np.isfinite(bend)
         flat = bend < 0.1 * assumed
         search.trusted = usable & ~flat & (predicted < _SHORT_STEP)
-        if flat.any():
+        if len(at := flat.nonzero()[0]):
             # Powell's damping keeps the curvature positive, and lets steps grow tenfold.
-            at = np.flatnonzero(flat)
             change[:, at] -= gradient[:, at] * (length[at] * (0.1 - bend[at] / assumed[at]))
             bend[at] = 0.1 * assumed[at]
         weight = 1 / bend
@@ -246,12 +263,12 @@ class _Stepper:
         search.budget = np.maximum(search.budget, 8 * predicted)
         refused = (~(usable & (rise + 1e-4 * predicted <= 1e-11))).nonzero()[0]
         if len(refused):
-            trial.put(refused, fits.take(refused))
+            trial.restore(refused, fits)
             fall = predicted[refused]
             search.budget[refused] = fall * np.fmin(
                 np.fmax(fall / (2 * (rise[refused] + fall)), 0.1), 0.5
             )
-        search.fits = trial
+        search.fits, search.may_touch = trial, touches or (search.may_touch and bool(len(refused)))
 
     def _stop_at_bounds(self, x: Array, moved: Array, length: Array) -> Array:
         """Shorten each step to end at the first bound that it meets, and scale ``length`` alike."""

@@ -64,7 +64,7 @@ class Objective:
         latest = self._latest  # The stages of a single fit often ask for the same point.
         if latest is None or latest[0] is not data or latest[1] != outer.tobytes():
             latest = self._latest = data, outer.tobytes(), self._evaluate(outer, data)
-        return Profiled(*(part.copy() for part in latest[2]))
+        return Profiled(*[part.copy() for part in latest[2]])
 
     def _evaluate(self, outer: Array, data: Dataset) -> Profiled:
         found = self.likelihood.profile(outer, data, *self.inner_bounds)
@@ -119,16 +119,22 @@ class Minima:
 
     def take(self, members: Array) -> "Minima":
         """Return a copy of the fits with the indices ``members``."""
-        return Minima(*(array.take(members, axis=-1) for array in vars(self).values()))
+        return Minima(*[array.take(members, axis=-1) for array in vars(self).values()])
 
     def put(self, members: Array, other: "Minima") -> None:
         """Overwrite the fits with the indices ``members`` by those of ``other``."""
         for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
-            if mine.ndim == 2 and len(mine) < 8:
+            if mine.ndim == 2 and len(mine) < 8 and len(members) > 256:
                 for row, values in zip(mine, theirs, strict=True):  # Faster than a 2-D index.
                     row[members] = values
             else:
                 mine[..., members] = theirs
+
+    def restore(self, members: Array, earlier: "Minima") -> None:
+        """Give the fits with the indices ``members`` their earlier parameters, NLL and gradient."""
+        self.nll[members] = earlier.nll[members]
+        self.outer[:, members] = earlier.outer.take(members, axis=1)
+        self.gradient[:, members] = earlier.gradient.take(members, axis=1)
 
     @classmethod
     def at(cls, objective: Objective, outer: Array, data: Dataset) -> "Minima":
