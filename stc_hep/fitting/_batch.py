@@ -17,17 +17,24 @@ from functools import cached_property
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.engine import Dataset, Likelihood, ToyKind, column
+from stc_hep.model.engine import BinnedLikelihood, Dataset, Likelihood, ToyKind, column
 
 from ._choices import choose, minimise, survey
-from ._curvature import Fisher, Metric, expected_curvature, is_large
+from ._curvature import FEW_PARAMETERS, Fisher, Metric, expected_curvature, is_large
 from ._descent import descend
+from ._memory import dot
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, Restarts
 from ._single import minimise_continuous
 
 _PILOT = 128
 """The number of trial toys that decide whether all toys need further start points."""
+
+_FEW_TOYS = 64
+"""For a batch of up to this size, further starts cost less than that trial."""
+
+_MOST_ROWS = 512
+"""The first step is predicted only for up to this many counts and global observables."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,51 @@ class _Plan:
     objective: Objective
     outer: Array
     metric: Metric
+    typical: Dataset
     fisher: Fisher | None = None
+
+    @cached_property
+    def _slopes(self) -> Array | None:
+        """The derivatives of the gradient in the counts and global observables, for a small fit.
+
+        A last column holds the gradient on the typical dataset.
+        """
+        objective, typical = self.objective, self.typical
+        is_small = len(objective.free) <= FEW_PARAMETERS and not objective.choices
+        if not (is_small and isinstance(objective.likelihood, BinnedLikelihood)) or typical.events:
+            return None
+        values, bins = np.vstack([typical.counts, typical.observables]), len(typical.counts)
+        if len(values) > _MOST_ROWS or not len(objective.free):
+            return None
+        steps = 0.01 * np.sqrt(np.abs(values[:, 0]) + 1e-4)
+        moved = values + np.column_stack([np.diag(steps), 0 * steps])
+        outer = np.repeat(self.outer, moved.shape[1], axis=1)
+        slopes = objective(outer, Dataset(moved[:bins], moved[bins:])).gradient[objective.rows]
+        slopes[:, :-1] = (slopes[:, :-1] - slopes[:, -1:]) / steps
+        return slopes if np.isfinite(slopes).all() else None
+
+    def starts(self, data: Dataset) -> Minima:
+        """Return the fits of toys at their starts, which are one Newton step on if that is safe.
+
+        At the point that all toys share, the gradient is linear in their data, or nearly so. The
+        step thus takes a matrix product in place of an evaluation of the likelihood.
+        """
+        objective, outer = self.objective, np.repeat(self.outer, data.size, axis=1)
+        if (slopes := self._slopes) is None:
+            return Minima.at(objective, outer, data)
+        shifts = np.vstack([data.counts, data.observables])
+        shifts -= np.vstack([self.typical.counts, self.typical.observables])
+        gradient = slopes[:, :-1] @ shifts + slopes[:, -1:]
+        step = self.metric(gradient)
+        outer[objective.rows] -= step
+        is_safe = dot(gradient, step) < 3 * len(step) + 15  # That is a chi-square.
+        is_safe &= ((outer >= objective.low) & (outer <= objective.high)).all(axis=0)
+        outer[:, ~is_safe] = self.outer
+        fits = Minima.at(objective, outer, data)
+        if len(lost := np.flatnonzero(~np.isfinite(fits.nll))):
+            again = np.repeat(self.outer, len(lost), axis=1)
+            fits.put(lost, Minima.at(objective, again, data.take(lost)))
+        return fits
 
 
 class Guide:
@@ -64,8 +115,7 @@ class Guide:
             return self.restarts.are_needed
         plan = self.plan(self.truth[0], self.truth[0])
         data = self.likelihood.draw(self.truth, _PILOT, np.random.default_rng(0), self._kind)
-        start = Minima.at(plan.objective, np.repeat(plan.outer, _PILOT, axis=1), data)
-        fits = descend(plan.objective, start, data, plan.metric)
+        fits = descend(plan.objective, plan.starts(data), data, plan.metric)
         before = fits.nll.copy()
         self.restarts.improve(plan.objective, fits, data, plan.metric, plan.fisher)
         return bool(np.count_nonzero(fits.nll < before - 10 * DISTINCT) > 1)
@@ -73,23 +123,21 @@ class Guide:
     def plan(self, low: float, high: float) -> _Plan:
         """Return the start point and inverse Hessian for fits with mu within [low, high]."""
         if (low, high) not in self._plans:
-            objective = Objective(self.likelihood, {0: (low, high)})
-            outer = objective.clip(column(self.truth[: self.likelihood.outer]))
-            if objective.choices:
-                found, metric = survey(objective, self.truth, self._typical)
-                self._plans[low, high] = _Plan(objective, found.outer, metric)
-                return self._plans[low, high]
-            if outer[0, 0] != self.truth[0]:
-                outer = minimise_continuous(objective, self.truth, self._typical).outer
-            hessian = expected_curvature(objective, outer, self._typical).hessian
-            fisher = Fisher(objective, hessian) if is_large(objective) else None
-            if fisher and fisher.damping > 1:  # With toys, only the stiffest models gain by it.
-                self._plans[low, high] = _Plan(
-                    objective, outer, fisher.metric(objective, 2), fisher
-                )
-            else:
-                self._plans[low, high] = _Plan(objective, outer, Metric(hessian))
+            self._plans[low, high] = self._new_plan(Objective(self.likelihood, {0: (low, high)}))
         return self._plans[low, high]
+
+    def _new_plan(self, objective: Objective) -> _Plan:
+        outer, typical = objective.clip(column(self.truth[: self.likelihood.outer])), self._typical
+        if objective.choices:
+            found, metric = survey(objective, self.truth, typical)
+            return _Plan(objective, found.outer, metric, typical)
+        if outer[0, 0] != self.truth[0]:
+            outer = minimise_continuous(objective, self.truth, typical).outer
+        hessian = expected_curvature(objective, outer, typical).hessian
+        fisher = Fisher(objective, hessian) if is_large(objective) else None
+        if fisher and fisher.damping > 1:  # With toys, only the stiffest models gain by it.
+            return _Plan(objective, outer, fisher.metric(objective, 2), typical, fisher)
+        return _Plan(objective, outer, Metric(hessian), typical)
 
 
 class BatchFits:
@@ -115,27 +163,31 @@ class BatchFits:
                 shift = plan.outer - self._guide.plan(home, home).outer
                 shift[list(plan.objective.choices)] = 0.0
                 outer = plan.objective.clip(self.fixed(home).outer + shift)
+                start = Minima.at(plan.objective, outer, self.data)
             else:
-                outer = np.repeat(plan.outer, self.data.size, axis=1)
-            start = Minima.at(plan.objective, outer, self.data)
-            self._fits[mu, mu] = self._solve(plan, start, np.arange(self.data.size))
+                start = plan.starts(self.data)
+            self._fits[mu, mu] = fits = self._solve(plan, start, np.arange(self.data.size))
+            self._improve(plan, fits, self.data)
         return self._fits[mu, mu]
 
     def best(self, low: float = 0.0, high: float = math.inf) -> Minima:
         """Return the fits with the signal strength free within [low, high].
 
         They continue from the fits at the true strength. If that strength is a bound and the NLL
-        rises from there into the range, a toy needs no further fit, unless toys may have several
-        minima.
+        rises from there into the range, a toy is at a minimum already.
         """
         if (low, high) not in self._fits:
             anchor = min(max(float(self._guide.truth[0]), low), high)
             fits = self.fixed(anchor)
             slope = fits.gradient[0]
             done = ((anchor == low) & (slope >= 0)) | ((anchor == high) & (slope <= 0))
-            done &= not (self._guide.is_rough or self._guide.plan(anchor, anchor).objective.choices)
-            self._fits[low, high] = Minima(*(array.copy() for array in vars(fits).values()))
-            self._continue(low, high, fits, np.flatnonzero(~done))
+            done &= not self._guide.plan(anchor, anchor).objective.choices
+            self._fits[low, high] = best = Minima(*(array.copy() for array in vars(fits).values()))
+            if len(members := np.flatnonzero(~done)):
+                plan = self._guide.plan(low, high)
+                best.put(members, self._solve(plan, fits.take(members), members))
+            if self._restarts:
+                self._improve(self._guide.plan(low, high), best, self.data)
         return self._fits[low, high]
 
     def rise(self, mu: float, low: float, high: float) -> Array:
@@ -144,7 +196,11 @@ class BatchFits:
         If a toy's fit at ``mu`` ends below its free fit, the free fit is repeated from there.
         """
         best, fixed = self.best(low, high), self.fixed(mu)
-        self._continue(low, high, fixed, np.flatnonzero(fixed.nll < best.nll - 1e-4))
+        if len(members := np.flatnonzero(fixed.nll < best.nll - 1e-4)):
+            plan = self._guide.plan(low, high)
+            again = self._solve(plan, fixed.take(members), members)
+            self._improve(plan, again, self.data.take(members))
+            best.put(members, again)
         with np.errstate(invalid="ignore"):
             return np.where(best.outer[0] == mu, 0.0, np.maximum(fixed.nll - best.nll, 0.0))
 
@@ -164,11 +220,16 @@ class BatchFits:
             fits.converged[at] = found.converged
         return fits
 
-    def _continue(self, low: float, high: float, source: Minima, members: Array) -> None:
-        """Store the free fits of the datasets ``members``, starting from their ``source`` fits."""
-        if len(members):
-            solved = self._solve(self._guide.plan(low, high), source.take(members), members)
-            self._fits[low, high].put(members, solved)
+    def _improve(self, plan: _Plan, fits: Minima, data: Dataset) -> None:
+        """Replace the fits for which a further start leads lower, if the toys get such starts."""
+        if self._restarts:
+            self._guide.restarts.improve(plan.objective, fits, data, plan.metric, plan.fisher)
+
+    @cached_property
+    def _restarts(self) -> bool:
+        """Whether the toys get further starts."""
+        is_few = self.data.size <= _FEW_TOYS
+        return (is_few and self._guide.restarts.may_help) or self._guide.is_rough
 
     def _solve(self, plan: _Plan, start: Minima, members: Array) -> Minima:
         """Fit the datasets ``members`` together, then one by one those that did not converge."""
@@ -182,6 +243,4 @@ class BatchFits:
         if plan.objective.choices:
             choose(plan.objective, fits, data, plan.metric)
         self.failed[members] |= ~fits.converged
-        if self._guide.is_rough:
-            self._guide.restarts.improve(plan.objective, fits, data, plan.metric, plan.fisher)
         return fits

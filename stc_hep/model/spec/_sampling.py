@@ -10,6 +10,7 @@ the time of a simple toy, and this one is just as exact and four times as fast.
 Reference: L. Devroye, Non-Uniform Random Variate Generation (1986).
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -37,16 +38,19 @@ class _Table:
     """
 
     def __init__(self, means: Array) -> None:
-        from scipy.special import pdtr
-
         reach = 9 * np.sqrt(means) + 12  # Farther from the mean, the probability is below 1e-16.
         self._first = np.maximum(np.floor(means - reach), 0.0)
         lengths = (means + reach - self._first).astype(np.intp)
         self._starts = np.cumsum(lengths) - lengths
         rows = np.repeat(np.arange(len(means)), lengths)
         counts = np.arange(len(rows)) - self._starts[rows] + self._first[rows]
+        log_factorials = np.array([math.lgamma(k + 1) for k in range(int(counts.max()) + 1)])
+        own = np.maximum(means, 1e-300)[rows]
+        chances = np.exp(counts * np.log(own) - own - log_factorials[counts.astype(np.intp)])
+        sums = np.cumsum(chances / np.bincount(rows, chances)[rows])
         # Adding the row's number lets one sorted array hold all the distributions.
-        self._steps = np.maximum.accumulate(pdtr(counts, means[rows]) + rows)
+        sums += (np.arange(len(means)) - np.append(0.0, sums)[self._starts])[rows]
+        self._steps = np.maximum.accumulate(sums)
         self._offsets = _CELLS * np.arange(len(means))[:, None]
         edges = self._invert(np.arange(len(means))[:, None], np.linspace(0, 1, _CELLS + 1))
         self._cells = np.where(edges[:, :-1] == edges[:, 1:], edges[:, :-1], -1).astype(np.int16)
