@@ -6,6 +6,7 @@
 
 import atexit
 import gc
+import os
 
 from ._stc import main
 
@@ -13,3 +14,6 @@ from ._stc import main
 # of a short command's time, and so would the last ones, when it exits.
 gc.set_threshold(100_000, 2, 5)
 atexit.register(gc.freeze)
+
+# Calculations use one thread of BLAS. When NumPy is imported, it would start one for each core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

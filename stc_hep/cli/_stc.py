@@ -3,8 +3,6 @@
 import sys
 from collections.abc import Sequence
 
-from stc_hep.cli.console import run_reporting
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``stc``, and return its exit code."""
@@ -15,6 +13,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if list(words[1:2]) == ["combine"]:  # It need not wait for the other programs' imports.
             return combine.main(words[2:])
         return combine.run_stand_in(words[1:])
+
+    from stc_hep.cli.console import run_reporting
 
     def run() -> None:
         # Importing here lets a Ctrl-C during start-up end as quietly as a later one.

@@ -14,7 +14,7 @@ from stc_hep.inference.asymptotics import (
 )
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import HypotestResult, SignificanceResult
-from stc_hep.inference.toys import ToyRunner, Toys, toy_hypotest, toy_significance
+from stc_hep.inference.toys import Toys
 from stc_hep.model import BaseModel
 
 from ._methods import Method, resolve_method
@@ -59,6 +59,8 @@ def significance(
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=True)
     analysis = Analysis(model, blind=blind, injected=1.0)
     if isinstance(method, Toys):
+        from stc_hep.inference.toys import toy_significance
+
         return analysis.settled(lambda: toy_significance(analysis, chosen, method))
     return analysis.settled(lambda: asymptotic_significance(analysis, chosen))
 
@@ -117,6 +119,8 @@ def hypotest(
         if not isinstance(method, Toys):
             test = AsymptoticTest(analysis, chosen, prefit=method.prefit)
             return asymptotic_hypotest(test, float(mu), band)
+        from stc_hep.inference.toys import ToyRunner, toy_hypotest
+
         with ToyRunner(analysis, chosen, method) as runner:
             return toy_hypotest(runner, float(mu), band)
 

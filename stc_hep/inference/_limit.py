@@ -20,10 +20,9 @@ from numpy.typing import ArrayLike
 from stc_hep.common import Criterion, InputError, check_level, checked
 from stc_hep.inference.analysis import Analysis, StatisticLike, resolve_statistic
 from stc_hep.inference.asymptotics import AsymptoticTest, asymptotic_limit, resolve_quantiles
-from stc_hep.inference.bayes import Bayesian, bayesian_limit
+from stc_hep.inference.bayes import Bayesian
 from stc_hep.inference.parallel import single_threaded
 from stc_hep.inference.results import LimitResult
-from stc_hep.inference.toy_limits import toy_limit
 from stc_hep.inference.toys import Toys
 from stc_hep.model import BaseModel
 
@@ -87,6 +86,8 @@ def upper_limit(
             raise InputError(
                 "A Bayesian limit has no statistic, criterion or grid. Leave them out."
             )
+        from stc_hep.inference.bayes import bayesian_limit
+
         cl, analysis = check_level(cl), Analysis(model, blind=blind, injected=0.0)
         return bayesian_limit(analysis, method, cl, resolve_quantiles(model, quantiles))
     method, chosen = resolve_method(method), resolve_statistic(statistic, discovery=False)
@@ -94,6 +95,8 @@ def upper_limit(
     analysis = Analysis(model, blind=blind, injected=0.0)
     band = resolve_quantiles(model, quantiles)
     if isinstance(method, Toys):
+        from stc_hep.inference.toy_limits import toy_limit
+
         return toy_limit(analysis, chosen, method, cl, criterion, band, points)
 
     def calculate() -> LimitResult:

@@ -73,6 +73,7 @@ def test_iminuit_takes_over_and_is_counted(monkeypatch):
     expected = batch(lognormal(), 0.0, 20).rise(0.0, 0.0, np.inf)
     for module in ("_batch", "_single"):
         monkeypatch.setattr(f"stc_hep.fitting.{module}.descend", _stuck)
+    monkeypatch.setattr(_batch._Plan, "_slopes", None)  # The predicted step can be good enough.
     fits = batch(lognormal(), 0.0, 20)
     assert fits.rise(0.0, 0.0, np.inf) == pytest.approx(expected, abs=1e-3)
     assert fits.fallbacks.all()

@@ -8,5 +8,6 @@ and otherwise with the Markov chains of `_chains.py`, which move in the coordina
 the posterior is proper, and `_band.py` gives the expected limits.
 """
 
-from ._calculation import bayesian_limit, credible_interval
-from ._method import Bayesian
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

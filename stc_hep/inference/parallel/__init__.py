@@ -1,7 +1,9 @@
 """Running tasks in this process, on the local cores or on a Dask cluster.
 
-Start with `_executors.py`. `_progress.py` has the progress bars.
+Start with `_executors.py`. `_progress.py` has the progress bars, and `_threads.py` keeps BLAS to
+one thread.
 """
 
-from ._executors import executor, single_threaded
-from ._progress import progress_bar, with_progress
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

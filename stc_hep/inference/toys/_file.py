@@ -245,8 +245,8 @@ class ToyFile:
         if create is not None:
             create.check(self.header, self.path)
             self._lock()
-        # Extending a run writes its last, partly filled chunk again with more toys. The later copy
-        # replaces the earlier one.
+        # Extending a run writes its last chunk again with more toys, and any that are fitted with
+        # it. The later copy replaces the earlier one.
         self.places: dict[Place, int] = {}
         for position, chunk in _chunks(self._file, self.path):
             self.places[chunk.place] = position

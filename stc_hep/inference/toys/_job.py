@@ -1,6 +1,9 @@
 """The work that is sent to a worker: draw a chunk of toys, fit it and evaluate the statistic."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +21,13 @@ _CHUNK_NUMBERS = 2**17
 
 _DISTINCT_ROWS = 8
 """The most bins that a model may have for its toys to be searched for duplicates."""
+
+
+_GROUP = 4
+"""The number of chunks that are fitted together, if any are."""
+
+Group: TypeAlias = tuple[tuple[int, int], ...]
+"""Chunks that are fitted in one batch, each given as (chunk number, how many toys are wanted)."""
 
 
 def chunk_size(likelihood: Likelihood) -> int:
@@ -59,10 +69,10 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Task:
-    """Some chunks of one hypothesis, each given as (chunk number, how many toys are wanted)."""
+    """Some groups of chunks of one hypothesis."""
 
     hypothesis: Hypothesis
-    chunks: tuple[tuple[int, int], ...]
+    groups: tuple[Group, ...]
 
 
 @dataclass
@@ -75,6 +85,20 @@ class ToyJob:
     seed: int
     chunk_size: int
     _guides: dict[float, Guide] = field(default_factory=dict)
+
+    def groups(self, toys: int) -> Iterator[Group]:
+        """Yield the chunks of a run of so many toys, in the groups in which they are fitted.
+
+        The few fits of a batch that end on a kink take ten times the steps of the others. For a
+        small model, Python's overhead on those steps would be half of the time. So after the first
+        few chunks of such a model, several share a batch.
+        """
+        size = self.chunk_size
+        is_shared = size >= 2048 and likelihood_of(self.model).rounded(1.0) is not None
+        chunks = ((n, min(size, toys - first)) for n, first in enumerate(range(0, toys, size)))
+        for number, count in chunks:
+            more = _GROUP - 1 if is_shared and number >= _GROUP else 0
+            yield ((number, count), *itertools.islice(chunks, more))
 
     def guide(self, hypothesis: Hypothesis) -> Guide:
         """Return the `Guide` that the fits of this hypothesis's toys share.
@@ -96,11 +120,13 @@ def run_task(job: ToyJob, task: Task) -> list[Chunk]:
     # This array is allocated only to be freed. Once glibc has freed a block this large, it keeps
     # smaller blocks for reuse instead of returning each to the operating system.
     np.empty(2**24, dtype=np.uint8)
-    return [_run_chunk(job, task.hypothesis, number, count) for number, count in task.chunks]
+    return [chunk for group in task.groups for chunk in _run_group(job, task.hypothesis, group)]
 
 
-def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> Chunk:
-    """Draw the chunk of this number, and evaluate the statistic on its first ``count`` toys."""
+def _draw(
+    job: ToyJob, hypothesis: Hypothesis, number: int, count: int
+) -> tuple[Dataset, Array | None]:
+    """Return the first ``count`` toys of the chunk of this number, and their weights, if any."""
     # A chunk is always drawn in full, from a random stream of its own. Its toys therefore depend
     # neither on the number of workers nor on the length of the run.
     words = np.array(hypothesis.key, dtype="<f8").view("<u4").tolist()
@@ -111,7 +137,15 @@ def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> 
     else:
         data, weights = hypothesis.mixture.draw(likelihood, job.chunk_size, rng)
         weights = weights[:count]
-    data, copies = _distinct(data if count == data.size else data.take(np.arange(count)))
+    return data if count == data.size else data.take(np.arange(count)), weights
+
+
+def _run_group(job: ToyJob, hypothesis: Hypothesis, group: Group) -> Iterator[Chunk]:
+    """Draw the toys of some chunks, and evaluate the statistic on them."""
+    parts, own_weights = zip(*(_draw(job, hypothesis, *chunk) for chunk in group), strict=True)
+    weights = None if hypothesis.mixture is None else np.concatenate(own_weights)
+    data, copies = _distinct(parts[0] if len(parts) == 1 else Dataset.join(parts))
+    likelihood = likelihood_of(job.model)
     fits = BatchFits(job.guide(hypothesis), data)
     values, _ = evaluate(job.statistic, fits, hypothesis.mu)
     values[fits.failed] = np.nan
@@ -119,9 +153,16 @@ def _run_chunk(job: ToyJob, hypothesis: Hypothesis, number: int, count: int) -> 
         signal, background = (log_density(likelihood, theta, data) for theta in hypothesis.pair)
         with np.errstate(all="ignore"):
             weights = (1 / (1 + np.exp(background - signal)))[copies]
-    place = Place(job.seed, *hypothesis.key, number)
-    fallbacks = int(np.count_nonzero(fits.fallbacks[copies]))
-    return Chunk(place, hypothesis.observed, values[copies], weights, fallbacks)
+    values, fallbacks, end = values[copies], fits.fallbacks[copies], 0
+    for number, count in group:
+        own = slice(end, end := end + count)
+        yield Chunk(
+            Place(job.seed, *hypothesis.key, number),
+            hypothesis.observed,
+            values[own],
+            None if weights is None else weights[own],
+            int(np.count_nonzero(fallbacks[own])),
+        )
 
 
 def _distinct(data: Dataset) -> tuple[Dataset, Array | slice]:

@@ -14,7 +14,7 @@ from stc_hep.inference.results import ToyDistribution
 from stc_hep.model import BaseModel
 
 from ._file import Chunk, Header, Place, ToyFile
-from ._job import Hypothesis, Task, ToyJob, run_task
+from ._job import Group, Hypothesis, Task, ToyJob, run_task
 from ._merging import check_poolable
 from ._method import Toys
 
@@ -86,31 +86,35 @@ class FreshToys:
         slots, total = self._executor.slots, sum(map(len, missing.values()))
         step = 1 if slots == 1 else min(max(total // (32 * slots), 1), 8)
         tasks = (
-            Task(self._latest[key].hypothesis, tuple(chunks[first : first + step]))
-            for key, chunks in missing.items()
-            for first in range(0, len(chunks), step)
+            Task(self._latest[key].hypothesis, tuple(groups[first : first + step]))
+            for key, groups in missing.items()
+            for first in range(0, len(groups), step)
         )
-        self._bar.total += sum(count for _, count in itertools.chain(*missing.values()))
+        every = itertools.chain(*missing.values())
+        self._bar.total += sum(count for group in every for _, count in group)
         for task, chunks in self._executor.run(run_task, tasks):
             for chunk in chunks:
-                if self._output is not None:
+                if self._output is not None and not _has_more(self._output, chunk):
                     self._output.append(chunk)
                 self._latest[task.hypothesis.key].put(
                     chunk.place.number * self._job.chunk_size, chunk
                 )
                 self._bar.update(len(chunk.values))
 
-    def _missing(self, collection: _Collection, size: int) -> Iterator[tuple[int, int]]:
-        """Load the chunks in the output file, and yield (number, toys) of those still to draw."""
+    def _missing(self, collection: _Collection, size: int) -> Iterator[Group]:
+        """Load the chunks in the output file, and yield the groups that still lack toys."""
         if len(collection.values) != size:
             collection.grow(size)
-        for number, start in enumerate(range(0, size, self._job.chunk_size)):
-            wanted = min(self._job.chunk_size, size - start)
-            place = Place(self._job.seed, *collection.hypothesis.key, number)
-            if self._output is not None and place in self._output.places:
-                collection.put(start, _checked(self._output, place, collection.hypothesis))
-            if collection.chunks.get(start, (0, 0))[0] < wanted:
-                yield number, wanted
+        for group in self._job.groups(size):
+            is_complete = True
+            for number, wanted in group:
+                start = number * self._job.chunk_size
+                place = Place(self._job.seed, *collection.hypothesis.key, number)
+                if self._output is not None and place in self._output.places:
+                    collection.put(start, _checked(self._output, place, collection.hypothesis))
+                is_complete &= collection.chunks.get(start, (0, 0))[0] >= wanted
+            if not is_complete:
+                yield group
 
 
 class StoredToys:
@@ -170,6 +174,11 @@ def _seed(method: Toys, stored: set[int]) -> int:
             "Extend a run with its own seed, or write another file and merge the two."
         )
     return min(stored) if stored else resolve_seed(method.seed)
+
+
+def _has_more(file: ToyFile, chunk: Chunk) -> bool:
+    """Return whether a longer run has left this chunk in the file, with more toys."""
+    return chunk.place in file.places and len(file.read(chunk.place).values) > len(chunk.values)
 
 
 def _checked(file: ToyFile, place: Place, hypothesis: Hypothesis) -> Chunk:

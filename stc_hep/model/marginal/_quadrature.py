@@ -19,6 +19,7 @@ between the peaks, and each closes in on one of them.
 The nodes and weights are NumPy's ``leggauss``. The adaptation of the ranges is our own.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -31,7 +32,6 @@ from stc_hep.model.spec import Parameter
 ORDER = 64
 """The number of nodes for one parameter, half of them in each panel."""
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER // 2)
 _DROP = 24.0
 """The range ends where the integrand has fallen by this many powers of e."""
 
@@ -118,6 +118,12 @@ class Quadrature:
         return self._levels[len(outer)].integrate(inner, len(members))
 
 
+@functools.cache
+def _rule() -> tuple[Array, Array]:
+    """Return the nodes and weights of one panel, from -1 to 1."""
+    return np.polynomial.legendre.leggauss(ORDER // 2)
+
+
 class _Level:
     """The integral over one level, which holds one parameter of each component.
 
@@ -125,7 +131,7 @@ class _Level:
     """
 
     def __init__(self, priors: Sequence[Prior]) -> None:
-        self._priors = priors
+        self._priors, (self._nodes, self._weights) = priors, _rule()
         numbers = np.array([(p.parameter.low, p.parameter.start, p.parameter.high) for p in priors])
         self._low, start, self._high = numbers.T[..., None]
         self._range = np.maximum(self._low, start - 8), np.minimum(self._high, start + 8)
@@ -137,7 +143,7 @@ class _Level:
 
         self._norm, _, points, _ = self.integrate(nothing, 1)
         first, last = points[0, :, 0], points[0, :, -1]
-        margin = (last - first) * (1 - _NODES[-1]) / (2 + 2 * _NODES[-1]) * (1 + 1e-6)
+        margin = (last - first) * (1 - self._nodes[-1]) / (2 + 2 * self._nodes[-1]) * (1 + 1e-6)
         self._range = np.maximum(self._low, first - margin), np.minimum(self._high, last + margin)
 
     def integrate(self, inner: Callable[[Array, Array], Integral], size: int) -> Integral:
@@ -151,8 +157,10 @@ class _Level:
         pending, result, wall = np.arange(size), None, np.full(low.shape, np.nan)
         for attempt in range(_PASSES):
             panels = [(a[:, None], (b - a)[:, None] / 2) for a, b in (ends[:2], ends[2:])]
-            x = np.concatenate([a + half * (1 + _NODES[:, None]) for a, half in panels], axis=1)
-            weights = np.concatenate([half * _WEIGHTS[:, None] for _, half in panels], axis=1)
+            x = np.concatenate(
+                [a + half * (1 + self._nodes[:, None]) for a, half in panels], axis=1
+            )
+            weights = np.concatenate([half * self._weights[:, None] for _, half in panels], axis=1)
             found = inner(x.reshape(len(x), -1), pending)
             nll = found.nll.reshape(x.shape) + [p.nll(x[i]) for i, p in enumerate(self._priors)]
             nll = np.where(np.isnan(nll), np.inf, nll) - self._norm[:, None]

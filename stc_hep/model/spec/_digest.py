@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,8 @@ from stc_hep.model.templates import Template
 
 from ._spec import Channel, Factor, Linear, LogNormal, Sample, Shape, Tabulated, variations_of
 
+_PLAIN = (int, float, str, type(None))
+
 
 def digest_of(*parts: Any) -> str:
     """Return 16 hexadecimal digits of the SHA-256 of nested numbers, text, arrays and functions.
@@ -26,26 +28,26 @@ def digest_of(*parts: Any) -> str:
     A function enters by its name only, not by its code.
     """
     state = hashlib.sha256()
-    for piece in _pieces(parts, ()):
-        state.update(piece)
+    _feed(state.update, parts, ())
     return state.hexdigest()[:16]
 
 
-def _pieces(item: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
-    """Yield the bytes to hash. ``parents`` lists the enclosing objects, to detect cycles."""
-    if isinstance(item, int | float | np.number):
-        yield b"%r;" % float(item)
-    elif isinstance(item, str | bytes | None):
-        yield b"%r;" % (item,)
+def _feed(update: Callable[[bytes], None], item: Any, parents: tuple[int, ...]) -> None:
+    """Pass on the bytes to hash. ``parents`` lists the enclosing objects, to detect cycles."""
+    if item is None or isinstance(item, (str, bytes)):
+        update(b"%r;" % (item,))
+    elif isinstance(item, (int, float, np.number)):
+        update(b"%r;" % float(item))
     elif isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
-        yield b"%r;" % (item.shape,) + item.astype("<f8").tobytes()
+        update(b"%r;" % (item.shape,) + item.astype("<f8").tobytes())
     elif isinstance(item, tuple) and len(parents) < 9 and {*map(type, item)} == {Shape}:
-        yield _shapes(item)
+        update(_shapes(item))
     elif id(item) not in parents and len(parents) < 12:
-        yield b"("
-        for part in _parts(item):
-            yield from _pieces(part, (*parents, id(item)))
-        yield b")"
+        update(b"(")
+        parents = (*parents, id(item))
+        for part in item if type(item) is tuple else _parts(item):
+            _feed(update, part, parents)
+        update(b")")
 
 
 def _parts(item: Any) -> Any:
@@ -64,20 +66,26 @@ def _parts(item: Any) -> Any:
     if isinstance(item, Expression):
         return [item.text]
     if dataclasses.is_dataclass(item):
-        # A field at its default is left out, so that new fields keep old hashes valid. So are
-        # a template's axes, which have done their work once its bins are in order, and the
-        # fields of a channel that change no number.
-        remarks = ("observable", "left_out", "unused_variances")
-        idle = (Template, "axes"), *((Channel, name) for name in remarks)
-        fields = [f for f in dataclasses.fields(item) if (type(item), f.name) not in idle]
-        values = ((f, getattr(item, f.name, None)) for f in fields)
-        return [name, *((f.name, value) for f, value in values if not _is_default(value, f))]
+        # A field at its default is left out, so that new fields keep old hashes valid.
+        kind: type = type(item)
+        values = [(f, getattr(item, f.name, None)) for f in _fields(kind)]
+        return [name, *[(f.name, value) for f, value in values if not _is_default(value, f)]]
     if isinstance(item, functools.partial):
         return [item.func, item.args, item.keywords]
     if isinstance(item, types.FunctionType | types.MethodType | types.BuiltinFunctionType | type):
         return [item.__qualname__]
     state = getattr(item, "__dict__", {}) if not isinstance(item, types.ModuleType) else {}
     return [name, {key: value for key, value in state.items() if not key.startswith("_")}]
+
+
+@functools.cache
+def _fields(kind: Any) -> "list[dataclasses.Field[Any]]":
+    """Return the fields of a dataclass that can change a number.
+
+    A template's axes have done their work once its bins are in order.
+    """
+    idle = {Template: ("axes",), Channel: ("observable", "left_out", "unused_variances")}
+    return [f for f in dataclasses.fields(kind) if f.name not in idle.get(kind, ())]
 
 
 def _flattened(shape: Density) -> list[str]:
@@ -117,5 +125,5 @@ def _shapes(shapes: Sequence[Shape]) -> bytes:
 
 
 def _is_default(value: Any, field: "dataclasses.Field[Any]") -> bool:
-    plain = isinstance(value, int | float | str | None) or (isinstance(value, tuple) and not value)
+    plain = isinstance(value, _PLAIN) or (isinstance(value, tuple) and not value)
     return bool(plain and value == field.default)

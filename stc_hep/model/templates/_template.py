@@ -93,7 +93,7 @@ class Template:
 
 def _frozen(given: Any, what: str) -> Array:
     """Return a read-only copy as a one-dimensional array of floats, or raise an error."""
-    if np.ma.is_masked(given):
+    if type(given) is not np.ndarray and np.ma.is_masked(given):  # np.ma is slow to import.
         raise InputError(f"the {what} have masked entries; fill them first")
     try:
         is_real = not (isinstance(given, str | bytes | None) or np.iscomplexobj(given))

@@ -19,9 +19,9 @@ def run(path, n=1000, seed=1, model=None, **options):
 
 
 def test_a_run_is_extended_without_redrawing_its_full_chunks(tmp_path, monkeypatch):
-    path, drawn, original = tmp_path / "a.toys", [], _job._run_chunk
+    path, drawn, original = tmp_path / "a.toys", [], _job._draw
     run(path, 40_000)
-    monkeypatch.setattr(_job, "_run_chunk", lambda *a: drawn.append(a[2]) or original(*a))
+    monkeypatch.setattr(_job, "_draw", lambda *a: drawn.append(a[2]) or original(*a))
     extended = run(path, 80_000, seed=None)
     assert drawn == [1, 2, 1, 2]
     assert extended.seed == 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from stc_hep.common import InputError, PathType, warn
-from stc_hep.io.datacard.syntax import Card, parse_card
+from stc_hep.io.datacard.syntax import Card
 from stc_hep.io.root import is_root_file
 from stc_hep.io.stored import is_model_archive, pack_model, read_saved
 from stc_hep.model import Model, spec_of
@@ -120,6 +120,8 @@ def from_card(words: Sequence[str]) -> tuple[Workspace, argparse.Namespace]:
         warn(f"Ignored, since no RooFit objects are made: {', '.join(idle)}.")
     if is_root_file(args.card):
         raise InputError(f"{args.card} is a ROOT file. Give the text datacard.")
+    from stc_hep.io.datacard.syntax import parse_card
+
     card = parse_card(args.card)
     drop_nuisances(card, args.X_exclude_nuisance, everything=args.stat)
     card.may_lack |= {w for w in ("signal", "background") if getattr(args, f"X_allow_no_{w}")}

@@ -7,25 +7,6 @@ tidies the words of a line, and `_fields.py` reads its numbers. `_format.py` tur
 into text.
 """
 
-from ._card import (
-    DATA,
-    FAKE,
-    LOG_KINDS,
-    MASS,
-    POI,
-    Card,
-    Column,
-    Entry,
-    Notes,
-    Nuisance,
-    Penalty,
-    ShapeRule,
-    Variable,
-    describe_column,
-    is_shape,
-    located,
-)
-from ._edits import Editor, NoMatchError
-from ._fields import is_number, number
-from ._format import format_card, is_absolute, save_card
-from ._parser import parse_card, parse_text
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
