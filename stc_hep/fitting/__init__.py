@@ -10,9 +10,10 @@ many toys at once. Both minimise the function of `_objective.py` with the steps 
 the second derivatives of `_curvature.py`, which `_memory.py` corrects from the latest steps.
 `_best_fit.py` and `_restarts.py` search for lower minima, `_profile.py` profiles the likelihood in
 one parameter, and `_covariance.py` gives the errors and correlations. `_choices.py` profiles
-discrete parameters.
+discrete parameters, and `_ahead.py` fits the points of a scan together.
 """
 
+from ._ahead import Ahead, fit_ahead, points_ahead
 from ._batch import BatchFits, Guide
 from ._best_fit import BestFit
 from ._choices import minimise

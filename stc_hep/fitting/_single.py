@@ -30,6 +30,9 @@ from ._objective import Minima, Objective
 _TOLERANCE = 1e-11
 """The expected distance to the minimum, in NLL, that a fit aims for."""
 
+_NEAR_TOLERANCE = 1e-9
+"""The same for a fit that begins with the inverse Hessian of a nearby minimum."""
+
 _ACCEPTABLE = 1e-6
 """The expected distance to the minimum, in NLL, below which a fit counts as converged."""
 
@@ -150,12 +153,47 @@ def _is_unhindered(objective: Objective, found: Minimum, data: Dataset) -> bool:
     """Return whether a large fit has converged beside a weak kink, and goes no lower without it."""
     if not (found.converged and found.metric and is_large(objective)):
         return False
-    rounded = objective.rounded(_ON_KINK)
-    fit = Minima.at(rounded, found.outer.copy(), data)
-    if abs(fit.nll[0] - found.nll) > _AGREEMENT / 2:
-        return False
-    fit = descend(rounded, fit, data, found.metric, tolerance=1e-3 * _ON_KINK, iterations=30)
-    return bool(fit.converged[0] and objective(fit.outer, data).nll[0] > found.nll - _ACCEPTABLE)
+    return bool(
+        _are_unhindered(objective, found.outer, np.array([found.nll]), data, found.metric)[0]
+    )
+
+
+def _are_unhindered(
+    objective: Objective, outer: Array, nll: Array, data: Dataset, metric: Metric
+) -> Array:
+    """Return for each of some minima whether it is on no kink that is strong enough to matter."""
+    if (rounded := objective.rounded(_ON_KINK)) is objective:
+        return np.ones(len(nll), dtype=bool)
+    fits = Minima.at(rounded, outer.copy(), data)
+    gaps = np.abs(fits.nll - nll)
+    is_clear = gaps <= _ACCEPTABLE / 10
+    if len(weak := np.flatnonzero(~is_clear & (gaps <= _AGREEMENT / 2))):
+        data, tolerance = data.take(weak), 1e-3 * _ON_KINK
+        fits = descend(rounded, fits.take(weak), data, metric, tolerance=tolerance, iterations=30)
+        is_clear[weak] = fits.converged & (
+            objective(fits.outer, data).nll > nll[weak] - _ACCEPTABLE
+        )
+    return np.asarray(is_clear)
+
+
+def minimise_together(
+    objective: Objective, outer: Array, data: Dataset, metric: Metric
+) -> list[Minimum | None]:
+    """Make large fits from many starts in one batch, each as from a ``near`` with this metric.
+
+    Each keeps its start's values of the fixed parameters. A fit that needs more care gives None.
+    """
+    data = data.repeat(outer.shape[1])
+    fits = Minima.at(objective, outer, data)
+    fits = descend(objective, fits, data, metric, tolerance=_NEAR_TOLERANCE, iterations=100)
+    is_good = fits.converged & _are_unhindered(objective, fits.outer, fits.nll, data, metric)
+    thetas = np.vstack([fits.outer, objective(fits.outer, data).inner]).T.copy()
+    return [
+        Minimum(theta, float(nll), gradient, True, 0.0, metric) if good else None
+        for theta, nll, gradient, good in zip(
+            thetas, fits.nll, fits.gradient.T, is_good, strict=True
+        )
+    ]
 
 
 def _fit_rounded(
@@ -275,7 +313,7 @@ def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | N
     converged, edm, kept = bool(np.isfinite(fit.nll[0])), 0.0, None
     rounds = 25 if size and converged else 0
     if rounds and metric is not None:
-        fit = descend(objective, fit, data, metric, tolerance=_TOLERANCE * 100)
+        fit = descend(objective, fit, data, metric, tolerance=_NEAR_TOLERANCE)
         if fit.converged[0] and size > _ALWAYS_VERIFIED:
             rounds = 0
     for _ in range(rounds):

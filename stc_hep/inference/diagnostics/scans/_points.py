@@ -5,7 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.fitting import BestFit, Minimum, Profile, minimise
+from stc_hep.fitting import (
+    Ahead,
+    BestFit,
+    Minimum,
+    Objective,
+    Profile,
+    fit_ahead,
+    minimise,
+    points_ahead,
+)
 from stc_hep.inference.analysis import Analysis
 from stc_hep.inference.parallel import single_threaded, with_progress
 from stc_hep.model import BaseModel, spec_of
@@ -94,12 +103,29 @@ def _outwards(
     shape, done = [len(axis) for axis in axes], dict[Cell, Point]()
     near, probes = None, [np.linspace(0, n - 1, max(6 // len(axes), 2)).round() for n in shape]
     outwards = sorted(np.ndindex(*shape), key=lambda c: np.abs(np.subtract(c, centre)).sum())
-    for cell in with_progress(outwards, len(outwards), "points"):
+
+    def inwards(cell: Cell) -> Cell:
         offset = np.subtract(cell, centre)
-        inwards = cell - np.sign(offset) * (np.arange(len(cell)) == np.abs(offset).argmax())
+        step = np.sign(offset) * (np.arange(len(cell)) == np.abs(offset).argmax())
+        return tuple(np.subtract(cell, step).tolist())
+
+    def together(fixed: Objective, near: Minimum, cells: list[Cell]) -> dict[Cell, Ahead | None]:
+        numbers = {cell: number for number, cell in enumerate(cells)}
+        ends = ((cell, done.get(cell, best)) for cell in map(inwards, cells))
+        neighbours = [numbers.get(cell, (end.theta, end.nll)) for cell, end in ends]
+        values = {at: axes[i][[cell[i] for cell in cells]] for i, at in enumerate(positions)}
+        return dict(zip(cells, fit_ahead(fixed, fit.data, near, values, neighbours), strict=True))
+
+    ahead: dict[Cell, Ahead | None] = {}
+    for turn, cell in enumerate(with_progress(outwards, len(outwards), "points")):
         values = {at: (axis[i], axis[i]) for at, axis, i in zip(positions, axes, cell, strict=True)}
-        fixed, start = fit.objective.within(values), done.get(tuple(inwards.tolist()), best).theta
-        found = minimise(fixed, start, fit.data, near=near)
+        fixed, start = fit.objective.within(values), done.get(inwards(cell), best)
+        if near and cell not in ahead and not fit.is_rough and (count := points_ahead(fixed, near)):
+            ahead = together(fixed, near, outwards[turn : turn + count])
+        if (early := ahead.get(cell)) and early.follows(start.nll):
+            found = early.found
+        else:
+            found = minimise(fixed, start.theta, fit.data, near=near)
         if fit.is_rough or all(i in chosen for i, chosen in zip(cell, probes, strict=True)):
             found = fit.search(fixed, found, again=cell in searched)
             searched.add(cell)
