@@ -119,7 +119,7 @@ def limit_seconds(path):
 def start_up_ratio():
     commands = (
         [sys.executable, "-m", "stc_hep", "limit", HERE / "cards/paper/counting_s30_lnN20_sb.txt"],
-        [sys.executable, "-c", "import iminuit, scipy.special, scipy.optimize"],
+        [sys.executable, "-c", "import iminuit, numpy"],
     )
     times = [[seconds(subprocess.check_output, command) for command in commands] for _ in range(9)]
     ours, imports = np.median(times, axis=0)
@@ -145,7 +145,12 @@ def scaling(args):
     )
     one, two = alternating(lambda workers: our_seconds(shapes, 0.7, 60_000, workers), 1, 2)
     rows = [("Toys on `shapes`: speed of two workers over one", one / two)]
-    rows += [("Time of `stc limit` on a counting card over the bare imports", start_up_ratio())]
+    rows += [
+        (
+            "Time of `stc limit` on a counting card over importing NumPy and iminuit",
+            start_up_ratio(),
+        )
+    ]
     few, many = alternating(lambda toys: our_seconds(six, 1.6, toys, 1), 1_000_000, 10_000_000)
     rows += [("Ten times the toys: time", many / few)]
     few, many = (peak_bytes(six, toys) - 16 * toys for toys in (1_000_000, 10_000_000))
@@ -162,8 +167,8 @@ def scaling(args):
     rows += [(f"{what}: peak memory, from {few[1]:.2g} GB", many[1] / few[1])]
     return [
         *table(("", "Ratio"), [(what, figure(x)) for what, x in rows]),
-        "With ten times the bins, the fit needs about twice the gradients, and a batch of them no",
-        "longer fits into the processor's cache.",
+        "With ten times the bins the fit is a harder one, and needs over twice the gradients. It gains",
+        "by inflating the MC errors of all those bins, which pulls nuisances to their bounds.",
         "",
         *datacard_lines(),
     ]

@@ -17,12 +17,11 @@ from functools import cached_property
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.engine import BinnedLikelihood, Dataset, Likelihood, ToyKind, column
+from stc_hep.model.engine import BinnedLikelihood, Dataset, Likelihood, ToyKind, column, dot
 
 from ._choices import choose, minimise, survey
 from ._curvature import FEW_PARAMETERS, Fisher, Metric, expected_curvature, is_large
 from ._descent import descend
-from ._memory import dot
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, Restarts
 from ._single import minimise_continuous

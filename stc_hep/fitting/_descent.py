@@ -23,10 +23,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.engine import Dataset
+from stc_hep.model.engine import Dataset, dot
 
 from ._curvature import Fisher, Metric
-from ._memory import Inverse, Memory, dot, memory_for
+from ._memory import Inverse, Memory, memory_for
 from ._objective import Minima, Objective
 
 TOLERANCE = 1e-6

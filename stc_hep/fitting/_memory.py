@@ -18,6 +18,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from stc_hep.common import Array
+from stc_hep.model.engine import dot
 
 _MOST_STEPS = 24
 """The largest number of past steps that are remembered."""
@@ -30,15 +31,6 @@ _MANY_NUMBERS = 4096
 
 Inverse = Callable[[Array], Array]
 Memory: TypeAlias = "Recursion | Triangle | Whole"
-
-
-def dot(left: Array, right: Array) -> Array:
-    """Return the scalar product of each pair of columns."""
-    if len(left) == 1:
-        return np.asarray(left[0] * right[0])
-    is_narrow = left.shape[1] <= 16
-    result: Array = np.vecdot(left.T, right.T) if is_narrow else np.einsum("ij,ij->j", left, right)
-    return result
 
 
 def memory_for(parameters: int, fits: int, shared: Callable[[], Array] | None) -> Memory:

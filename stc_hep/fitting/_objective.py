@@ -33,6 +33,7 @@ class Objective:
         self.free = np.flatnonzero(is_free)
         self.rows = as_index(self.free)
         self._latest: tuple[Dataset, bytes, Profiled] | None = None
+        self._rounded: Objective | None = None
 
     def within(self, bounds: Mapping[int, tuple[float, float]]) -> "Objective":
         """Return a copy in which the given parameters have new bounds."""
@@ -50,8 +51,11 @@ class Objective:
 
     def rounded(self, width: float) -> "Objective":
         """Return the objective with any kinks rounded off over ``width`` standard deviations."""
-        likelihood = self.likelihood.rounded(width) if width else None
-        return self if likelihood is None else Objective(likelihood, self.bounds)
+        if not width or (likelihood := self.likelihood.rounded(width)) is None:
+            return self
+        if self._rounded is None or self._rounded.likelihood is not likelihood:
+            self._rounded = Objective(likelihood, self.bounds)
+        return self._rounded
 
     def quick(self) -> "Objective":
         """Return the objective with fewer digits, if that is faster. It suits only a search."""

@@ -15,13 +15,6 @@ converts between events and bins. Their mathematics is in the folder `shapes`. `
 parts of a model until it is built.
 """
 
-from ._base import BaseModel, blinded, likelihood_of, spec_of, with_dataset, with_parameters
-from ._builder import ModelBuilder, draft_of
-from ._checks import check_data
-from ._custom import CustomModel
-from ._draft import Draft
-from ._functions import argument_from
-from ._marginal_model import MarginalModel, marginalize, parts_of
-from ._mc_stats import TemplateWithUnknownErrors
-from ._model import Model
-from ._unbinned import as_events, binned, morphing_weights, observable_from
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -138,4 +138,4 @@ def test_a_counting_limit_imports_nothing_heavy():
     log = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stderr
     imported = {line.split("|")[-1].strip() for line in log.splitlines()}
     assert "numpy" in imported
-    assert not imported & {"uproot", "awkward", "hist", "matplotlib", "scipy.stats", "distributed"}
+    assert not imported & {"uproot", "awkward", "hist", "matplotlib", "scipy", "distributed"}

@@ -4,9 +4,9 @@ import argparse
 from importlib import resources
 from typing import Any
 
+import stc_hep.inference.diagnostics as diagnostics
 from stc_hep.common import Table
 from stc_hep.inference import significance, upper_limit
-from stc_hep.inference.diagnostics import yields
 from stc_hep.inference.results import LimitResult, SignificanceResult, YieldsResult, number
 from stc_hep.inference.toys import Toys
 
@@ -52,7 +52,7 @@ def _run(args: argparse.Namespace) -> None:
     )
     rows = list(zip(labels, *map(_column, tests, limits), strict=True))
     print(Table("Results", rows, ("", "asymptotic", f"{args.toys} toys, seed {args.seed}")).text())
-    _draw(yields(model, postfit=True), limits[1], args.plot)
+    _draw(diagnostics.yields(model, postfit=True), limits[1], args.plot)
     print(f"\nSaved the fit and the limit scan to {args.plot}")
 
 

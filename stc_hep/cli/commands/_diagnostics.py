@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import stc_hep.inference.diagnostics as diagnostics
 from stc_hep.cli.commands.options import (
     add_command,
     add_groups,
@@ -24,15 +25,6 @@ from stc_hep.cli.commands.options import (
 )
 from stc_hep.common import InputError, whole_number
 from stc_hep.inference.analysis import ONE_SIGMA
-from stc_hep.inference.diagnostics import (
-    confidence_region,
-    goodness_of_fit,
-    impacts,
-    likelihood_scan,
-    points_per_axis,
-    uncertainty_breakdown,
-    yields,
-)
 from stc_hep.inference.toys import Toys
 
 _MOST_CURVES = 16
@@ -108,11 +100,11 @@ def _scan(args: argparse.Namespace) -> None:
             low = high = math.nan
         if not 0 < high - low < math.inf:
             raise InputError(f"--parameter takes NAME or NAME=LOW,HIGH, not {text!r}.")
-        size = points_per_axis(points, len(given))
+        size = diagnostics.points_per_axis(points, len(given))
         grids[name] = np.linspace(low, high, size) if has_range else None
     report(
         args,
-        likelihood_scan(
+        diagnostics.likelihood_scan(
             model,
             grids or None,
             points=points,
@@ -126,31 +118,31 @@ def _scan(args: argparse.Namespace) -> None:
 def _region(args: argparse.Namespace) -> None:
     names = list(split_names(args.parameter))
     options = {"cl": args.cl, "points": args.points, "blind": args.blind}
-    report(args, confidence_region(model_from(args), names, **options), "region")
+    report(args, diagnostics.confidence_region(model_from(args), names, **options), "region")
 
 
 def _impacts(args: argparse.Namespace) -> None:
     model = model_from(args)
     with client_from(args) as client:
         options = {"kind": args.kind, "blind": args.blind, "workers": args.workers}
-        result = impacts(model, parameters=args.parameter, client=client, **options)
+        result = diagnostics.impacts(model, parameters=args.parameter, client=client, **options)
     report(args, result, "impacts")
 
 
 def _breakdown(args: argparse.Namespace) -> None:
     model = model_from(args)
-    result = uncertainty_breakdown(model, groups_from(args, model), blind=args.blind)
+    result = diagnostics.uncertainty_breakdown(model, groups_from(args, model), blind=args.blind)
     report(args, result, "breakdown")
 
 
 def _yields(args: argparse.Namespace) -> None:
     model = model_from(args)
-    result = yields(model, postfit=args.postfit, mu=args.mu, blind=args.blind)
+    result = diagnostics.yields(model, postfit=args.postfit, mu=args.mu, blind=args.blind)
     shown = [own for name, own in result.channels.items() if args.plot_channel in (None, name)]
     counts = [len(channel.projections) for channel in shown]
     has_curves = any(counts) and sum(count or 1 for count in counts) <= _MOST_CURVES
     if args.signal_scale is not None and not has_curves and (args.postfit or args.mu is not None):
-        args.drawing["signal_from"] = yields(model, mu=1.0, blind=True)
+        args.drawing["signal_from"] = diagnostics.yields(model, mu=1.0, blind=True)
     report(args, result, "curves" if has_curves else "stack")
 
 
@@ -159,7 +151,7 @@ def _gof(args: argparse.Namespace) -> None:
         raise InputError("The goodness of fit tests the data, so it cannot be blind.")
     model = model_from(args)
     with method_from(args, plots_toys=True) as method:
-        result = goodness_of_fit(
+        result = diagnostics.goodness_of_fit(
             model,
             statistic=args.statistic,
             method=method if isinstance(method, Toys) else None,

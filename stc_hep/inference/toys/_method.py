@@ -16,8 +16,6 @@ from stc_hep.common import (
     whole_number,
 )
 
-from ._file import read_header
-
 MOST_TOYS = 10**9
 """The largest number of toys that may be requested for one hypothesis."""
 
@@ -123,6 +121,8 @@ class Toys:
         files = (paths,) if isinstance(paths, str | os.PathLike) else tuple(paths)
         if not files:
             raise InputError("Give at least one file of toys.")
+        from ._file import read_header
+
         header = read_header(files[0])
         kind: Any = header.kind
         return cls(kind=kind, importance=header.importance, _files=files)

@@ -23,7 +23,7 @@ These terms are used throughout:
   gradient with respect to the step's inputs.
 """
 
-from stc_hep.model.engine.matrices import Matrix, as_index, column
+from stc_hep.model.engine.matrices import Matrix, as_index, column, dot
 
 from ._binned import NOTHING, BinnedLikelihood, poisson_terms
 from ._expectation import Expectation

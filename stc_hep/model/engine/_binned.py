@@ -12,6 +12,7 @@ CERN-OPEN-2012-016).
 
 import copy
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -96,6 +97,7 @@ class BinnedLikelihood(Likelihood):
         )
         counts = [channel.data for channel in spec.channels if channel.data is not None]
         self.data = Dataset(column(np.concatenate(counts)), self.observables) if counts else None
+        self._twins: dict[float, BinnedLikelihood | None] = {}
         self._bins, self._inner = layout.bins, len(layout.inner)
         self._homes = as_index(layout.inner_bins)
         self._to_bins = Matrix.of((self._bins, self._inner), layout.inner_bins, range(self._inner))
@@ -138,20 +140,23 @@ class BinnedLikelihood(Likelihood):
         return nll - self.expectation.inputs(theta[: self.outer])[0][rows].sum(0) if rows else nll
 
     def rounded(self, width: float) -> "BinnedLikelihood | None":
-        expectation = self.expectation.rounded(width)
-        if expectation is None:
-            return None
-        twin = copy.copy(self)
-        twin.expectation = expectation
-        return twin
+        if width not in self._twins:
+            expectation = self.expectation.rounded(width)
+            self._twins[width] = self._with(expectation) if expectation else None
+        return self._twins[width]
 
     def quick(self) -> "BinnedLikelihood":
         morphing = self.expectation.morphing
         if morphing is None or (quick := morphing.quick()) is morphing:
             return self
+        expectation = copy.copy(self.expectation)
+        expectation.morphing = quick
+        return self._with(expectation)
+
+    def _with(self, expectation: Expectation) -> Self:
+        """Return a copy with other expected yields."""
         twin = copy.copy(self)
-        twin.expectation = copy.copy(self.expectation)
-        twin.expectation.morphing = quick
+        vars(twin).update(expectation=expectation, _twins={})
         return twin
 
     def _total(self, terms: Array, inner: Array) -> Array:

@@ -18,7 +18,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from stc_hep.common import Array, CalculationError, Index
-from stc_hep.model.engine.matrices import as_index, column
+from stc_hep.model.engine.matrices import as_index, column, dot
 from stc_hep.model.spec import Constraint, DoubleFermi, Gaussian, Parameter, Poisson, SplitGaussian
 
 _STACKED = (Gaussian, Poisson, SplitGaussian, DoubleFermi)
@@ -93,7 +93,7 @@ class ConstraintSet:
                 slopes = (
                     pulls if isinstance(sigma, float) and sigma == 1 else pulls * (1 / sigma**2)
                 )
-                nll += 0.5 * np.einsum("ij,ij->j", pulls, slopes)
+                nll += 0.5 * dot(pulls, slopes)
             else:
                 terms = group.constraint.nll(values, observed[group.rows])
                 nll += terms[0] if len(terms) == 1 else terms.sum(axis=0)

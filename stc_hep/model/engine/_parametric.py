@@ -4,7 +4,6 @@ It is the likelihood of `_binned.py`, whose `Expectation` evaluates the function
 here are the events of Asimov and toy datasets, and the bookkeeping that functions need.
 """
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -200,8 +199,7 @@ class ParametricLikelihood(BinnedLikelihood):
         return Events(np.array(values[::-1]), weights.astype(float))
 
     def doubts(self, theta: Array, data: Dataset) -> Iterator[str]:
-        finer, vector = copy.copy(self), column(theta)
-        finer.expectation = self.expectation.finer()
+        finer, vector = self._with(self.expectation.finer()), column(theta)
         if (error := abs(finer.nll(vector, data) - self.nll(vector, data))[0]) > 0.005:
             yield (
                 f"The numerical integrals of the shapes are off by {error:.2g} in NLL at the best "

@@ -28,6 +28,21 @@ def test_a_run_is_extended_without_redrawing_its_full_chunks(tmp_path, monkeypat
     assert np.array_equal(extended.toys.values, run(None, 80_000).toys.values)
 
 
+def test_chunks_that_are_fitted_together_depend_on_neither_workers_nor_history(tmp_path):
+    builder = stc.ModelBuilder().add_signal("s", [1, 2] * 24).add_background("b", [9, 0.4] * 24)
+    builder.add_shape("n", process="b", up=[9, 0.9] * 24, down=[9, 0.1] * 24)
+    model, path = builder.add_data([10, 1] * 24).build(), tmp_path / "a.toys"
+
+    def values(n, **options):
+        return stc.significance(model, method=stc.Toys(n, seed=1, **options)).toys.values
+
+    job = _job.ToyJob(model, None, "frequentist", 1, _job.chunk_size(model._likelihood))
+    assert [len(group) for group in job.groups(17_000)] == [1, 1, 1, 1, 4, 1]
+    whole, part = values(17_000), values(12_000, output=path)
+    assert part == pytest.approx(whole[:12_000], abs=1e-4)
+    assert np.array_equal(values(17_000, output=path, workers=2), whole)
+
+
 def test_separate_jobs_merge_into_one_p_value(tmp_path):
     jobs = [run(tmp_path / f"{seed}.toys", seed=seed) for seed in (1, 2)]
     assert stc.merge_toys([tmp_path / "1.toys", tmp_path / "2.toys"], tmp_path / "all.toys") == 4000

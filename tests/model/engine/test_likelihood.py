@@ -145,3 +145,10 @@ def test_toys_respect_windows_and_frozen_parameters():
     rows = {likelihood.names[at]: row for at, row, _ in likelihood.constrained()}
     assert stats.kstest(drawn.observables[rows["x"]], stats.truncnorm(-1.25, 7).cdf).pvalue > 0.001
     assert not drawn.observables[rows["y"]].any()
+
+
+def test_tabulated_counts_are_the_quantiles_of_the_poisson_distribution():
+    means = np.array([[0.0], [1e-9], [0.3], [7.0], [140.5], [1000.0]])
+    counts = draw_poisson(np.repeat(means, 20_000, axis=1), np.random.default_rng(1))
+    uniform = np.random.default_rng(1).random(counts.shape)
+    assert np.array_equal(counts, stats.poisson.ppf(uniform, means))

@@ -6,4 +6,4 @@ templates' variations, and `_cell_sums.py` adds up the samples of each bin.
 
 from ._blocks import of_blocks
 from ._cell_sums import CellSums
-from ._matrix import Matrix, as_index, column
+from ._matrix import Matrix, as_index, column, dot

@@ -44,6 +44,15 @@ def column(values: ArrayLike) -> Array:
     return np.asarray(values, dtype=float).reshape(-1, 1)
 
 
+def dot(left: Array, right: Array) -> Array:
+    """Return the scalar product of each pair of columns."""
+    if len(left) == 1:
+        return np.asarray(left[0] * right[0])
+    is_narrow = left.shape[1] <= 16
+    result: Array = np.vecdot(left.T, right.T) if is_narrow else np.einsum("ij,ij->j", left, right)
+    return result
+
+
 class Matrix:
     """A constant matrix. Calling it multiplies it with an array of shape (columns, batch)."""
 
