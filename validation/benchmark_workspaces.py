@@ -167,8 +167,8 @@ def scaling(args):
     rows += [(f"{what}: peak memory, from {few[1]:.2g} GB", many[1] / few[1])]
     return [
         *table(("", "Ratio"), [(what, figure(x)) for what, x in rows]),
-        "With ten times the bins the fit is a harder one, and needs over twice the gradients. It gains",
-        "by inflating the MC errors of all those bins, which pulls nuisances to their bounds.",
+        "With ten times the bins the fit is a harder one, and needs over twice the gradients. It",
+        "gains by inflating the MC errors of all those bins, and pulls nuisances to their bounds.",
         "",
         *datacard_lines(),
     ]
