@@ -11,16 +11,17 @@ fitted on its own by `minimise`. The scheme is our own.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from stc_hep.common import Array
-from stc_hep.model.engine import BinnedLikelihood, Dataset, Likelihood, ToyKind, column, dot
+from stc_hep.model.engine import Dataset, Likelihood, Profiled, ToyKind, column
 
 from ._choices import choose, minimise, survey
-from ._curvature import FEW_PARAMETERS, Fisher, Metric, expected_curvature, is_large
+from ._curvature import Fisher, Metric, expected_curvature, is_large
 from ._descent import descend
 from ._objective import Minima, Objective
 from ._restarts import DISTINCT, Restarts
@@ -32,8 +33,8 @@ _PILOT = 128
 _FEW_TOYS = 64
 """For a batch of up to this size, further starts cost less than that trial."""
 
-_MOST_ROWS = 512
-"""The first step is predicted only for up to this many counts and global observables."""
+_MANY_TOYS = 512
+"""From this size on, a batch gains by computing the yields at its shared start only once."""
 
 
 @dataclass(frozen=True)
@@ -43,51 +44,19 @@ class _Plan:
     objective: Objective
     outer: Array
     metric: Metric
-    typical: Dataset
     fisher: Fisher | None = None
 
     @cached_property
-    def _slopes(self) -> Array | None:
-        """The derivatives of the gradient in the counts and global observables, for a small fit.
-
-        A last column holds the gradient on the typical dataset.
-        """
-        objective, typical = self.objective, self.typical
-        is_small = len(objective.free) <= FEW_PARAMETERS and not objective.choices
-        if not (is_small and isinstance(objective.likelihood, BinnedLikelihood)) or typical.events:
-            return None
-        values, bins = np.vstack([typical.counts, typical.observables]), len(typical.counts)
-        if len(values) > _MOST_ROWS or not len(objective.free):
-            return None
-        steps = 0.01 * np.sqrt(np.abs(values[:, 0]) + 1e-4)
-        moved = values + np.column_stack([np.diag(steps), 0 * steps])
-        outer = np.repeat(self.outer, moved.shape[1], axis=1)
-        slopes = objective(outer, Dataset(moved[:bins], moved[bins:])).gradient[objective.rows]
-        slopes[:, :-1] = (slopes[:, :-1] - slopes[:, -1:]) / steps
-        return slopes if np.isfinite(slopes).all() else None
+    def _shortcut(self) -> Callable[[Dataset], Profiled] | None:
+        return self.objective.likelihood.profile_at(self.outer, *self.objective.inner_bounds)
 
     def starts(self, data: Dataset) -> Minima:
-        """Return the fits of toys at their starts, which are one Newton step on if that is safe.
-
-        At the point that all toys share, the gradient is linear in their data, or nearly so. The
-        step thus takes a matrix product in place of an evaluation of the likelihood.
-        """
-        objective, outer = self.objective, np.repeat(self.outer, data.size, axis=1)
-        if (slopes := self._slopes) is None:
-            return Minima.at(objective, outer, data)
-        shifts = np.vstack([data.counts, data.observables])
-        shifts -= np.vstack([self.typical.counts, self.typical.observables])
-        gradient = slopes[:, :-1] @ shifts + slopes[:, -1:]
-        step = self.metric(gradient)
-        outer[objective.rows] -= step
-        is_safe = dot(gradient, step) < 3 * len(step) + 15  # That is a chi-square.
-        is_safe &= ((outer >= objective.low) & (outer <= objective.high)).all(axis=0)
-        outer[:, ~is_safe] = self.outer
-        fits = Minima.at(objective, outer, data)
-        if len(lost := np.flatnonzero(~np.isfinite(fits.nll))):
-            again = np.repeat(self.outer, len(lost), axis=1)
-            fits.put(lost, Minima.at(objective, again, data.take(lost)))
-        return fits
+        """Return the fits of toys that all start at this point."""
+        outer = np.repeat(self.outer, data.size, axis=1)
+        if data.size < _MANY_TOYS or self._shortcut is None:
+            return Minima.at(self.objective, outer, data)
+        nll, gradient, _ = self._shortcut(data)
+        return Minima(outer, nll, gradient, np.zeros(data.size, dtype=bool))
 
 
 class Guide:
@@ -129,14 +98,14 @@ class Guide:
         outer, typical = objective.clip(column(self.truth[: self.likelihood.outer])), self._typical
         if objective.choices:
             found, metric = survey(objective, self.truth, typical)
-            return _Plan(objective, found.outer, metric, typical)
+            return _Plan(objective, found.outer, metric)
         if outer[0, 0] != self.truth[0]:
             outer = minimise_continuous(objective, self.truth, typical).outer
         hessian = expected_curvature(objective, outer, typical).hessian
         fisher = Fisher(objective, hessian) if is_large(objective) else None
         if fisher and fisher.damping > 1:  # With toys, only the stiffest models gain by it.
-            return _Plan(objective, outer, fisher.metric(objective, 2), typical, fisher)
-        return _Plan(objective, outer, Metric(hessian), typical)
+            return _Plan(objective, outer, fisher.metric(objective, 2), fisher)
+        return _Plan(objective, outer, Metric(hessian))
 
 
 class BatchFits:

@@ -33,13 +33,13 @@ _SMALLEST_EIGENVALUE = 1e-9
 _BLOCKS_ABOVE = 96
 """A Hessian is searched for independent blocks only if it has more rows than this."""
 
-FEW_PARAMETERS, _MANY = 24, 2000
+_FEW, _MANY = 24, 2000
 """Up to the first number of parameters a Hessian is cheap. Beyond the second it is not kept."""
 
 
 def is_large(objective: Objective) -> bool:
     """Return whether a fit has so many parameters that it should keep and reuse its Hessians."""
-    return FEW_PARAMETERS < len(objective.free) <= _MANY and not objective.likelihood.choices
+    return _FEW < len(objective.free) <= _MANY and not objective.likelihood.choices
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,12 @@ _MOST_HELD = 8
 _SHORT_STEP = 0.05
 """A step counts as short if it predicts a smaller fall in the NLL than this."""
 
+_WALL = 1e7
+"""A slope of this much in NLL, over one step or one standard deviation, means a pole is near."""
+
+_POLE = 1e50
+"""A slope beyond this is that of a pole itself, whatever the units of the parameter."""
+
 
 @dataclass
 class _Search:
@@ -104,9 +110,9 @@ def descend(
     if held is not None:
         unit = (objective.free[:, None] == held).astype(float)
         own = unit, (response := metric(unit)) / np.maximum(dot(unit, response), 1e-300)
-    search = _Search(
-        start, data, *first, memory, own, stepper.touches_bounds(start.outer[objective.rows])
-    )
+    if touches := stepper.touches_bounds(start.outer[objective.rows]):
+        stepper.leave_poles(start, data, own)
+    search = _Search(start, data, *first, memory, own, touches)
     result = None
     with np.errstate(all="ignore"):
         for remaining in range(iterations, -1, -1):
@@ -128,6 +134,7 @@ def descend(
             stepper.step(search, gradient, ascent, distance)
     assert result is not None
     result.converged &= np.isfinite(result.nll)
+    result.converged[stepper.on_walls(result, own)] = False
     return result
 
 
@@ -191,6 +198,36 @@ class _Stepper:
             ascent[:, at] = self._hold(inverse, own, rows, pinned[:, at], side[:, at])
         return gradient, ascent
 
+    def leave_poles(self, fits: Minima, data: Dataset, held: tuple[Array, ...]) -> None:
+        """Move the starts that have a pole at a bound a tenth of the way to the start values."""
+        x, gradient = fits.outer[self._rows], fits.gradient[self._rows]
+        is_stuck = (x <= self._low) & (gradient < -_POLE) | (x >= self._high) & (gradient > _POLE)
+        if held:
+            is_stuck &= held[0] == 0
+        if not len(at := np.flatnonzero(is_stuck.any(axis=0))):
+            return
+        objective, outer = self._objective, fits.outer.take(at, axis=1)
+        home = np.clip(objective.likelihood.start[objective.free, None], self._low, self._high)
+        outer[self._rows] += 0.1 * (home - x[:, at]) * is_stuck[:, at]
+        moved = Minima.at(objective, outer, data.take(at))
+        possible = np.flatnonzero(np.isfinite(moved.nll))
+        fits.put(at[possible], moved.take(possible))
+
+    def on_walls(self, fits: Minima, held: tuple[Array, ...]) -> Array:
+        """Return the fits whose gradient is far too steep for a minimum, even on a kink.
+
+        Beside a pole, as of -ln(x) at 0, a fit learns such a curvature that it no longer moves.
+        """
+        gradient = fits.gradient[self._rows]
+        at = np.flatnonzero((np.abs(gradient) > _WALL).any(axis=0))
+        if not len(at):
+            return at
+        x, gradient = fits.outer[self._rows][:, at], gradient[:, at]
+        is_held = np.where(gradient > 0, x <= self._low, x >= self._high)
+        gradient[is_held | (held[0][:, at] != 0 if held else False)] = 0.0
+        with np.errstate(all="ignore"):
+            return at[~(dot(gradient, self._metric(gradient)) < _WALL**2)]
+
     def _inverse(self, memory: Memory, held: tuple[Array, ...], vectors: Array) -> Array:
         """Multiply each column by its fit's inverse Hessian."""
 
@@ -249,7 +286,7 @@ class _Stepper:
             change = np.where(search.held[0], 0.0, change)
         bend = dot(step, change)
         assumed = length * predicted
-        usable = (rise < 1.0) & np.isfinite(bend)
+        usable = (rise < 1.0) & (np.abs(bend) < _WALL * (1 + predicted))
         flat = bend < 0.1 * assumed
         search.trusted = usable & ~flat & (predicted < _SHORT_STEP)
         if len(at := flat.nonzero()[0]):

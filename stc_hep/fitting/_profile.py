@@ -12,7 +12,7 @@ A *valley* is the region around one local minimum in theta. The search for other
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,11 @@ import numpy as np
 from stc_hep.common import CalculationError
 from stc_hep.model.engine import column
 
-from ._ahead import points_ahead
 from ._best_fit import BestFit
 from ._choices import minimise
 from ._objective import Objective
 from ._restarts import DISTINCT
-from ._single import ImpossibleError, Minimum, as_near, minimise_together, require
+from ._single import ImpossibleError, Minimum, as_near, require
 
 _FARTHEST = 3e6
 """A root search gives up at this multiple of its first guess.
@@ -88,27 +87,6 @@ class Profile:
         if value not in self._points:
             self._keep(value, require(self._fit_at(value), f"fit with {self.name} = {value:.6g}"))
         return self._points[value]
-
-    def prepare(self, values: Sequence[float]) -> None:
-        """Fit at several values in one batch, if that is faster and no other minima are known.
-
-        Each fit starts from the nearest one that is known. `at` makes those that need more care.
-        """
-        known = {self.estimate: self.best, **self._points}
-        new = [value for value in dict.fromkeys(values) if value not in known]
-        near = next((point for point in self._points.values() if point is not self.best), None)
-        if len(new) < 4 or self.fit.is_rough or self.position >= self.objective.likelihood.outer:
-            return
-        fixed = self._fixed(new[0])
-        if not (near and near.metric and (new := new[: points_ahead(fixed, near)])):
-            return
-        nearest = np.abs(np.subtract.outer(new, list(known))).argmin(axis=1)
-        outer = np.hstack([point.outer for point in known.values()]).take(nearest, axis=1)
-        outer[self.position] = new
-        fits = minimise_together(fixed, outer, self.data, near.metric)
-        for value, found in zip(new, fits, strict=True):
-            if found is not None:
-                self._keep(value, found)
 
     def lowest_at(self, value: float) -> Minimum:
         """Return the fit with the parameter fixed at ``value``, after a search for lower minima."""

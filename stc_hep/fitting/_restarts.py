@@ -8,9 +8,10 @@ nuisance parameter is recognised from the expected counts nu at 0 and at +-1 sig
     odd  = |(nu_up - nu_down) / (2 sqrt(nu_0))|
 
 Here |...| is the sum in quadrature over the bins, and nu_0 counts as at least 1 under the root. The
-nuisance parameter is one-sided if even > odd.
+nuisance parameter is one-sided if even > 0.9 odd. The two are equal if one variation changes
+nothing.
 
-`Restarts` gives each toy up to two further starts. `look_elsewhere` gives a single dataset many.
+`Restarts` gives each toy a few further starts. `look_elsewhere` gives a single dataset many.
 Both are heuristics of our own.
 """
 
@@ -30,6 +31,12 @@ from ._single import Minimum, metric_at
 
 DISTINCT = 1e-3
 """Two minima count as different if their NLL differs by more than this."""
+
+_NEARLY = 0.9
+"""The least ratio of even to odd for a one-sided nuisance parameter."""
+
+_FEW_SIDES = 3
+"""A small fit with up to this many one-sided nuisances also mirrors them one at a time."""
 
 _PAIRS = 6
 """The number of opposite pairs of random start points that every search uses."""
@@ -65,8 +72,8 @@ def _gaussians(likelihood: Likelihood) -> list[tuple[int, int, Gaussian]]:
 class Restarts:
     """Further start points for the fits of toys that were drawn at the parameters ``truth``.
 
-    One start has the Gaussian nuisance parameters at the toy's own global observables. The other
-    mirrors the fitted one-sided nuisance parameters about their centres.
+    One start has the Gaussian nuisance parameters at the toy's own global observables. The others
+    mirror the fitted one-sided nuisance parameters about their centres.
 
     Attributes:
         may_help: Whether any nuisance parameter has a noticeably asymmetric effect on the yields.
@@ -90,9 +97,12 @@ class Restarts:
             )
             even, odd = np.linalg.norm(shifts / 2, axis=1)
             self.may_help |= bool(even > max(0.1, 0.25 * odd))
-            self.are_needed |= bool(even > max(0.7, odd))
-            self._one_sided += [at] * bool(even > max(0.1, odd))
-        self._centres = likelihood.start[self._one_sided, None]
+            self.are_needed |= bool(even > max(0.7, _NEARLY * odd))
+            self._one_sided += [at] * bool(even > max(0.1, _NEARLY * odd))
+        self._centres = likelihood.start[:, None]
+        self._mirrors = [self._one_sided] * bool(self._one_sided)
+        if 1 < len(self._one_sided) <= _FEW_SIDES:
+            self._mirrors += [[at] for at in self._one_sided]
 
     def improve(
         self,
@@ -104,10 +114,10 @@ class Restarts:
     ) -> None:
         """Replace, in place, the fits for which another start leads to a lower minimum."""
         tolerance = DISTINCT / 10 if is_large(objective) else TOLERANCE
-        for mirror in (False, True) if self._one_sided else (False,):
+        for mirror in ([], *self._mirrors[: 1 if is_large(objective) else None]):
             outer = fits.outer.copy()
             if mirror:
-                outer[self._one_sided] = 2 * self._centres - outer[self._one_sided]
+                outer[mirror] = 2 * self._centres[mirror] - outer[mirror]
             else:
                 outer[self._rows] = data.observables[self._observed]
             if fisher is None:

@@ -132,9 +132,3 @@ def test_a_fit_ahead_is_refused_if_its_neighbour_ends_elsewhere(smooth):
     first, second, *_ = fit_ahead(fixed, data, near, {0: values}, [(near.theta, near.nll), 0, 1, 2])
     assert second.follows(first.found.nll)
     assert not second.follows(first.found.nll - 0.01)
-
-
-def test_the_scan_of_a_limit_has_the_cls_of_separate_tests(smooth):
-    scan = stc.upper_limit(smooth).scan
-    alone = [stc.hypotest(smooth, mu).cls for mu in scan.mu[::3]]
-    assert scan.observed[::3] == pytest.approx(alone, rel=1e-4)

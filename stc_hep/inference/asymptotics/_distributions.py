@@ -185,12 +185,6 @@ class AsymptoticTest:
         both = (self.analysis.fits, self.asimov)
         return any(profile.fit.valleys for fits in both for profile in fits.profiles.values())
 
-    def prepare(self, strengths: Sequence[float]) -> None:
-        """Make the fits for several signal strengths together, where that is faster."""
-        for fits in (self.analysis.fits, self.asimov):
-            for profile in fits.profiles.values():
-                profile.prepare(strengths)
-
     def recheck_asimov(self, mu: float) -> bool:
         """Search the Asimov fit at ``mu`` for a lower minimum, and return whether one was found."""
         return self.asimov.profile().recheck(mu)

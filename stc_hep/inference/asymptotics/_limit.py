@@ -196,8 +196,6 @@ def _scan(
 ) -> LimitScan:
     """Return the observed and expected CLs (or CLs+b) at each signal strength of the grid."""
     rows = []
-    with suppress(CalculationError):
-        test.prepare([float(mu) for mu in grid])
     for mu in map(float, grid):
         # The scan is only for plots, so a point whose fit fails is left out without an error.
         with suppress(CalculationError):

@@ -11,7 +11,7 @@ CERN-OPEN-2012-016).
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -21,13 +21,16 @@ from stc_hep.model.engine.matrices import Matrix, as_index, column
 from stc_hep.model.spec import FLAT_KINDS, Constraint, Linear, Spec, draw_poisson, poisson_deviance
 
 from ._constraint_set import ConstraintSet
-from ._expectation import Expectation
+from ._expectation import Expectation, Terms
 from ._inner import BELOW_ZERO, InnerSolver, Slopes
 from ._likelihood import Dataset, Likelihood, Profiled, ToyKind
 from ._morphing import FLOOR
 
 NOTHING = 1e-100
 """A tiny number that stands in for an expected yield of zero in logarithms and denominators."""
+
+_MOST_TERMS = 512
+"""`profile_at` serves models of up to this many bins and inner parameters together."""
 
 
 def poisson_terms(nu: Array, counts: Array, floor: Array) -> tuple[Array, Array]:
@@ -121,18 +124,47 @@ class BinnedLikelihood(Likelihood):
         return nll if extra is None else nll + extra, gradient
 
     def profile(self, outer: Array, data: Dataset, low: Array, high: Array) -> Profiled:
-        inner, slopes = outer[:0], Slopes()
         with np.errstate(all="ignore"):
-            terms, back, extra = self.expectation.terms(outer, data.events)
-            if self._inner:
-                base, slope = terms[: self._bins], terms[self._bins :]
-                observed = data.observables[-self._inner :]
-                inner, slopes = self._solve(base, slope, data.counts, observed, low, high)
-            # The inner parameters are at a minimum, so their dependence on the outer ones adds
-            # nothing to the gradient.
-            nll, in_terms = self._poisson(terms, inner, data, slopes)
-            gradient = back(in_terms)
-            self.constraints.add_to(nll, gradient, outer, inner, data.observables)
+            return self._profiled(
+                self.expectation.terms(outer, data.events), outer, data, low, high
+            )
+
+    def profile_at(
+        self, outer: Array, low: Array, high: Array
+    ) -> Callable[[Dataset], Profiled] | None:
+        """The yields are computed once, and so is the matrix that carries their gradient back."""
+        height, functions = self._bins + self._inner, self.expectation.functions
+        if height > _MOST_TERMS or (functions and functions.unbinned):
+            return None
+        with np.errstate(all="ignore"):
+            values, back, extra = self.expectation.terms(np.repeat(outer, height + 1, axis=1))
+            slopes = back(np.eye(height, height + 1))
+        if not np.isfinite(slopes).all():
+            return None
+        rest, nll = slopes[:, -1:], None if extra is None else extra[:1]
+        matrix = slopes[:, :-1] - rest
+
+        def profile(data: Dataset) -> Profiled:
+            terms = Terms(np.repeat(values[:, :1], data.size, 1), lambda g: matrix @ g + rest, nll)
+            with np.errstate(all="ignore"):
+                return self._profiled(terms, np.repeat(outer, data.size, axis=1), data, low, high)
+
+        return profile
+
+    def _profiled(
+        self, yields: Terms, outer: Array, data: Dataset, low: Array, high: Array
+    ) -> Profiled:
+        """Profile the inner parameters, given the yields at ``outer``, which are overwritten."""
+        (terms, back, extra), inner, slopes = yields, outer[:0], Slopes()
+        if self._inner:
+            base, slope = terms[: self._bins], terms[self._bins :]
+            observed = data.observables[-self._inner :]
+            inner, slopes = self._solve(base, slope, data.counts, observed, low, high)
+        # The inner parameters are at a minimum, so their dependence on the outer ones adds nothing
+        # to the gradient.
+        nll, in_terms = self._poisson(terms, inner, data, slopes)
+        gradient = back(in_terms)
+        self.constraints.add_to(nll, gradient, outer, inner, data.observables)
         return Profiled(nll if extra is None else nll + extra, gradient, inner)
 
     def sampling_nll(self, theta: Array, data: Dataset) -> Array:

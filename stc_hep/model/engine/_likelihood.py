@@ -1,7 +1,7 @@
 """The interface through which fits and toys use a model, whether binned or the user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Literal, NamedTuple, TypeAlias
@@ -107,6 +107,12 @@ class Likelihood(ABC):
         ``low`` and ``high`` are columns that hold the bounds of the inner parameters.
         """
         return Profiled(*self.evaluate(outer, data), outer[:0])
+
+    def profile_at(
+        self, outer: Array, low: Array, high: Array
+    ) -> Callable[[Dataset], Profiled] | None:
+        """Return a faster `profile` of many datasets at the one column ``outer``, or None."""
+        return None
 
     def sampling_nll(self, theta: Array, data: Dataset) -> Array:
         """Return minus the log of the density that toys are drawn from, up to a constant."""
