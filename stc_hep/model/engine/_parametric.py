@@ -25,7 +25,7 @@ _TOY_CELLS = (4096, 192, 32)
 
 _MOST_TOY_EVENTS = 10**8
 
-_PIECE = 2**16
+_PIECE = 2**17
 """The most numbers in one work array. A shape makes dozens of them, which should fit the cache."""
 
 
