@@ -15,7 +15,7 @@ import stc_hep as stc
 OWN = Path(__file__).resolve().parent / "cards" / "roofit"
 STC = [sys.executable, "-m", "stc_hep"]
 STRATEGY = ["--cminDefaultMinimizerStrategy", "0"]
-ABSENT = Run(math.nan, math.nan, False, "")
+ABSENT = Run(math.nan, False, "")
 
 JOBS = {
     "Limit and band": "-M AsymptoticLimits",

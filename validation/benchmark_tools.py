@@ -12,7 +12,6 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 class Run(NamedTuple):
     seconds: float
-    gigabytes: float
     is_cut_off: bool
     output: str
 
@@ -35,7 +34,7 @@ def run(command, folder, patience=3600):
         seconds, output = usage.ru_utime + usage.ru_stime, log.read()
     if process.returncode and seconds < 0.98 * patience:
         raise RuntimeError(f"{command} failed:\n{output[-2000:]}")
-    return Run(seconds, usage.ru_maxrss * 1024 / 1e9, bool(process.returncode), output)
+    return Run(seconds, bool(process.returncode), output)
 
 
 def figure(value):

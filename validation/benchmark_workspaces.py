@@ -136,7 +136,14 @@ def large_fit(bins):
     with tempfile.TemporaryDirectory() as folder:
         stc.save_model(model, Path(folder) / "large.stc")
         flags = "impacts large.stc --kind linear --bound r=-5,5"
-        return *run([sys.executable, "-m", "stc_hep", *flags.split()], folder)[:2], gradient
+        # A child of this process would start with this process's peak as its own.
+        launcher = (
+            "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        )
+        command = [sys.executable, "-c", launcher, sys.executable, "-m", "stc_hep", *flags.split()]
+        found = run(command, folder)
+    return found.seconds, int(found.output.split()[-1]) * 1024 / 1e9, gradient
 
 
 def scaling(args):
