@@ -187,7 +187,7 @@ def minimise_together(
     fits = Minima.at(objective, outer, data)
     fits = descend(objective, fits, data, metric, tolerance=_NEAR_TOLERANCE, iterations=100)
     is_good = fits.converged & _are_unhindered(objective, fits.outer, fits.nll, data, metric)
-    thetas = np.vstack([fits.outer, objective(fits.outer, data).inner]).T.copy()
+    thetas = _with_inner(objective, fits.outer, data).T.copy()
     return [
         Minimum(theta, float(nll), gradient, True, 0.0, metric) if good else None
         for theta, nll, gradient, good in zip(
@@ -339,9 +339,14 @@ def _newton(objective: Objective, fit: Minima, data: Dataset, metric: Metric | N
 
 def _ended(objective: Objective, fit: Minima, data: Dataset, *, converged: bool) -> Minimum:
     """Return the end of a descent as a `Minimum`, with the inner parameters."""
-    inner = objective(fit.outer, data).inner if len(objective.inner_bounds[0]) else fit.outer[:0]
-    theta = np.concatenate([fit.outer, inner])[:, 0]
+    theta = _with_inner(objective, fit.outer, data)[:, 0]
     return Minimum(theta, float(fit.nll[0]), fit.gradient[:, 0], converged, 0.0, None)
+
+
+def _with_inner(objective: Objective, outer: Array, data: Dataset) -> Array:
+    """Return whole parameter vectors, with the inner parameters profiled if there are any."""
+    inner = objective(outer, data).inner if len(objective.inner_bounds[0]) else outer[:0]
+    return np.concatenate([outer, inner])
 
 
 def metric_at(objective: Objective, outer: Array, data: Dataset) -> Metric:

@@ -16,7 +16,6 @@ The rules follow Combine's source. The method is that of R. Barlow and C. Beesto
 Commun. 77 (1993) 219. For one parameter in a bin, see J. S. Conway, arXiv:1103.0354 (2011).
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -24,6 +23,7 @@ from functools import cache
 import numpy as np
 
 from stc_hep.common import Array, InputError
+from stc_hep.formulas import normal_cdf
 from stc_hep.model.engine import Expectation, column
 from stc_hep.model.spec import (
     GAUSSIAN_RANGE,
@@ -122,7 +122,7 @@ def _poisson_bounds(count: float) -> tuple[float, float]:
     """Return the Garwood (exact Poisson) interval of a count at seven standard deviations."""
     from scipy.special import gammainccinv, gammaincinv
 
-    tail = math.erfc(GAUSSIAN_RANGE / math.sqrt(2)) / 2
+    tail = normal_cdf(-GAUSSIAN_RANGE)
     return float(gammaincinv(count, tail)), float(gammainccinv(count + 1, tail))
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from stc_hep.common import Array, InputError, Table, checked
+from stc_hep.formulas import normal_cdf
 
 from ._base import Result, record
 from ._cells import exact, number
@@ -64,7 +65,7 @@ class GlobalSignificanceResult(Result):
     @property
     def local_p_value(self) -> float:
         """The asymptotic p-value of the largest excess, at its own mass alone."""
-        return math.erfc(self.local_z / math.sqrt(2)) / 2
+        return normal_cdf(-self.local_z)
 
     @property
     def trial_factor(self) -> float:

@@ -85,14 +85,11 @@ class ConstraintSet:
             at = group.parameters
             values = inner[_shifted(at, self._outer)] if group.is_inner else outer[at]
             has_rows = not group.is_inner or len(gradient) > self._outer
-            if (
-                type(group.constraint) is Gaussian
-            ):  # The commonest kind, in half the passes over the arrays.
-                pulls = values - observed[group.rows]
-                sigma = group.constraint.sigma
-                slopes = (
-                    pulls if isinstance(sigma, float) and sigma == 1 else pulls * (1 / sigma**2)
-                )
+            if type(group.constraint) is Gaussian:
+                # This is the commonest kind, and takes half the passes over the arrays here.
+                pulls, sigma = values - observed[group.rows], group.constraint.sigma
+                is_standard = isinstance(sigma, float) and sigma == 1
+                slopes = pulls if is_standard else pulls * (1 / sigma**2)
                 nll += 0.5 * dot(pulls, slopes)
             else:
                 terms = group.constraint.nll(values, observed[group.rows])

@@ -18,7 +18,7 @@ from stc_hep.cli.combine.job import (
     released,
 )
 from stc_hep.common import CalculationError, InputError, check_level, warn
-from stc_hep.formulas import normal_quantile
+from stc_hep.formulas import normal_cdf, normal_quantile
 from stc_hep.inference import hypotest, significance, upper_limit
 from stc_hep.inference.asymptotics import Asymptotic
 from stc_hep.inference.diagnostics import likelihood_scan
@@ -158,7 +158,7 @@ def asymptotic_significance(job: Job) -> list[Row]:
     z, p_value = result.z, result.p_value
     if job.args.uncapped and z == 0:
         z = _deficit(model)
-        p_value = math.erfc(z / math.sqrt(2)) / 2
+        p_value = normal_cdf(-z)
     label, value = ("p-value of background", p_value) if job.args.pvalue else ("Significance", z)
     print(f"\n -- Significance -- \n{label}: {value:g}")
     return [Row(value)]
